@@ -1,0 +1,136 @@
+"""What a table holds: pandas objects, and through narwhals those of polars and Arrow."""
+
+import functools
+import sys
+from collections.abc import Hashable
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, TypeGuard
+
+import numpy as np
+
+from eivjax.model.warning import warn
+
+if TYPE_CHECKING:
+    import pandas
+
+_CLASSES = {
+    "pandas": ("Series", "DataFrame"),
+    "polars": ("Series", "DataFrame", "LazyFrame"),
+    "pyarrow": ("Array", "ChunkedArray", "Table", "RecordBatch"),
+    "narwhals": ("Series", "DataFrame", "LazyFrame"),
+}
+
+
+@functools.lru_cache(maxsize=256)
+def _library(kind: type) -> str | None:
+    """Whose table this type is. No library is imported until the user has done so."""
+    for library, names in _CLASSES.items():
+        if issubclass(kind, tuple(getattr(sys.modules.get(library), n, ()) for n in names)):
+            return library
+    return None
+
+
+def is_pandas(value: object) -> "TypeGuard[pandas.Series | pandas.DataFrame]":
+    """Whether this is a pandas Series or DataFrame."""
+    return _library(type(value)) == "pandas"  # type: ignore[arg-type]
+
+
+def is_table(value: object) -> bool:
+    """Whether this is a table or a column that can be read with its names."""
+    library = _library(type(value))  # type: ignore[arg-type]
+    return library is not None and (library == "pandas" or _narwhals(library) is not None)
+
+
+def _narwhals(library: str) -> ModuleType | None:
+    try:
+        import narwhals
+    except ImportError:
+        warn(
+            f"The names and dates of a {library} table are ignored, because narwhals is not "
+            "installed. Install it with: pip install narwhals"
+        )
+        return None
+    return narwhals
+
+
+def wrapped(table: Any) -> Any:
+    """A table or column of polars or Arrow as an eager narwhals object."""
+    import narwhals
+
+    if arrow := sys.modules.get("pyarrow"):
+        if isinstance(table, arrow.RecordBatch):
+            table = arrow.Table.from_batches([table])
+        elif isinstance(table, arrow.Array):
+            table = arrow.chunked_array([table])
+    table = narwhals.from_native(table, allow_series=True)
+    return table.collect() if isinstance(table, narwhals.LazyFrame) else table
+
+
+def is_frame(table: Any) -> bool:
+    """Whether a table has columns, and is not a single one."""
+    return table.ndim == 2 if is_pandas(table) else hasattr(table, "schema")
+
+
+def _columns(table: Any) -> tuple[list[Any], Any]:
+    """The columns that are channels, and the index. A lone column of dates stands for an index."""
+    if is_pandas(table):
+        return [table] if table.ndim == 1 else [column for _, column in table.items()], table.index
+    if not is_frame(table := wrapped(table)):
+        return [table], None
+    columns = list(table.iter_columns())
+    dated = [column for column in columns if column.dtype.is_temporal()]
+    if len(dated) != 1:
+        return columns, None
+    return [column for column in columns if column is not dated[0]], dated[0].to_native()
+
+
+def index_of(value: object) -> Any:
+    """The index of a table, or its column of dates; None if it has none, or is no table."""
+    if is_pandas(value):
+        return value.index
+    return _columns(value)[1] if is_table(value) else None
+
+
+def names_of(value: object) -> tuple[Hashable, ...] | None:
+    """The names of a table's channels; None if it has none, or is no table."""
+    if is_pandas(value):
+        if value.ndim == 2:
+            return tuple(value.columns)
+        return None if value.name is None else (value.name,)
+    names = tuple(column.name for column in _columns(value)[0]) if is_table(value) else ()
+    return names if any(names) else None
+
+
+def float_sizes(table: Any) -> set[int]:
+    """The bytes per number of each floating-point column."""
+    if not is_pandas(table):
+        types = (str(column.dtype) for column in _columns(table)[0])
+        return {int(name[5:]) // 8 for name in types if name.startswith("Float")}
+    dtypes = [table.dtype] if table.ndim == 1 else table.dtypes
+    return {getattr(dtype, "subtype", dtype).itemsize for dtype in dtypes if dtype.kind == "f"}
+
+
+def column_arrays(table: Any) -> list[tuple[Hashable, np.ndarray]]:
+    """The name and values of each channel: floats with NaN for nulls, if they are numbers."""
+    convert = _from_pandas if is_pandas(table) else _from_narwhals
+    return [(column.name, convert(column)) for column in _columns(table)[0]]
+
+
+def _from_pandas(column: "pandas.Series") -> np.ndarray:
+    if column.dtype.kind not in "biuf":
+        return np.where(np.asarray(column.isna()), None, column.to_numpy(dtype=object))
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind == "f":
+        return column.to_numpy()
+    single = max(float_sizes(column), default=8) <= 4
+    return column.to_numpy(np.float32 if single else np.float64, na_value=np.nan)
+
+
+def _from_narwhals(column: Any) -> np.ndarray:
+    import narwhals
+
+    if column.null_count() == len(column):
+        return np.full(len(column), np.nan, np.float32)
+    if column.dtype.is_numeric() or column.dtype == narwhals.Boolean:
+        single = column.dtype == narwhals.Float32
+        return (column if single else column.cast(narwhals.Float64)).to_numpy()
+    return np.array(column.to_list(), object)
