@@ -1,22 +1,41 @@
 """What is uncertain: noise covariances, their deterministic counterpart, and a prior."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from jax import Array
 
-from eivjax.model.arrays import as_parameter, concrete
+from eivjax.model.arrays import as_numbers, as_parameter, concrete
 from eivjax.model.checks import require_finite, require_semidefinite
+from eivjax.model.labels import Labelled, named_blocks
+from eivjax.model.rounding import warn_if_rounded
 from eivjax.model.struct import Struct
+from eivjax.model.terms import Term, as_terms
+
+TERM_LISTS = ("input_terms", "output_terms", "true_input")
 
 
-class Noise(Struct):
-    """The covariances of one sample of white noise.
+class _TermList:
+    """A field that reads as an empty tuple where it holds None, as a `Struct`'s absent ones do."""
 
-        measured u = u + input noise,    measured y = y + output noise
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
 
-    Rank decides the meaning of each argument: a scalar is a multiple of the identity, 1-D is a
-    diagonal, 2-D a matrix, and 3-D one matrix per sample. Zero marks an exact channel.
+    def __get__(self, noise: "Noise | None", owner: type) -> tuple[Term, ...]:
+        return () if noise is None else noise.__dict__.get(self.name) or ()
+
+    def __set__(self, noise: "Noise", terms: tuple[Term, ...]) -> None:
+        raise AttributeError(f"{self.name} cannot be changed. Use noise.replace.")
+
+
+class Noise(Labelled):
+    """The covariances of one sample of white noise, and the terms that are not white.
+
+        measured u = u + input terms + input noise,    measured y = y + output terms + output noise
+
+    Rank decides the meaning of each covariance: a scalar is a multiple of the identity, 1-D is
+    a diagonal, 2-D a matrix, and 3-D one matrix per sample. Zero marks an exact channel.
 
     Args:
         input: Covariance of the input noise, `(r, r)`.
@@ -24,6 +43,9 @@ class Noise(Struct):
         cross: `E[output noise @ input noise.T]`, `(m, r)`.
         disturbance: Covariance of the unmeasured input `d`, `(q, q)`; for a continuous system,
             its spectral density.
+        input_terms: A list of `Offset`, `Drift` and `Coloured`, added to the measured input.
+        output_terms: Likewise, added to the measured output.
+        true_input: Terms whose sum is the true input. A channel with none has no prior.
 
     Example:
         >>> import eivjax as eiv
@@ -35,23 +57,51 @@ class Noise(Struct):
     output: Array
     cross: Array | None
     disturbance: Array | None
+    input_terms: _TermList = _TermList()
+    output_terms: _TermList = _TermList()
+    true_input: _TermList = _TermList()
 
-    def __init__(self, input: Any, output: Any, cross: Any = None, disturbance: Any = None) -> None:
+    def __init__(
+        self,
+        input: Any,
+        output: Any,
+        cross: Any = None,
+        disturbance: Any = None,
+        *,
+        input_terms: Sequence[Term] | None = None,
+        output_terms: Sequence[Term] | None = None,
+        true_input: Sequence[Term] | None = None,
+    ) -> None:
         if input is None or output is None:
             raise TypeError("Noise needs both input and output. Use 0 for an exact signal.")
+        input, output, cross, notes = named_blocks(input, output, cross)
+        self._set(**notes)
         self._set(
             input=_as_covariance("noise.input", input),
             output=_as_covariance("noise.output", output),
             cross=_as_block("noise.cross", cross),
             disturbance=_as_covariance("noise.disturbance", disturbance),
+            input_terms=as_terms("noise.input_terms", input_terms) or None,
+            output_terms=as_terms("noise.output_terms", output_terms) or None,
+            true_input=as_terms("noise.true_input", true_input) or None,
         )
         if self.cross is not None:
             require_finite("noise.cross", self.cross)
             if sizes := _implied_sizes(self.input, self.output, self.cross):
                 require_joint_covariance(self, *sizes)
 
+    def __setstate__(self, fields: dict[str, object]) -> None:
+        self._set(**dict.fromkeys(TERM_LISTS) | fields)  # older pickles have no terms
 
-class Weights(Struct):
+    def __repr__(self) -> str:
+        text = super().__repr__()
+        for name in TERM_LISTS:
+            terms = list(getattr(self, name))
+            text = text.replace(f", {name}=tuple(...)", f", {name}={terms}" if terms else "")
+        return text
+
+
+class Weights(Labelled):
     """The weights of the continuous-time least-squares problem, passed in place of `Noise`.
 
         misfit = integral of |u - measured u|^2 weighted by R, plus the same for y with Q
@@ -95,6 +145,8 @@ class Weights(Struct):
                 "Weights needs input and output together (misfit), disturbance (latency), "
                 "or all three."
             )
+        input, output, _, notes = named_blocks(input, output)
+        self._set(**notes)
         given = {"input": input, "output": output, "disturbance": disturbance, "initial": initial}
         self._set(**{name: _as_covariance(f"weights.{name}", W) for name, W in given.items()})
         self._set(rho=as_parameter("weights.rho", rho))
@@ -123,6 +175,7 @@ class Gaussian(Struct):
     cov: Array
 
     def __init__(self, mean: Any, cov: Any) -> None:
+        given = as_numbers("initial.mean", mean)
         mean, cov = as_parameter("initial.mean", mean), as_parameter("initial.cov", cov)
         if mean.ndim > 1 or cov.ndim > 2 or len(set(mean.shape + cov.shape)) > 1:
             raise ValueError(
@@ -136,7 +189,19 @@ class Gaussian(Struct):
             require_semidefinite(
                 "initial.cov", np.where(np.isposinf(values) & on_diagonal, 0, values)
             )
+            std = np.sqrt(np.diagonal(values) if values.ndim == 2 else values)
+            warn_if_rounded("initial.mean", given, np.where(std > 0, std, np.inf), mean.dtype)
         self._set(mean=mean, cov=cov)
+
+
+def has_terms(noise: Noise | Weights) -> bool:
+    """Whether there is more to this noise than its white part."""
+    return any(getattr(noise, name, ()) for name in TERM_LISTS)
+
+
+def white_part(noise: Noise) -> Noise:
+    """The same noise without its terms."""
+    return Noise.unchecked(**vars(noise) | dict.fromkeys(TERM_LISTS))
 
 
 def expand(name: str, block: Any, shape: tuple[int, int], xp: Any) -> Any:

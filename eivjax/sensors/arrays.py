@@ -1,0 +1,58 @@
+"""Bookkeeping that runs in NumPy where it can, since each eager JAX operation compiles anew."""
+
+from collections.abc import Sequence
+from types import ModuleType
+from typing import TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+T = TypeVar("T")
+Numbers: TypeAlias = Array | np.ndarray
+
+
+def array_module(*trees: object) -> ModuleType:
+    """NumPy, unless a value is traced or spread over devices."""
+    for leaf in jax.tree.leaves(trees):
+        if isinstance(leaf, jax.core.Tracer):
+            return jnp
+        if isinstance(leaf, Array) and len(leaf.sharding.device_set) > 1:
+            return jnp
+    return np
+
+
+def on_device(tree: T) -> T:
+    """JAX arrays in place of NumPy's, as users get from every call."""
+    return jax.tree.map(lambda a: jax.device_put(a) if isinstance(a, np.ndarray) else a, tree)
+
+
+def joined(parts: Sequence[Numbers], axis: int, xp: ModuleType) -> Numbers:
+    """Concatenate matrices or signals along one of their last two axes, broadcasting the rest."""
+    lead = np.broadcast_shapes(*(part.shape[:-2] for part in parts))
+    if any(part.shape[:-2] != lead for part in parts):
+        parts = [xp.broadcast_to(part, lead + part.shape[-2:]) for part in parts]
+    return xp.concatenate(parts, axis)
+
+
+def padded(
+    matrix: Numbers, rows: tuple[int, int], columns: tuple[int, int], xp: ModuleType
+) -> Numbers:
+    """A matrix, or each in a stack, with so many zeros before and after its rows and columns."""
+    if xp is not np:
+        return xp.pad(matrix, [(0, 0)] * (matrix.ndim - 2) + [rows, columns])
+    *lead, height, width = matrix.shape  # np.pad is slow, and a fit comes here thousands of times
+    result = np.zeros((*lead, height + sum(rows), width + sum(columns)), matrix.dtype)
+    result[..., rows[0] : rows[0] + height, columns[0] : columns[0] + width] = matrix
+    return result
+
+
+def block_diagonal(blocks: Sequence[Numbers], xp: ModuleType) -> Numbers:
+    """The block diagonal matrix, with a time axis if any block has one."""
+    edges = np.cumsum([0, *(block.shape[-1] for block in blocks)]).tolist()
+    rows = [
+        padded(block, (0, 0), (edges[i], edges[-1] - edges[i + 1]), xp)
+        for i, block in enumerate(blocks)
+    ]
+    return joined(rows, -2, xp)

@@ -1,0 +1,323 @@
+"""A model with terms as a larger model without any.
+
+Each term becomes states behind the system's own. A measured input then takes one of two roles.
+
+- It stays an input, whose true value is taken to include its error terms. The system is driven by
+  that value less the terms. With no prior on the true input, this changes nothing.
+- It becomes an output, ahead of the system's own. That is needed where the true input has a prior,
+  and where an error term moves between samples while a continuous system's true input is held.
+
+An estimate gives no covariance between its signals. So where a true signal is a difference of two
+of them, the model gets further outputs that are never measured, whose covariances are those wanted.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Iterator
+from types import ModuleType
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+
+from eivjax.model.arrays import common_dtype
+from eivjax.model.noise import TERM_LISTS, Gaussian, Noise, expand, joint_covariance
+from eivjax.model.resolved import disturbance_width
+from eivjax.model.results import FilterState
+from eivjax.model.systems import ContinuousStateSpace, DifferenceEquation, StateSpace, System
+from eivjax.model.terms import Offset, Term, open_values, term_channels
+from eivjax.numerics.compilation import frugal_jit
+from eivjax.sensors.arrays import Numbers, array_module, block_diagonal, joined, padded
+from eivjax.sensors.processes import Process, process, state_count
+
+Matrices = TypeVar("Matrices", StateSpace, ContinuousStateSpace)
+Initial = Gaussian | FilterState | None
+
+_NOT_STATIONARY = {
+    False: "every root of z^p - c[0] z^(p-1) - ... - c[p-1] must lie inside the unit circle",
+    True: "with a continuous system, every root of s^p - c[0] s^(p-1) - ... - c[p-1] must have a "
+    "negative real part, so that [-1 / tau] has the correlation time tau",
+}
+
+
+class AugmentedModel(NamedTuple):
+    """A system, a noise without terms, and a start, for the estimators."""
+
+    system: System
+    noise: Noise
+    initial: Initial
+
+
+@dataclasses.dataclass(frozen=True)
+class Augmentation:
+    """Where each signal sits in the larger model. It holds no values, so it can be static.
+
+    Attributes:
+        n, r, m: The system's own numbers of states, inputs and outputs.
+        q: Its own number of disturbances.
+        size: The number of states of the larger model.
+        places: For each channel of each term: its list, its channel and its first state.
+        inputs: The input channels that are inputs of the larger model.
+        observed: The input channels whose measurements are its first outputs.
+        probed: The signals that follow the measured outputs, for their covariances.
+    """
+
+    n: int
+    r: int
+    m: int
+    q: int
+    size: int
+    places: tuple[tuple[str, int, int], ...]
+    inputs: tuple[int, ...]
+    observed: tuple[int, ...]
+    probed: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, system: System, noise: Noise, covariances: bool = False) -> "Augmentation":
+        """The layout for this structure; the values of the terms may still be open."""
+        n, r, m = system.n_states, system.n_inputs, system.n_outputs
+        continuous = isinstance(system, ContinuousStateSpace)
+        size, places, observed = n, [], set[int]()
+        for role, _, term, channels in _terms(system, noise):
+            moves = continuous and role == "input_terms" and not isinstance(term, Offset)
+            if moves or role == "true_input":
+                observed.update(channels)
+            for channel in channels:
+                places.append((role, channel, size))
+                size += state_count(term)
+        described = {channel for role, channel, _ in places if role == "true_input"}
+        inputs = tuple(channel for channel in range(r) if channel not in described)
+        q = 0 if noise.disturbance is None else disturbance_width(system)
+        layout = cls(n, r, m, q, size, tuple(places), inputs, tuple(sorted(observed)))
+        return (
+            dataclasses.replace(layout, probed=layout._mixed_signals()) if covariances else layout
+        )
+
+    def sums(self, role: str) -> np.ndarray:
+        """The matrix that takes the state to the sum of one list of terms."""
+        matrix = np.zeros((self.m if role == "output_terms" else self.r, self.size))
+        for own, channel, state in self.places:
+            if own == role:
+                matrix[channel, state] = 1
+        return matrix
+
+    def model(
+        self, system: System, noise: Noise, initial: Initial, dtype: DTypeLike | None = None
+    ) -> AugmentedModel:
+        """The larger model, in full matrices. Differentiable; in NumPy if nothing is traced.
+
+        A term that is not stationary raises, or gives NaN if it is traced.
+        """
+        if not self.places:
+            return AugmentedModel(system, noise, initial)
+        require_values(system, noise)
+        prior = initial if isinstance(initial, Gaussian) else None
+        if prior is not None and prior.mean.shape not in ((), (self.n,)):
+            raise ValueError(
+                f"initial.mean has shape {prior.mean.shape}, but should be ({self.n},), one entry "
+                "for each state of the system. The terms have their own start."
+            )
+        dtype = np.dtype(dtype or common_dtype(system, noise, prior))
+        if isinstance(system, DifferenceEquation):
+            system = system.to_state_space()
+        if array_module(system, noise, prior) is np:
+            values = jax.tree.map(lambda leaf: np.asarray(leaf, float), (system, noise, prior))
+            model = jax.tree.map(lambda leaf: np.asarray(leaf, dtype), self.matrices(*values))
+        else:
+            model = _traced_matrices(self, system, noise, prior, dtype)
+        return model._replace(initial=initial) if isinstance(initial, FilterState) else model
+
+    def matrices(
+        self, system: Matrices, noise: Noise, prior: Gaussian | None, *, xp: ModuleType = np
+    ) -> AugmentedModel:
+        """The arithmetic of `model`, with no check and no cast. It suits a complex step too."""
+        continuous = isinstance(system, ContinuousStateSpace)
+        processes = [
+            process(term, index, continuous, xp)
+            for _, _, term, channels in _terms(system, noise)
+            for index in range(len(channels))
+        ]
+        return AugmentedModel(
+            _system(self, system, processes, xp),
+            _noise(self, noise, processes, xp),
+            _prior(self, prior, processes, xp),
+        )
+
+    def data(self, u: Numbers, y: Numbers) -> tuple[Numbers, Numbers]:
+        """The measurements `(..., T, r)` and `(..., T, m)` as the larger model takes them."""
+        xp = array_module(u, y)
+        if self.observed or self.probed:
+            y = xp.asarray(y)
+            blank = np.full((y.shape[-2], self.probe_edges[-1] - self.measured), np.nan, y.dtype)
+            first = [xp.asarray(u)[..., np.array(self.observed)]] if self.observed else []
+            y = joined([*first, y, blank], -1, xp)
+        if self.observed:
+            inputs = np.array(self.inputs, int)
+            u = xp.where(np.isin(inputs, self.observed), np.nan, xp.asarray(u)[..., inputs])
+        return u, y
+
+    def by_channel(self, u: Numbers, y: Numbers) -> tuple[Numbers, Numbers]:
+        """The inverse of `data`, for anything that has one value for each measurement."""
+        xp = array_module(u, y)
+        u, y, k = xp.asarray(u), xp.asarray(y), len(self.observed)
+        if k:
+            u = joined([u, y[..., :k]], -1, xp)[..., self.input_columns]
+        return u, y[..., k : self.measured]
+
+    @property
+    def input_columns(self) -> np.ndarray:
+        """Where each measured input is among the larger model's inputs and outputs."""
+        columns = np.zeros(self.r, int)
+        columns[list(self.inputs)] = np.arange(len(self.inputs))
+        columns[list(self.observed)] = len(self.inputs) + np.arange(len(self.observed))
+        return columns
+
+    @property
+    def measured(self) -> int:
+        """How many outputs of the larger model are measured."""
+        return len(self.observed) + self.m
+
+    @property
+    def probe_edges(self) -> list[int]:
+        """The output at which each probed signal begins, and the number of outputs."""
+        widths = [self.r if name.startswith("u") else self.m for name in self.probed]
+        return np.cumsum([self.measured, *widths]).tolist()
+
+    def true_input(self) -> tuple[np.ndarray, np.ndarray]:
+        """The matrices that take the larger model's state and input to the true input."""
+        stays = ~np.isin(np.arange(self.r), self.observed)[:, None]
+        from_state = self.sums("true_input") - stays * self.sums("input_terms")
+        return from_state, np.eye(self.r)[:, list(self.inputs)]
+
+    def _mixed_signals(self) -> tuple[str, ...]:
+        """The signals that are no plain selection from the state, the input or the output."""
+        from_state = self.true_input()[0]
+        mixed = {
+            "u": from_state.any() and (bool(self.inputs) or from_state.sum(1).max() > 1),
+            "y": self.sums("output_terms").any(),
+            "u_bias": self.sums("input_terms").sum(1).max(initial=0) > 1,
+            "y_bias": self.sums("output_terms").sum(1).max() > 1,
+        }
+        return tuple(name for name, is_mixed in mixed.items() if is_mixed)
+
+
+def require_values(system: System, noise: Noise) -> None:
+    """Raise if a term leaves a value open, or is known not to be stationary."""
+    continuous = isinstance(system, ContinuousStateSpace)
+    for _, name, term, channels in _terms(system, noise):
+        if missing := open_values(term):
+            raise ValueError(
+                f"{name}, a {type(term).__name__}, leaves its {' and '.join(missing)} open (None), "
+                "but this call cannot learn values. Give them, or learn them with fit_noise and "
+                "pass fit.noise."
+            )
+        if continuous and getattr(term, "order", 1) == 0:
+            raise ValueError(
+                f"{name} has order 0, but continuous white noise has no value at an instant. "
+                "Use an order of 1 or more."
+            )
+        coefficients = getattr(term, "coefficients", None)
+        if coefficients is None or array_module(coefficients) is not np:
+            continue
+        unit = type(term).unchecked(
+            **vars(term)
+            | {"coefficients": np.asarray(coefficients, float), "variance": np.ones(())}
+        )
+        for index in range(len(channels) if coefficients.ndim == 2 else 1):
+            with np.errstate(all="ignore"):
+                is_stationary = np.isfinite(process(unit, index, continuous, np).variance).all()
+            if not is_stationary:
+                raise ValueError(
+                    f"{name} is not stationary with the coefficients c = "
+                    f"{np.atleast_2d(coefficients)[index].tolist()}: {_NOT_STATIONARY[continuous]}"
+                    ". For a signal that wanders without bound, use Drift."
+                )
+
+
+def _terms(system: System, noise: Noise) -> Iterator[tuple[str, str, Term, tuple[int, ...]]]:
+    """Every term in the order of its states: its list, its name in messages, it, its channels."""
+    for role in TERM_LISTS:
+        signal = "output" if role == "output_terms" else "input"
+        for i, term in enumerate(getattr(noise, role)):
+            name = f"noise.{role}[{i}]"
+            yield (
+                role,
+                name,
+                term,
+                term_channels(term, getattr(system, f"n_{signal}s"), name, signal),
+            )
+
+
+@frugal_jit("layout", "dtype")
+def _traced_matrices(
+    layout: Augmentation, system: Matrices, noise: Noise, prior: Gaussian | None, dtype: np.dtype
+) -> AugmentedModel:
+    values = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), (system, noise, prior))
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), layout.matrices(*values, xp=jnp))
+
+
+def _system(
+    layout: Augmentation, system: Matrices, processes: list[Process], xp: ModuleType
+) -> Matrices:
+    """Each signal is written as a matrix over (state, input, disturbance), then all are stacked."""
+    n, r, m, q, size = layout.n, layout.r, layout.m, layout.q, layout.size
+    G_terms = block_diagonal([part.G for part in processes], xp)
+    edges = np.cumsum([size, len(layout.inputs), q, G_terms.shape[1]])
+    state, given, d, w, _ = np.split(np.eye(edges[-1]), edges)
+    from_state, from_input = layout.true_input()
+    x, u = state[:n], from_state @ state + from_input @ given
+    u_bias, y_bias = (layout.sums(role) @ state for role in ("input_terms", "output_terms"))
+
+    D = np.zeros((m, r)) if system.D is None else system.D
+    G = np.eye(n, q) * (system.H is None) if system.G is None else system.G[..., :q]
+    H = np.zeros((m, q)) if system.H is None else system.H[..., :q]
+    y = system.C @ x + D @ u + H @ d
+    terms = block_diagonal([part.A for part in processes], xp) @ state[n:] + G_terms @ w
+    following = joined([system.A @ x + system.B @ u + G @ d, terms], -2, xp)
+    signals: dict[str, Numbers] = {"u": u, "y": y, "u_bias": u_bias, "y_bias": y_bias}
+    rows = [(u + u_bias)[list(layout.observed)], y + y_bias, *(signals[k] for k in layout.probed)]
+    outputs = joined(rows, -2, xp)
+
+    A, B, G = xp.split(following, edges[:2], -1)
+    C, D, H = xp.split(outputs, edges[:2], -1)
+    if not G.shape[-1]:
+        return type(system).unchecked(A=A, B=B, C=C, D=D)
+    return type(system).unchecked(A=A, B=B, C=C, D=D, G=G, H=None if system.H is None else H)
+
+
+def _noise(layout: Augmentation, noise: Noise, processes: list[Process], xp: ModuleType) -> Noise:
+    r, m, q, k = layout.r, layout.m, layout.q, len(layout.inputs)
+    cross = np.zeros(()) if noise.cross is None else noise.cross
+    V = joint_covariance(noise.input, noise.output, cross, r, m, xp)
+    # What is never measured gets an independent unit variance, which no result depends on.
+    order = np.array([*layout.inputs, *layout.observed, *range(r, r + m)])
+    blank = np.arange(k + layout.probe_edges[-1]) >= len(order)
+    blank[:k] = np.isin(layout.inputs, layout.observed)
+    extra = (0, len(blank) - len(order))
+    V = padded(V[..., order[:, None], order], extra, extra, xp)
+    V = xp.where(blank[:, None] | blank, np.eye(len(blank)), V)
+
+    blocks = [xp.diag(xp.concatenate([part.variance for part in processes]))]
+    if noise.disturbance is not None:
+        blocks.insert(0, expand("noise.disturbance", noise.disturbance, (q, q), xp))
+    W = block_diagonal(blocks, xp)
+    return Noise.unchecked(
+        input=V[..., :k, :k],
+        output=V[..., k:, k:],
+        cross=V[..., k:, :k],
+        disturbance=W if W.shape[-1] else None,
+    )
+
+
+def _prior(
+    layout: Augmentation, prior: Gaussian | None, processes: list[Process], xp: ModuleType
+) -> Gaussian:
+    n, diagonal = layout.n, functools.partial(expand, "initial.cov", xp=xp)
+    mean = np.zeros(n) if prior is None else xp.broadcast_to(prior.mean, (n,))
+    own = diagonal(np.full(n, np.inf) if prior is None else prior.cov, (n, n))
+    starts = xp.concatenate([part.start for part in processes])
+    cov = block_diagonal([own, diagonal(starts, (len(starts),) * 2)], xp)
+    return Gaussian.unchecked(mean=xp.concatenate([mean, np.zeros(len(starts))]), cov=cov)
