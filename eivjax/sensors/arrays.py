@@ -1,6 +1,9 @@
 """Bookkeeping that runs in NumPy where it can, since each eager JAX operation compiles anew."""
 
-from collections.abc import Sequence
+import functools
+import math
+import operator
+from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import TypeAlias, TypeVar
 
@@ -8,6 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from eivjax.estimation.program import Problem
+from eivjax.numerics.compilation import is_traced
 
 T = TypeVar("T")
 Numbers: TypeAlias = Array | np.ndarray
@@ -21,6 +27,40 @@ def array_module(*trees: object) -> ModuleType:
         if isinstance(leaf, Array) and len(leaf.sharding.device_set) > 1:
             return jnp
     return np
+
+
+def is_staged(*trees: object) -> bool:
+    """Whether results would be traced: inside `jit` they are, even from concrete values."""
+    return is_traced((trees, jax.device_put(np.float32(0))))
+
+
+def each_record(function: Callable[[Problem], T], problem: Problem) -> T:
+    """Apply a function of one record to every record, where each needs a model of its own.
+
+    A plain call loops, so that no number of records compiles anything.
+    """
+    batches = problem.batches()
+    batch = np.broadcast_shapes(*batches.values())
+    if not batch:
+        return function(problem)
+    xp = jnp if is_staged(problem) else array_module(problem)
+
+    def flat(leaf: Numbers, axes: int) -> Numbers:
+        rest = leaf.shape[axes:]
+        return xp.broadcast_to(xp.asarray(leaf), batch + rest).reshape(math.prod(batch), *rest)
+
+    own = {
+        name: jax.tree.map(functools.partial(flat, axes=len(shape)), getattr(problem, name))
+        for name, shape in batches.items()
+        if shape
+    }
+    if xp is np:
+        parts = (jax.tree.map(operator.itemgetter(i), own) for i in range(math.prod(batch)))
+        results = [function(problem._replace(**part)) for part in parts]
+        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *results)
+    else:
+        stacked = jax.vmap(lambda part: function(problem._replace(**part)))(own)
+    return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), stacked)
 
 
 def on_device(tree: T) -> T:

@@ -22,6 +22,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
+from eivjax.estimation.program import Problem
 from eivjax.model.arrays import common_dtype
 from eivjax.model.noise import TERM_LISTS, Gaussian, Noise, expand, joint_covariance
 from eivjax.model.resolved import disturbance_width
@@ -203,6 +204,18 @@ class Augmentation:
         return tuple(name for name, is_mixed in mixed.items() if is_mixed)
 
 
+def without_terms(problem: Problem, covariances: bool = False) -> tuple[Augmentation, Problem]:
+    """A checked call as one on the larger model, and the layout that reads its results back."""
+    system, noise, prior = problem.system, problem.noise, problem.prior
+    layout = Augmentation.of(system, noise, covariances)
+    if not layout.places:
+        return layout, problem
+    system, noise, prior = layout.model(system, noise, prior, problem.y.dtype)
+    u, y = layout.data(problem.u, problem.y)
+    prior = prior if problem.state is None else None
+    return layout, problem._replace(system=system, noise=noise, prior=prior, u=u, y=y)
+
+
 def require_values(system: System, noise: Noise) -> None:
     """Raise if a term leaves a value open, or is known not to be stationary."""
     continuous = isinstance(system, ContinuousStateSpace)
@@ -240,7 +253,7 @@ def _terms(system: System, noise: Noise) -> Iterator[tuple[str, str, Term, tuple
     """Every term in the order of its states: its list, its name in messages, it, its channels."""
     for role in TERM_LISTS:
         signal = "output" if role == "output_terms" else "input"
-        for i, term in enumerate(getattr(noise, role)):
+        for i, term in enumerate(getattr(noise, role, ())):
             name = f"noise.{role}[{i}]"
             yield (
                 role,
