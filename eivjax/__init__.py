@@ -11,17 +11,23 @@ from eivjax.live import start, step
 from eivjax.model.noise import Gaussian, Noise, Weights
 from eivjax.model.results import Estimate, FilterState, Simulation, SteadyState
 from eivjax.model.systems import ContinuousStateSpace, DifferenceEquation, StateSpace
+from eivjax.model.terms import Coloured, Drift, Offset
+from eivjax.model.warning import DataWarning
 from eivjax.numerics.riccati import solve_care, solve_dare
 from eivjax.simulation import simulate
 
 __all__ = [
+    "Coloured",
     "ContinuousStateSpace",
+    "DataWarning",
     "DifferenceEquation",
+    "Drift",
     "Estimate",
     "FilterState",
     "Fit",
     "Gaussian",
     "Noise",
+    "Offset",
     "Simulation",
     "StateSpace",
     "SteadyState",

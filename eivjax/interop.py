@@ -1,22 +1,45 @@
 """Systems from python-control and scipy.signal. Neither is imported until the user has done so."""
 
+import re
 import sys
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from eivjax.model.arrays import as_numbers
+from eivjax.model.arrays import as_numbers, common_dtype
+from eivjax.model.labels import NO_LABELS, Labels, Names
+from eivjax.model.rounding import USE_FLOAT64
 from eivjax.model.systems import ContinuousStateSpace, DifferenceEquation, StateSpace, System
-from eivjax.numerics.realisation import Ratio, realise
+from eivjax.model.warning import warn
+from eivjax.numerics.conditioning import TOLERATED_ROUNDINGS, better_basis, sensitivity
+from eivjax.numerics.realisation import Ratio, Realisation, cascade, realise
+
+_ROUNDING = 1e-6  # by which a conjugate may be off, relative to its size; float32 passes
 
 
-def as_system(obj: Any) -> System:
-    """Convert a python-control or `scipy.signal` system.
+class ForeignSystem(Protocol):
+    """A linear system of python-control or `scipy.signal`."""
+
+    @property
+    def dt(self) -> float | None:
+        """Its sampling period."""
+
+
+AnySystem: TypeAlias = System | ForeignSystem
+
+
+def as_system(obj: AnySystem) -> System:
+    """Convert a python-control or `scipy.signal` system. Every call that takes a system does this.
 
     A state-space model keeps its states. A discrete transfer function with one input and one
     output becomes a `DifferenceEquation`, delayed by its relative degree. Any other transfer
     function is realised in state space, where a pole that several entries share appears once.
-    The sampling period of a discrete system is dropped, since time is counted in samples.
+    Zeros and poles become a chain of small sections.
+
+    Where the working precision could not hold that form, as under fast sampling, the result is a
+    triangular state-space form instead. The sampling period and the names of the signals are kept
+    in `labels`, for data to be checked against.
 
     Args:
         obj: A `control.StateSpace` or `control.TransferFunction`, or a `scipy.signal.lti` or
@@ -34,9 +57,9 @@ def as_system(obj: Any) -> System:
     if isinstance(obj, System):
         return obj
     if _is_a(obj, "scipy.signal", "lti", "dlti"):
-        return _from_scipy(obj)
+        return _labelled(_from_scipy(obj), obj)
     if _is_a(obj, "control", "InputOutputSystem"):
-        return _from_control(obj)
+        return _labelled(_from_control(obj), obj)
     hint = ""
     if isinstance(obj, tuple | list):
         hint = " A sequence does not say which form it holds: wrap it in scipy.signal.lti or dlti."
@@ -44,6 +67,23 @@ def as_system(obj: Any) -> System:
         f"obj is a {type(obj).__name__}, but should be a linear system of python-control or "
         f"scipy.signal.{hint}"
     )
+
+
+def is_foreign(obj: object) -> bool:
+    """Whether this is a system of python-control or `scipy.signal`."""
+    return _is_a(obj, "scipy.signal", "lti", "dlti") or _is_a(obj, "control", "InputOutputSystem")
+
+
+def _labelled(system: System, obj: Any) -> System:
+    dt = None if obj.dt is True or not obj.dt else float(obj.dt)
+    labels = Labels(u=_names(obj, "input", "u"), y=_names(obj, "output", "y"), dt=dt)
+    return system if labels == NO_LABELS else system.labelled(labels)
+
+
+def _names(obj: Any, kind: str, letter: str) -> Names | None:
+    """The names of python-control's signals, unless they are those that it makes up."""
+    names = tuple(getattr(obj, f"{kind}_labels", ()))
+    return None if all(re.fullmatch(rf"{letter}\[\d+\]", name) for name in names) else names
 
 
 def _is_a(obj: Any, module: str, *classes: str) -> bool:
@@ -55,11 +95,8 @@ def _from_scipy(obj: Any) -> System:
     if _is_a(obj, "scipy.signal", "StateSpace"):
         return _state_space(obj.A, obj.B, obj.C, obj.D, discrete=discrete)
     if _is_a(obj, "scipy.signal", "ZerosPolesGain"):
-        # Not to_tf, which takes a very small gain for rounding error and drops coefficients.
-        numerators, denominator = sys.modules["scipy.signal"].zpk2tf(obj.zeros, obj.poles, obj.gain)
-    else:
-        numerators, denominator = obj.num, obj.den
-    entries = [[_ratio(numerator, denominator)] for numerator in np.atleast_2d(numerators)]
+        return _from_roots(obj.zeros, obj.poles, obj.gain, discrete=discrete)
+    entries = [[_ratio(numerator, obj.den)] for numerator in np.atleast_2d(obj.num)]
     return _from_transfer_matrix(entries, discrete=discrete)
 
 
@@ -89,21 +126,96 @@ def _from_control(obj: Any) -> System:
     return system
 
 
-def _state_space(*matrices: np.ndarray, discrete: bool) -> System:
-    return (StateSpace if discrete else ContinuousStateSpace)(*map(np.asarray, matrices))
+def _build(matrices: Realisation, discrete: bool) -> System:
+    return (StateSpace if discrete else ContinuousStateSpace)(*matrices)
+
+
+def _state_space(*given: np.ndarray, discrete: bool) -> System:
+    A, B, C, D = map(_real, given)
+    system = _build((A, B, C, D), discrete)
+    if A.dtype != np.float64 or not (
+        better := better_basis((A, B, C, D), discrete, common_dtype())
+    ):
+        return system
+    if not _is_companion(A):  # whose states mean nothing, since it came from a transfer function
+        warn(
+            "Rounding this system's matrices to float32 would change its response, so it is given "
+            f"other states, in which it does not. To keep its own states, {USE_FLOAT64}."
+        )
+    return _build(better, discrete)
+
+
+def _is_companion(A: np.ndarray) -> bool:
+    """Whether all but one outer row or column only shifts the states."""
+    off_shift = ~np.eye(len(A) - 1, len(A), dtype=bool)
+    return any(not M[1:][off_shift].any() for M in (A, A.T, A[::-1, ::-1], A.T[::-1, ::-1]))
 
 
 def _from_transfer_matrix(entries: list[list[Ratio]], *, discrete: bool) -> System:
-    if discrete and len(entries) == len(entries[0]) == 1:
+    matrices = realise(entries)
+    better = better_basis(matrices, discrete, common_dtype())
+    if discrete and not better and len(entries) == len(entries[0]) == 1:
         numerator, denominator = entries[0][0]
         return DifferenceEquation(denominator, numerator)
-    return _state_space(*realise(entries), discrete=discrete)
+    return _build(better or matrices, discrete)
+
+
+def _from_roots(zeros: np.ndarray, poles: np.ndarray, gains: Any, *, discrete: bool) -> System:
+    """One chain of sections for each output, unless a difference equation holds the roots too."""
+    poles, rows = _conjugated(poles), [_conjugated(row) for row in np.atleast_2d(zeros)]
+    gains = np.broadcast_to(as_numbers("obj", _real(gains)), len(rows))
+    entries = [
+        [_ratio(gain * np.real(np.poly(row)), np.real(np.poly(poles)))]
+        for row, gain in zip(rows, gains, strict=True)
+    ]
+    if (discrete or len(rows) > 1) and (
+        sensitivity(realise(entries), discrete) <= TOLERATED_ROUNDINGS
+    ):
+        return _from_transfer_matrix(entries, discrete=discrete)
+    A, B, C, D = zip(
+        *(cascade(row, poles, gain, discrete) for row, gain in zip(rows, gains, strict=True)),
+        strict=True,
+    )
+    return _build((block_diag(*A), np.vstack(B), block_diag(*C), np.vstack(D)), discrete)
+
+
+def _conjugated(roots: np.ndarray) -> np.ndarray:
+    """Roots whose conjugate pairs, which may be off by rounding, are made exact."""
+    rest, paired = list(np.asarray(roots, complex).ravel()), []
+    if not np.isfinite(rest).all():
+        raise ValueError("obj has NaN or infinite zeros or poles. Fix them.")
+    floor = 1e-9 * np.abs(rest).max(initial=0)
+    while rest:
+        root = rest.pop(int(np.argmax(np.abs(np.imag(rest)))))
+        tolerance = _ROUNDING * max(abs(root), floor)
+        distances = np.abs(np.conj(rest) - root)
+        if distances.min(initial=np.inf) <= min(tolerance, abs(root.imag)):
+            mean = (root + np.conj(rest.pop(int(distances.argmin())))) / 2
+            paired += [mean, mean.conjugate()]
+        elif abs(root.imag) <= tolerance:
+            paired.append(root.real)
+        else:
+            raise TypeError(
+                f"obj has the complex root {root:.6g} without its conjugate, but only real "
+                "systems are accepted. Add the conjugate."
+            )
+    return np.array(paired, complex)
+
+
+def _real(values: Any) -> np.ndarray:
+    """Drop imaginary parts that are only rounding. Larger ones stay, and are refused later."""
+    values = np.asarray(values)
+    if values.dtype.kind != "c":
+        return values
+    size = np.abs(values)
+    rounding = _ROUNDING * size + 1e-12 * size.max(initial=0)
+    return values.real if (np.abs(values.imag) <= rounding).all() else values
 
 
 def _ratio(numerator: Any, denominator: Any) -> Ratio:
     """Descending powers of equal length, which in discrete time are also ascending lags."""
     numerator, denominator = (
-        np.trim_zeros(np.array(as_numbers("obj", polynomial), float, ndmin=1), "f")
+        np.trim_zeros(np.array(as_numbers("obj", _real(polynomial)), float, ndmin=1), "f")
         for polynomial in (numerator, denominator)
     )
     if not (len(denominator) and np.isfinite(np.r_[numerator, denominator]).all()):

@@ -3,23 +3,24 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from eivjax.estimation.arguments import prepare, require_model
+from eivjax.estimation.arguments import assemble, prepare, require_model
 from eivjax.estimation.failures import raise_if_failed
 from eivjax.estimation.program import Options, Problem, estimate_records, starting_state
-from eivjax.model.arrays import as_numbers, common_dtype
-from eivjax.model.checks import count
+from eivjax.interop import AnySystem
+from eivjax.model.arrays import common_dtype
 from eivjax.model.noise import Gaussian, Noise
 from eivjax.model.results import Estimate, FilterState
-from eivjax.model.systems import System
 from eivjax.numerics.compilation import frugal_jit
+from eivjax.tables.reading import expectations
+from eivjax.tables.rows import remembering
+from eivjax.tables.samples import read_sample
 
 
 def start(
-    system: System,
+    system: AnySystem,
     noise: Noise,
     initial: Gaussian | None = None,
     *,
@@ -45,7 +46,7 @@ def start(
         >>> eiv.start(eiv.StateSpace(0.5, 1, 1), eiv.Noise(1, 1), eiv.Gaussian(2, 1)).mean
         Array([2.], dtype=float32)
     """
-    require_model(system, noise)
+    system = require_model(system, noise)
     if not isinstance(noise, Noise) or isinstance(initial, FilterState):
         raise TypeError(
             "start takes a Noise, and a Gaussian or None as initial. "
@@ -58,7 +59,7 @@ def start(
 
 
 def step(
-    system: System,
+    system: AnySystem,
     noise: Noise,
     state: FilterState,
     u: Any,
@@ -74,6 +75,7 @@ def step(
         noise: The noise at this sample.
         state: From `start`, from the previous step, or the `final` of an estimate.
         u: The measured input, `(..., r)`, with NaN for missing values. One channel may be a scalar.
+            A row of a table brings its names and its date.
         y: The measured output, `(..., m)`, likewise.
         t: The time stamp of this sample, for a continuous system only.
         hold: As in `filter`.
@@ -93,32 +95,18 @@ def step(
         >>> print(f"{rows.x[-1, 0]:.4f}")
         0.3862
     """
-    require_model(system, noise)
+    system = require_model(system, noise)
     if not isinstance(state, FilterState):
         raise TypeError(
             f"state is of type {type(state).__name__}, but must be a FilterState. "
             "Get one from eivjax.start, or from the .final of an estimate."
         )
     options = Options("filter", hold, "sequential", state.lag)
-    u, y = _as_row("u", u, system.n_inputs), _as_row("y", y, system.n_outputs)
-    problem, _ = prepare(system, noise, u, y, state, t, options, common_dtype(state.belief))
+    sample = read_sample(u, y, t, expectations(system, noise, state))
+    problem = assemble(system, noise, sample, state, options, common_dtype(state.mean))
     state, estimate = _advance(problem, options)
     raise_if_failed(estimate.ok, problem, options)
-    return state, estimate
-
-
-def _as_row(name: str, value: Any, channels: int) -> Any:
-    """One sample as a record of length one."""
-    if value is None:
-        return None
-    sample = as_numbers(name, value)
-    if (sample.shape[-1:] or (1,)) != (channels,):
-        raise ValueError(
-            f"{name} has shape {sample.shape}, but step takes one sample of "
-            f"{count(channels, 'channel')}, so {name} should be ({channels},). "
-            "For a whole record use filter."
-        )
-    return sample.reshape(*sample.shape[:-1], 1, channels)
+    return remembering(state, sample.labels), remembering(estimate, sample.labels)
 
 
 @frugal_jit("options", is_small=lambda *_: False)  # it runs again and again
@@ -128,5 +116,5 @@ def _advance(problem: Problem, options: Options) -> tuple[FilterState, Estimate]
     rows = vars(estimate.revised or estimate)
     fields = {name + suffix: rows[name + suffix] for name in "uyxd" for suffix in ("", "_cov")}
     fields["innovations"] = estimate.innovations
-    fields = jax.tree.map(lambda field: jnp.take(field, 0, time_axis), fields)
+    fields = jax.tree.map(lambda field: jax.lax.index_in_dim(field, 0, time_axis, False), fields)
     return estimate.final, estimate.replace(**fields, final=None, revised=None)

@@ -12,26 +12,34 @@ from eivjax.continuous.clock import Timeline
 from eivjax.continuous.sampled import sampled_intervals
 from eivjax.estimation.arguments import (
     checked_timeline,
+    in_precision,
     require_length,
     require_model,
     signal_widths,
-    stamps_or_dates,
 )
+from eivjax.estimation.digits import warn_of_lost_digits
 from eivjax.estimation.memory import require_room
-from eivjax.model.arrays import cast, common_dtype, concrete
+from eivjax.interop import AnySystem
+from eivjax.model.arrays import cast, common_dtype, concrete, is_plain_call
 from eivjax.model.noise import Gaussian, Noise
-from eivjax.model.records import as_signal, labels_of
 from eivjax.model.resolved import Model, is_valid, require_valid, resolve, resolve_prior
 from eivjax.model.results import Simulation
-from eivjax.model.systems import System
+from eivjax.model.systems import DifferenceEquation, System
 from eivjax.numerics.batching import nan_unless
-from eivjax.numerics.compilation import frugal_jit, is_traced
+from eivjax.numerics.compilation import frugal_jit
 from eivjax.numerics.recurrence import linear_recurrence
+from eivjax.tables.names import matched_noise
+from eivjax.tables.reading import expectations, read_input
+from eivjax.tables.rows import as_given, model_in_time_order
+
+_SHARED_LENGTH = 2**14  # records up to this length share one program
+_SHARED_VARYING_LENGTH = 2**8
+_MOST_PADDED = 2**20  # samples; more than these repay a program of their own
 
 
 def simulate(
     key: Array,
-    system: System,
+    system: AnySystem,
     noise: Noise,
     u: Any,
     *,
@@ -63,27 +71,29 @@ def simulate(
         >>> run.y.ravel().tolist(), run.y_measured.shape
         ([0.0, 1.0, 0.5], (3, 1))
     """
-    require_model(system, noise)
+    system = require_model(system, noise)
     _require_drawable(noise, u, initial)
     dtype = common_dtype(system, noise, initial, u)
-    t = stamps_or_dates(t, system, labels_of(u, None))
-    u = as_signal("u", u, system.n_inputs)
-    if not is_traced((key, system, noise, u)):
+    u, _, t, labels = read_input(u, t, expectations(system, noise))
+    if is_plain := is_plain_call((key, system, noise, initial, u, t)):
         width = sum(signal_widths(system, noise)) + system.n_inputs + system.n_outputs
         needed = math.prod(u.shape[:-1]) * width * dtype.itemsize
         require_room("u", needed, "Simulate fewer records or samples at a time.")
-    u = cast(u, dtype)
     require_length(system, noise, u.shape[-2])
     timeline = checked_timeline(system, noise, t, hold, u.shape[-2], None, dtype)
-    model = jax.tree.map(lambda leaf: cast(leaf, dtype), (system, noise, initial))
-    simulation, ok = _simulate_records(key, *model, u, timeline, hold)
+    parts = system, matched_noise(noise, labels), initial
+    model = [in_precision(model_in_time_order(part, labels), dtype) for part in parts]
+    if dtype == np.float32:
+        warn_of_lost_digits(system, parts[1], initial, u, None, labels)
+    run = _simulate_padded if is_plain else _simulate_records
+    simulation, ok = run(key, *model, cast(u, dtype), timeline, hold)
     if concrete(ok) is not None and not ok:
         require_valid(system, noise, initial)
         raise ValueError(
             "u or initial.cov holds NaN or an infinite value, but a simulation needs every true "
             "input and a finite prior. For gaps, put NaN into the measured signals afterwards."
         )
-    return simulation
+    return as_given(simulation, labels)
 
 
 def _require_drawable(noise: Any, u: Any, initial: Any) -> None:
@@ -98,8 +108,55 @@ def _require_drawable(noise: Any, u: Any, initial: Any) -> None:
         )
 
 
+def _simulate_padded(
+    key: Array,
+    system: System,
+    noise: Noise,
+    initial: Gaussian | None,
+    u: Array,
+    timeline: Timeline | None,
+    hold: str,
+) -> tuple[Simulation, Array]:
+    """Simulate at one of a few lengths, so that a new length compiles nothing.
+
+    The draws stay the same, because each depends only on the key and on its own place.
+    """
+    length, records = (
+        u.shape[-2],
+        math.prod(u.shape[:-2]) * math.prod(timeline.batch if timeline else ()),
+    )
+    is_uneven = timeline is not None and timeline.steps.shape[-1] > 2
+    varying = [noise] if isinstance(system, DifferenceEquation) else [system, noise]
+    varies = is_uneven or any(leaf.ndim == 3 for leaf in jax.tree.leaves(varying))
+    shared = _SHARED_VARYING_LENGTH if varies else _SHARED_LENGTH
+    padded = 1 << (max(length, shared // records) - 1).bit_length()
+    by_place = getattr(jax.config, "jax_threefry_partitionable", True) and "threefry" in str(
+        jax.random.key_impl(key)
+    )
+    spread = isinstance(u, jax.Array) and len(u.sharding.device_set) > 1
+    if spread or not by_place or records * padded > _MOST_PADDED:
+        return _simulate_records(key, system, noise, initial, u, timeline, hold)
+
+    def extend(array: Array, axis: int, size: int = padded) -> np.ndarray:
+        return np.asarray(array).take(np.arange(size), axis, mode="clip")
+
+    longer = jax.tree.map(lambda leaf: extend(leaf, 0) if leaf.ndim == 3 else leaf, varying)
+    steps = timeline and timeline._replace(
+        steps=extend(timeline.steps, -1, padded if is_uneven else 2)
+    )
+    with (
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+    ):  # an unstable system overflows in the padding
+        model = [system, *longer][-2:]
+        simulation, ok = _simulate_records(key, *model, initial, extend(u, -2), steps, hold)
+    return jax.tree.map(
+        lambda rows: jax.device_put(np.array(np.asarray(rows)[..., :length, :])), simulation
+    ), ok
+
+
 def _is_short(key: Array, system: System, noise: Noise, initial: Any, u: Array, *_: Any) -> bool:
-    return math.prod(u.shape[:-1]) <= 4096
+    return math.prod(u.shape[:-1]) <= _SHARED_LENGTH
 
 
 @frugal_jit("hold", is_small=_is_short)

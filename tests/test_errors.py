@@ -3,7 +3,6 @@
 import jax
 import numpy as np
 import pytest
-import scipy.signal
 
 import eivjax as eiv
 
@@ -36,7 +35,7 @@ BAD_TYPES = {
     "y holds text": {"y": DATA.astype(str)},
     "y holds '1'": {"y": np.full((5, 2), "1", object)},
     "u is None": {"u": None},
-    "system is a scipy.*as_system": {"system": scipy.signal.dlti([1], [1, 0.5])},
+    "system is a builtins.tuple.*as_system": {"system": ([1], [1, 0.5])},
     "noise is a float": {"noise": 0.1},
     "Weights, which needs a ContinuousStateSpace": {"noise": eiv.Weights(1, 1)},
     "initial is of type list.*Gaussian": {"initial": [0, 0]},

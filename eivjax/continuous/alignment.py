@@ -1,33 +1,41 @@
 """Several sensors on the union of their time stamps."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from eivjax.continuous.stamps import as_stamps, elapsed, require_ordered, resolution
-from eivjax.model.arrays import as_numbers, concrete, is_pandas
+from eivjax.continuous.stamps import as_stamps, elapsed, first_entry, has_zone, require_ordered
+from eivjax.model.arrays import as_numbers, concrete
 from eivjax.model.checks import require_choice
+from eivjax.model.columns import index_of, is_pandas, is_table, names_of, wrapped
+from eivjax.tables import dates
+from eivjax.tables.rows import take_rows
+
+_DATE_ROUNDING = 1e-6  # seconds; dates that passed through float64 or datetime have lost this much
 
 
 def align(*signals: Any, hold: Sequence[str | None] | None = None) -> tuple[Any, ...]:
     """Put signals on the union of their time stamps, with NaN where one was not measured.
 
-    Stamps that differ only by rounding count as one. A stamp that repeats within a signal gets
-    one row for each measurement.
+    Stamps of different signals count as one if they differ only by rounding: that of their own
+    floating-point type, or a microsecond for dates. The stamps of one signal are never merged, and
+    one that repeats gets a row for each measurement. Tables and dates may come in any order.
 
     NaN in an input means that nothing is known of it there, so it can explain whatever the outputs
     do next. If an input is known to stay put or to vary slowly between its own samples, fill it in
     with `hold`. The estimators treat each filled value as a measurement with its own noise.
 
     Args:
-        *signals: Each a pair `(t, values)` with `values` of shape `(T,)` or `(T, channels)`, or a
-            pandas Series or DataFrame whose index is the time.
+        *signals: Each a pair `(t, values)` with `values` of shape `(T,)` or `(T, channels)`, a
+            pandas Series or DataFrame whose index is the time, or a polars or Arrow table with one
+            column of dates.
         hold: For each signal, None to leave NaN, `"zero"` to hold its last sample, or `"first"` to
             interpolate linearly. Nothing is filled in before its first or after its last sample.
 
     Returns:
-        The time stamps, for `t=`, and then each signal on them: pandas if it was, else NumPy.
+        The time stamps, for `t=`, in time order, and then each signal on them: a table if it was
+        one, else NumPy.
 
     Example:
         >>> import eivjax as eiv
@@ -48,16 +56,25 @@ def align(*signals: Any, hold: Sequence[str | None] | None = None) -> tuple[Any,
         _spread(values, own, union, how)
         for (_, values), own, how in zip(pairs, rows, holds, strict=True)
     ]
-    indexes = [signal.index for signal in signals if is_pandas(signal)]
+    indexes = [_time_of(signal) for signal in signals if is_pandas(signal)]
     t = _as_index(union, indexes[0]) if indexes else union
-    return t, *(_labelled(column, t, like) for column, like in zip(columns, signals, strict=True))
+    return t, *(
+        _labelled(column, t, union, like) for column, like in zip(columns, signals, strict=True)
+    )
 
 
 def _as_pair(name: str, signal: Any) -> tuple[np.ndarray, np.ndarray]:
-    if is_pandas(signal):
-        signal = signal.index, signal
+    if is_table(signal) and (time := _time_of(signal)) is not None:
+        if dates.is_stacked(index_of(signal)):
+            raise ValueError(
+                f"{name} holds several records stacked in one index. Align them apart."
+            )
+        signal = time, signal
     if not isinstance(signal, tuple | list) or len(signal) != 2:
-        raise TypeError(f"{name} must be a pair (t, values), or a pandas Series or DataFrame.")
+        raise TypeError(
+            f"{name} must be a pair (t, values), a pandas Series or DataFrame, or another table "
+            "with one column of dates."
+        )
     stamps = concrete(as_stamps(f"{name}.t", signal[0]))
     values = concrete(as_numbers(name, signal[1]))
     if stamps is None or values is None:
@@ -69,25 +86,82 @@ def _as_pair(name: str, signal: Any) -> tuple[np.ndarray, np.ndarray]:
             f"{name} has time stamps of shape {stamps.shape} and values of shape {values.shape}, "
             "but they should be (time,) and (time, channels), with at least one sample."
         )
+    if stamps.dtype.kind in "Mm" or is_table(signal[0]) or is_table(signal[1]):
+        order = dates.time_order(stamps)
+        stamps, values = take_rows(stamps, order, -1), take_rows(values, order, -values.ndim)
     require_ordered(f"{name}.t", stamps)
     return stamps, values if values.dtype.kind == "f" else values.astype(float)
+
+
+def _time_of(signal: Any) -> Any:
+    if not is_table(signal):
+        return signal[0]
+    dated = dates.dated_index(index := index_of(signal))
+    return index if dated is None else dated
 
 
 def _require_one_kind(signals: Sequence[Any], stamps: list[np.ndarray]) -> None:
     kinds = {{"M": "dates", "m": "durations"}.get(own.dtype.kind, "numbers") for own in stamps}
     if len(kinds) > 1:
         raise TypeError(f"The time stamps mix {' and '.join(sorted(kinds))}. Convert them to one.")
-    given = [signal.index if is_pandas(signal) else signal[0] for signal in signals]
-    if len({getattr(next(iter(own)), "tzinfo", None) is None for own in given}) > 1:
+    if len({has_zone(_time_of(signal)) for signal in signals}) > 1:
         raise ValueError("Only some time stamps have a time zone. Give one to all, or to none.")
+
+
+class Grid(NamedTuple):
+    """Distinct stamps in order, each with what is known of its rounding."""
+
+    stamps: np.ndarray
+    stored: np.ndarray  # by how much storing it in its type can have moved it
+    computed: np.ndarray  # by how much computing it can have
+    limit: np.ndarray  # a small part of its signal's step there, beyond which that is not believed
+
+
+def _as_grid(stamps: np.ndarray, dtype: np.dtype) -> Grid:
+    distinct = np.unique(stamps)
+    steps = np.r_[np.inf, elapsed(distinct[1:], distinct[:-1]), np.inf]
+    step, none = np.minimum(steps[1:], steps[:-1]), np.zeros(len(distinct))
+    if stamps.dtype.kind != "f":
+        computed = none + _DATE_ROUNDING * (stamps.dtype.kind in "Mm")
+        return Grid(distinct.astype(dtype), none, computed, step / 100)
+    size = np.abs(distinct)
+    reach = size.max() if stamps.dtype.itemsize > 4 else np.maximum(size, size[0])
+    computed = none + 2 * np.finfo(stamps.dtype).eps * reach
+    stored = np.spacing(size).astype(float) / 2 * (stamps.dtype != dtype)
+    return Grid(distinct.astype(dtype), stored, computed, step / 8)
+
+
+def _nearest(stamps: np.ndarray, among: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The place of the nearest other stamp, and the distance to it."""
+    after = np.searchsorted(among, stamps)
+    places = np.clip([after - 1, after], 0, len(among) - 1)
+    distances = elapsed(np.maximum(among[places], stamps), np.minimum(among[places], stamps))
+    return np.where(distances[0] <= distances[1], *places), distances.min(0)
+
+
+def _merge(union: Grid, own: Grid) -> tuple[Grid, np.ndarray]:
+    """The union with one more signal, and the stamp in it that each of that signal's becomes."""
+    place, distance = _nearest(own.stamps, union.stamps)
+    other = Grid._make(field[place] for field in union)
+    computed = np.minimum(
+        np.maximum(own.computed, other.computed), np.minimum(own.limit, other.limit)
+    )
+    mutual = _nearest(other.stamps, own.stamps)[0] == np.arange(len(place))
+    same = mutual & (distance <= np.maximum(computed, own.stored + other.stored))
+    fields = [np.concatenate([old, new[~same]]) for old, new in zip(union, own, strict=True)]
+    order = np.argsort(fields[0], kind="stable")
+    return Grid._make(field[order] for field in fields), np.where(same, other.stamps, own.stamps)
 
 
 def _union(stamps: list[np.ndarray]) -> tuple[np.ndarray, list[np.ndarray]]:
     """The merged stamps, and the rows at which each signal's samples land."""
-    distinct = np.unique(np.concatenate(stamps))
-    is_new = elapsed(distinct[1:], distinct[:-1]) > 2 * resolution(distinct, np)
-    distinct = distinct[np.append(True, is_new)]
-    slots = [np.searchsorted(distinct, own, side="right") - 1 for own in stamps]
+    dtype, union, merged = np.result_type(*stamps), None, list(stamps)
+    for i in sorted(range(len(stamps)), key=lambda i: -stamps[i].dtype.itemsize):  # finest first
+        own = _as_grid(stamps[i], dtype)
+        union, targets = (own, own.stamps) if union is None else _merge(union, own)
+        merged[i] = targets[np.searchsorted(own.stamps, stamps[i].astype(dtype))]
+    distinct = np.unique(np.concatenate(merged))
+    slots = [np.searchsorted(distinct, own) for own in merged]
     repeats = np.max([np.bincount(slot, minlength=len(distinct)) for slot in slots], axis=0)
     first_row = np.cumsum(repeats) - repeats
     rows = [first_row[slot] + np.arange(len(slot)) - np.searchsorted(slot, slot) for slot in slots]
@@ -114,13 +188,24 @@ def _as_index(union: np.ndarray, like: Any) -> Any:
     import pandas
 
     index = pandas.Index(union, name=like.name)
-    zone = getattr(like, "tz", None)
+    zone = getattr(first_entry(like), "tzinfo", None)
     return index if zone is None else index.tz_localize("UTC").tz_convert(zone)
 
 
-def _labelled(values: np.ndarray, index: Any, like: Any) -> Any:
-    if not is_pandas(like):
+def _labelled(values: np.ndarray, index: Any, union: np.ndarray, like: Any) -> Any:
+    if not is_table(like):
         return values
-    if like.ndim == 1:
-        return type(like)(values, index, name=like.name)
-    return type(like)(values, index, like.columns)
+    if is_pandas(like):
+        names = {"name": like.name} if like.ndim == 1 else {"columns": like.columns}
+        return type(like)(values, index, **names)
+    import narwhals
+
+    table = wrapped(like)
+    time = next(name for name, dtype in table.schema.items() if dtype.is_temporal())
+    stamps = union.astype(np.promote_types(union.dtype, f"{union.dtype.kind}8[ms]"))
+    columns = {time: stamps} | dict(zip(names_of(like) or (), values.T, strict=True))
+    aligned = narwhals.from_dict(columns, backend=table.implementation)  # type: ignore[arg-type]
+    if zone := getattr(table.schema[time], "time_zone", None):
+        instants = narwhals.col(time).dt.replace_time_zone("UTC")
+        aligned = aligned.with_columns(instants.dt.convert_time_zone(zone))
+    return aligned.select(table.columns).to_native()

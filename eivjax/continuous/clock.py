@@ -14,12 +14,14 @@ from jax.typing import DTypeLike
 
 from eivjax.continuous.stamps import SECOND, as_stamps, elapsed, require_ordered, resolution
 from eivjax.model.arrays import concrete
+from eivjax.model.rounding import USE_FLOAT64
+from eivjax.model.warning import warn
 
 
 class Clock(NamedTuple):
     """Where a record ended."""
 
-    time: Array  # (3,), the last stamp as a sum of parts; one float32 could not hold it
+    time: Array  # (3,), the last stamp as a sum of parts, which survives rounding to float32
     dynamics: Any = None  # what a time-varying model does after that stamp
 
 
@@ -41,8 +43,13 @@ class Timeline(NamedTuple):
         return self.steps.shape[:-1]
 
 
-def as_timeline(t: Any, length: int, previous: Clock | None, dtype: DTypeLike) -> Timeline:
-    """Check the time stamps `(..., T)` and take their differences. Traced faults clear `valid`."""
+def as_timeline(
+    t: Any, length: int, previous: Clock | None, dtype: DTypeLike, doubt: float = 0
+) -> Timeline:
+    """Check the time stamps `(..., T)` and take their differences. Traced faults clear `valid`.
+
+    `doubt` is how far the previous clock may have been rounded while it was stored.
+    """
     if isinstance(t, Timeline):
         return t
     stamps = _checked_stamps(t, length)
@@ -53,7 +60,9 @@ def as_timeline(t: Any, length: int, previous: Clock | None, dtype: DTypeLike) -
     else:
         valid = _are_ordered(stamps) & ~_have_lost_steps(stamps, jnp)
     clock = Clock(_parts(stamps[..., -1], dtype))
-    first = np.zeros((), dtype) if previous is None else _pause(previous, stamps[..., 0], dtype)
+    first = np.zeros((), dtype)
+    if previous is not None:
+        first = _pause(previous, stamps[..., 0], dtype, doubt, steps)
     dynamics = None if previous is None else previous.dynamics
 
     xp = np if on_host and concrete(first) is not None else jnp
@@ -62,10 +71,15 @@ def as_timeline(t: Any, length: int, previous: Clock | None, dtype: DTypeLike) -
     steps = xp.concatenate([piece.astype(dtype) for piece in pieces], -1)
     return Timeline(
         steps,
-        xp.broadcast_to(valid & (first >= 0), batch),
+        xp.broadcast_to(valid, batch) & xp.broadcast_to(first >= 0, batch),
         Clock(xp.broadcast_to(clock.time, (*batch, 3))),
-        jax.tree.map(lambda M: jnp.broadcast_to(M, (*batch, *M.shape[-2:])), dynamics),
+        jax.tree.map(lambda M: _repeated(M, batch), dynamics),
     )
+
+
+def _repeated(matrix: Array, batch: tuple[int, ...]) -> Array | np.ndarray:
+    shape, values = (*batch, *matrix.shape[-2:]), concrete(matrix)
+    return jnp.broadcast_to(matrix, shape) if values is None else np.broadcast_to(values, shape)
 
 
 def _checked_stamps(t: Any, length: int) -> Any:
@@ -117,7 +131,10 @@ def _merge_even(steps: np.ndarray, grain: np.ndarray) -> np.ndarray:
 
 
 def _parts(stamp: Any, dtype: DTypeLike) -> Any:
-    """Three numbers of this type whose exact sum is the stamp, largest first."""
+    """Three numbers of this type whose exact sum is the stamp, largest first.
+
+    Each fits float32, so a clock that was stored in float64 can be opened without it.
+    """
     xp = jnp if isinstance(stamp, jax.Array) else np
     if stamp.dtype.kind in "Mm":
         whole = stamp.astype(f"{stamp.dtype.kind}8[s]")
@@ -127,25 +144,31 @@ def _parts(stamp: Any, dtype: DTypeLike) -> Any:
         coarse, fine = (stamp - stamp % 4096).astype(float), (stamp % 4096).astype(float)
     else:
         coarse, fine = stamp, xp.zeros_like(stamp)
-    high = _rounded(coarse + fine, dtype)
+    high = _rounded(coarse + fine)
     rest = (coarse - high) + fine
-    middle = _rounded(rest, dtype)
-    return xp.stack([high, middle, (rest - middle).astype(dtype)], -1)
+    middle = _rounded(rest)
+    return xp.stack([high, middle, rest - middle], -1).astype(dtype)
 
 
-def _rounded(value: Any, dtype: DTypeLike) -> Any:
-    """Round to a type, behind a barrier: the compiler would simplify the remainder to zero."""
-    value = value.astype(dtype)
-    return jax.lax.optimization_barrier(value) if isinstance(value, jax.Array) else value
+def _rounded(value: Any) -> Any:
+    """Keep 24 bits, behind a barrier: the compiler would simplify the remainder to zero."""
+    if value.dtype.itemsize <= 4:
+        return jax.lax.optimization_barrier(value) if isinstance(value, jax.Array) else value
+    if isinstance(value, jax.Array):
+        return jax.lax.optimization_barrier(jax.lax.reduce_precision(value, 11, 23))
+    fraction, exponent = np.frexp(value)
+    return np.ldexp(fraction.astype(np.float32).astype(value.dtype), exponent)
 
 
-def _pause(previous: Clock, stamp: Any, dtype: DTypeLike) -> Any:
+def _pause(previous: Clock, stamp: Any, dtype: DTypeLike, doubt: float, steps: Any) -> Any:
     """The time from the end of the previous record to the start of this one."""
     start, end = _parts(stamp, previous.time.dtype), concrete(previous.time)
     if end is None or not isinstance(start, np.ndarray):
-        high, middle, low = jnp.moveaxis(start - previous.time, -1, 0)
+        high, middle, low = jnp.moveaxis(jnp.subtract(*_broadcast(start, previous.time)), -1, 0)
         return (high + middle + low).astype(dtype)
     pause = np.asarray((start.astype(float) - end).sum(-1))
+    if doubt:
+        pause = _restored(pause, doubt, steps)
     if (pause < 0).any():
         raise ValueError(
             f"t starts {-pause.min():.6g} before the record that initial= ended, but time stamps "
@@ -153,3 +176,24 @@ def _pause(previous: Clock, stamp: Any, dtype: DTypeLike) -> Any:
         )
     shared = previous.dynamics is None and (pause == pause.flat[0]).all()
     return np.asarray(pause.flat[0] if shared else pause, dtype)
+
+
+def _broadcast(*arrays: Any) -> list[Array]:
+    shape = np.broadcast_shapes(*(array.shape for array in arrays))
+    return [jnp.broadcast_to(array, shape) for array in arrays]
+
+
+def _restored(pause: np.ndarray, doubt: float, steps: np.ndarray) -> np.ndarray:
+    """The pause after a rounded clock: the record's own step, where the rounding allows that."""
+    usual = np.median(steps, -1) if steps.size else np.maximum(pause, 0)
+    if (doubt < 1e-3 * np.maximum(usual, pause)).all() or (pause == usual).all() and steps.size:
+        return pause
+    fits = np.abs(pause - usual) <= doubt
+    taken = " This record is taken to follow it by its usual step." * bool(
+        steps.size and fits.any()
+    )
+    warn(
+        f"initial was stored by an early release, and opening it in float32 may have moved its "
+        f"clock by up to {doubt:.3g}.{taken} To keep the clock, {USE_FLOAT64}, before opening it."
+    )
+    return np.where(fits, usual, pause)

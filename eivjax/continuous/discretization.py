@@ -2,21 +2,27 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from eivjax.continuous.sampled import check_sampled, hold_intervals, model_dynamics
 from eivjax.continuous.stamps import SECOND, as_stamps
-from eivjax.model.arrays import cast, common_dtype, concrete
+from eivjax.interop import ForeignSystem, as_system, is_foreign
+from eivjax.model.arrays import cast, common_dtype, concrete, is_plain_call
 from eivjax.model.noise import Noise
 from eivjax.model.resolved import resolve
-from eivjax.model.systems import ContinuousStateSpace, StateSpace
+from eivjax.model.systems import ContinuousStateSpace, StateSpace, exact_fields
 from eivjax.numerics.compilation import frugal_jit
 
 
 def discretize(
-    system: ContinuousStateSpace, noise: Noise | None, step: Any, *, hold: str = "zero"
+    system: ContinuousStateSpace | ForeignSystem,
+    noise: Noise | None,
+    step: Any,
+    *,
+    hold: str = "zero",
 ) -> tuple[StateSpace, Noise | None]:
     """Sample a continuous system exactly, its disturbance included.
 
@@ -34,7 +40,8 @@ def discretize(
         hold: The true input between samples: `"zero"` holds it, `"first"` interpolates linearly.
 
     Returns:
-        The discrete system and its noise, whose `disturbance` is the covariance of `w`.
+        The discrete system and its noise, whose `disturbance` is the covariance of `w`. The system
+        remembers a single step as `labels.dt`, for dated rows to be checked against.
 
     Example:
         >>> import eivjax as eiv
@@ -45,21 +52,41 @@ def discretize(
         >>> noise
         Noise(input=0.1, output=0.2, disturbance=[[0.3161]])
     """
-    if not isinstance(system, ContinuousStateSpace) or not isinstance(noise, Noise | None):
+    given = as_system(system) if is_foreign(system) else system
+    if not isinstance(given, ContinuousStateSpace) or not isinstance(noise, Noise | None):
         raise TypeError(
             "discretize takes a ContinuousStateSpace, then Noise or None, then the step, but got "
-            f"{type(system).__name__} and {type(noise).__name__}."
+            f"{type(given).__name__} and {type(noise).__name__}."
         )
-    check_sampled(system, noise, hold)
-    steps = cast(_as_steps(step), common_dtype(system, noise))
-    A, B, C, D, W = _discretize(system, noise or Noise(0, 0), steps, hold)
-    if any(not np.isfinite(M).all() for M in map(concrete, (A, B, W)) if M is not None):
+    check_sampled(given, noise, hold)
+    steps, dtype = _as_steps(step), common_dtype(given, noise)
+    *matrices, W = _sample(given, noise or Noise(0, 0), steps, hold, dtype)
+    fields = dict(zip("ABCD", matrices, strict=True))
+    known = (concrete(M) for M in (fields["A"], fields["B"], W))
+    if any(not np.isfinite(cast(M, dtype)).all() for M in known if M is not None):
         raise ValueError(
-            f"The system grows beyond the range of {A.dtype} within one step. Use a shorter step."
+            f"The system grows beyond the range of {dtype} within one step. Use a shorter step."
         )
     if noise is not None and noise.disturbance is not None:
+        W = jax.device_put(cast(W, dtype))
         noise = Noise.unchecked(**vars(noise) | {"disturbance": W})
-    return StateSpace.unchecked(A=A, B=B, C=C, D=D), noise
+    is_single = isinstance(steps, np.ndarray) and steps.ndim == 0 and steps > 0
+    labels = given.labels._replace(dt=float(steps) if is_single else None)
+    if isinstance(fields["A"], np.ndarray):
+        return StateSpace(**fields)._in_precision(dtype).labelled(labels), noise
+    return StateSpace.unchecked(**fields).labelled(labels), noise
+
+
+def _sample(
+    system: ContinuousStateSpace, noise: Noise, steps: Any, hold: str, dtype: np.dtype
+) -> tuple[Any, ...]:
+    """Plain calls work in float64 and round once, since squaring an exponential loses digits."""
+    exact = exact_fields(system)
+    if exact is None or not is_plain_call((noise, steps)):
+        return _discretize(system, noise, cast(steps, dtype), hold)
+    given = system.unchecked(**exact), jax.tree.map(lambda leaf: np.asarray(leaf, float), noise)
+    with jax.enable_x64(True):
+        return tuple(map(np.asarray, _discretize(*given, steps.astype(float), hold)))
 
 
 def _as_steps(step: Any) -> Any:

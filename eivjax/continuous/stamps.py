@@ -1,47 +1,88 @@
 """Time stamps as users hold them, to arrays of numbers, `datetime64` or `timedelta64`."""
 
 import datetime
+import sys
 from typing import Any
 
+import jax
 import numpy as np
 
 from eivjax.model.arrays import as_numbers, concrete
+from eivjax.model.columns import column_arrays, is_frame, is_pandas, is_table, wrapped
 
 SECOND = np.timedelta64(1, "s")
 
 
 def as_stamps(name: str, value: Any) -> Any:
     """Convert without losing digits: the result is a NumPy array unless it is traced."""
-    if hasattr(value, "to_timestamp") and str(getattr(value, "dtype", "")).startswith("period"):
+    if isinstance(text := first_entry(value), str):
+        raise TypeError(
+            f"{name} holds text, such as {str(text)!r}, but time stamps are numbers or dates. "
+            "Parse it first, with pandas.to_datetime or, in polars, .str.to_datetime()."
+        )
+    if is_table(value) and not is_frame(value):
+        value = _from_column(value)
+    if not is_calendar(value):
+        stamps = as_numbers(name, value)
+        return stamps if concrete(stamps) is None else np.asarray(stamps)
+    if str(getattr(value, "dtype", "")).startswith("period"):
         value = value.to_timestamp()
     if getattr(getattr(value, "dtype", None), "tz", None):  # pandas with a time zone, to UTC
-        value = getattr(value, "array", value).tz_convert(None)
-    if not _is_calendar(value):
-        stamps = as_numbers(name, value)
-        if getattr(getattr(value, "dtype", None), "kind", None) in ("i", "u"):
-            stamps = value.to_numpy() if _is_complete_series(value) else stamps
-        return stamps if concrete(stamps) is None else np.asarray(stamps)
+        value = value.tz_convert(None)
+    if isinstance(value, list | tuple) and np.ndim(value[0]):
+        return np.stack([as_stamps(name, own) for own in value])
     stamps = np.asarray(value)
     if stamps.dtype == object:
         stamps = np.array([_as_numpy_time(item) for item in stamps.flat]).reshape(stamps.shape)
-    return stamps.astype(np.promote_types(stamps.dtype, f"{stamps.dtype.kind}8[s]"))
+    return stamps.astype(np.promote_types(stamps.dtype, f"{stamps.dtype.kind}8[s]"), copy=False)
 
 
-def _is_complete_series(value: Any) -> bool:
-    return hasattr(value, "hasnans") and not value.hasnans
+def _from_column(column: Any) -> Any:
+    """Dates stay dates, and whole numbers stay whole."""
+    if is_pandas(column):
+        if is_calendar(column):
+            return column.array
+        return column.to_numpy() if column.dtype.kind in "iu" and not column.hasnans else column
+    own = wrapped(column)
+    exact = own.dtype.is_temporal() or own.dtype.is_integer()
+    return own.to_numpy() if exact else column_arrays(column)[0][1]
 
 
-def _is_calendar(value: Any) -> bool:
-    """Whether these are dates or durations, going by the type or else by the first entry."""
-    kind = getattr(getattr(value, "dtype", None), "kind", "O")
-    if kind != "O":
+def first_entry(value: Any) -> Any:
+    """The first stamp as a Python or NumPy object; None if there is none, or in a JAX array."""
+    if is_table(value):
+        if is_frame(value) or not len(value):
+            return None
+        return value.iloc[0] if is_pandas(value) else wrapped(value).head(1).to_list()[0]
+    if isinstance(value, np.ndarray):
+        return value.flat[0] if value.size else None
+    if isinstance(value, jax.Array):
+        return None
+    if isinstance(value, list | tuple) or getattr(value, "ndim", 0):
+        return first_entry(value[0]) if len(value) else None
+    return value
+
+
+def is_calendar(value: Any) -> bool:
+    """Whether these are dates, periods or durations, going by the type or by the first entry."""
+    if (kind := getattr(getattr(value, "dtype", None), "kind", "O")) != "O":
         return kind in "Mm"
-    if isinstance(value, list | tuple) or np.ndim(value):
-        return len(value) > 0 and _is_calendar(next(iter(value)))
-    return isinstance(value, datetime.date | datetime.timedelta)
+    if is_table(value) and not (is_pandas(value) or is_frame(value)):
+        return wrapped(value).dtype.is_temporal()
+    entry = first_entry(value)
+    kinds = datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64
+    return isinstance(entry, kinds) or hasattr(entry, "start_time")
+
+
+def has_zone(value: Any) -> bool:
+    """Whether dates are instants, and not the readings of some clock."""
+    return getattr(first_entry(value), "tzinfo", None) is not None
 
 
 def _as_numpy_time(item: Any) -> Any:
+    if item is None or item is getattr(sys.modules.get("pandas"), "NA", None):
+        return np.datetime64("NaT", "s")
+    item = getattr(item, "start_time", item)  # of a period
     if hasattr(item, "to_numpy"):  # pandas keeps nanoseconds, and gives UTC
         return item.to_numpy()
     if isinstance(item, datetime.timedelta | np.timedelta64):
@@ -64,7 +105,8 @@ def require_ordered(name: str, stamps: np.ndarray) -> None:
         raise ValueError(
             f"{name} decreases at {name}[{_first(backwards)}], from "
             f"{stamps[..., :-1][backwards[..., 1:]][0]} to {stamps[backwards][0]}, but time "
-            "stamps must not decrease. Sort the samples by time."
+            "stamps must not decrease. Sort the samples by time; if several records are stacked "
+            "one after another, pass them apart."
         )
 
 
@@ -81,5 +123,5 @@ def elapsed(later: Any, earlier: Any) -> Any:
 def resolution(stamps: Any, xp: Any) -> Any:
     """A bound on the gap between neighbouring representable stamps; zero for exact types."""
     if stamps.dtype.kind != "f":
-        return xp.zeros((*stamps.shape[:-1], 1))
+        return np.zeros((*stamps.shape[:-1], 1))
     return np.finfo(stamps.dtype).eps * xp.abs(stamps).max(-1, keepdims=True)

@@ -1,6 +1,7 @@
 """A score for each measurement against what all the other measurements say it should be."""
 
 import functools
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,13 +12,13 @@ from jax import Array
 from eivjax.estimation.arguments import prepare
 from eivjax.estimation.failures import raise_if_failed
 from eivjax.estimation.program import Options, Problem, is_small, over_records, score_records
+from eivjax.interop import AnySystem
+from eivjax.model.labels import Labelled
 from eivjax.model.noise import Gaussian, Noise, Weights
-from eivjax.model.records import Labels
 from eivjax.model.resolved import resolve
 from eivjax.model.results import FilterState
-from eivjax.model.struct import Struct
-from eivjax.model.systems import System
 from eivjax.numerics.compilation import frugal_jit
+from eivjax.tables.rows import as_given
 
 
 class Suspect(NamedTuple):
@@ -29,7 +30,18 @@ class Suspect(NamedTuple):
     score: float
 
 
-class FaultScores(Struct):
+class NamedSuspect(Suspect):
+    """A measurement of a table, which also has its column's `name` and its row's `time`."""
+
+    name: Hashable = None
+    time: object = None
+
+    def __repr__(self) -> str:
+        known = "".join(f", {k}={v!r}" for k, v in vars(self).items() if v is not None)
+        return f"{repr(Suspect(*self))[:-1]}{known})"
+
+
+class FaultScores(Labelled):
     """Scores that are standard normal if the model is right. Records lead every field.
 
     Attributes:
@@ -42,12 +54,7 @@ class FaultScores(Struct):
     y: Array
     ok: Array
 
-    @property
-    def labels(self) -> Labels:
-        """The index and channel names of pandas inputs, as in `Estimate`."""
-        return self.__dict__.get("_labels", Labels())
-
-    def worst(self) -> Suspect:
+    def worst(self) -> NamedSuspect:
         """The measurement of one record with the largest score: the likeliest single fault."""
         if self.y.ndim != 2:
             raise ValueError(
@@ -59,11 +66,15 @@ class FaultScores(Struct):
             raise ValueError("There are no scores: nothing was measured, or the call failed.")
         sample, column = divmod(int(np.nanargmax(np.abs(scores))), scores.shape[1])
         signal, channel = ("u", column) if column < r else ("y", column - r)
-        return Suspect(signal, channel, sample, float(scores[sample, column]))
+        suspect = NamedSuspect(signal, channel, sample, float(scores[sample, column]))
+        names, index = getattr(self.labels, signal), self.labels.time
+        suspect.name = names[channel] if names else None
+        suspect.time = None if index is None else index[sample]
+        return suspect
 
 
 def fault_scores(
-    system: System,
+    system: AnySystem,
     noise: Noise,
     u: Any,
     y: Any,
@@ -101,7 +112,7 @@ def fault_scores(
     problem, labels = prepare(system, noise, u, y, initial, t, options)
     scores = _score_every_record(problem, options)
     raise_if_failed(scores.ok, problem, options)
-    return FaultScores.unchecked(**vars(scores), _labels=labels)
+    return as_given(scores, labels)
 
 
 @frugal_jit("options", is_small=is_small)

@@ -1,12 +1,15 @@
 """Tests on the innovations, which are white and standard normal if the model is right."""
 
+import jax
 import numpy as np
 from jax import Array
 
 from eivjax.diagnostics.statistics import innovation_statistics
+from eivjax.model.arrays import concrete
 from eivjax.model.results import Estimate
 from eivjax.model.struct import Struct
 from eivjax.model.table import Table
+from eivjax.tables.rows import take_rows
 
 _LEVEL = 0.05
 _FINDINGS = {
@@ -49,7 +52,8 @@ class Diagnosis(Struct):
     @property
     def passed(self) -> Array:
         """Whether `p_value` is at least 0.05. False if nothing could be tested."""
-        return self.p_value >= _LEVEL
+        known = concrete(self.p_value)
+        return self.p_value >= _LEVEL if known is None else jax.device_put(known >= _LEVEL)
 
     def summary(self) -> Table:
         """A table of the tests, and in words what they found."""
@@ -97,7 +101,9 @@ def diagnose(estimate: Estimate, *, lags: int = 10) -> Diagnosis:
         )
     if not isinstance(lags, int | np.integer) or lags < 1:
         raise ValueError(f"lags is {lags!r}, but must be a plain integer of at least 1.")
-    fields = innovation_statistics(estimate.innovations, int(lags))
+    fields = innovation_statistics(
+        take_rows(estimate.innovations, estimate.labels.order), int(lags)
+    )
     return Diagnosis.unchecked(**fields, _names=estimate.labels.y)
 
 
@@ -120,7 +126,7 @@ def _describe_record(
         for channel in np.flatnonzero(channels)
     ]
     verdict = "agree with" if diagnosis.passed else "contradict"
-    return f"The innovations {verdict} the model (p = {diagnosis.p_value:.2g}).", rows, notes
+    return f"The innovations {verdict} the model (p = {float(diagnosis.p_value):.2g}).", rows, notes
 
 
 def _describe_batch(

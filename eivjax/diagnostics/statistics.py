@@ -1,77 +1,106 @@
-"""Tests of the hypothesis that a sequence with gaps is white and standard normal."""
+"""Tests of the hypothesis that a sequence with gaps is white and standard normal.
+
+Concrete innovations are tested in NumPy, which compiles nothing, and traced ones in JAX.
+"""
+
+import functools
+from types import ModuleType
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import jax.scipy.special
+import numpy as np
+import scipy.special
 from jax import Array
-from jax.scipy.special import erfc, gammainc, gammaincc, ndtr
 
-from eivjax.numerics.compilation import frugal_jit
+from eivjax.model.arrays import cast, concrete
+from eivjax.numerics.precision import full_precision
 
 _MANY_DEGREES = 1000
 
 
-@frugal_jit("lags", is_small=lambda innovations, lags: innovations.size <= 100_000)
 def innovation_statistics(innovations: Array, lags: int) -> dict[str, Array]:
     """The fields of a `Diagnosis`, for innovations of shape `(..., T, m)`."""
-    if innovations.ndim > 2:
-        return jax.vmap(lambda record: innovation_statistics(record, lags))(innovations)
-    z = jnp.where(jnp.isnan(innovations), 0, innovations).T  # zero now marks every unusable entry
-    fields = jax.vmap(lambda channel: _channel_statistics(channel, lags))(z)
-    fields["correlation_p"] = _correlation_p(z)
-    every_p = jnp.stack([value for name, value in fields.items() if name.endswith("_p")])
-    tests = jnp.sum(~jnp.isnan(every_p))
-    return fields | {"p_value": jnp.minimum(tests * jnp.nanmin(every_p), 1)}
-
-
-def _channel_statistics(z: Array, lags: int) -> dict[str, Array]:
-    count = jnp.sum(z != 0)
-    size = jnp.where(count > 0, count, jnp.nan).astype(z.dtype)
-    mean, mean_square = z.sum() / size, jnp.sum(z**2) / size
-    autocorrelation, whiteness_p = _ljung_box(z, mean, size, lags)
+    if (values := concrete(innovations)) is None:
+        return _traced_statistics(innovations, lags)
+    with np.errstate(all="ignore"):
+        fields = _statistics(values.astype(float), lags, np)
     return {
+        name: jax.device_put(value if name == "count" else cast(value, values.dtype))
+        for name, value in fields.items()
+    }
+
+
+@functools.partial(jax.jit, static_argnames="lags")
+@full_precision
+def _traced_statistics(innovations: Array, lags: int) -> dict[str, Array]:
+    with jax.numpy_rank_promotion("allow"):
+        return _statistics(innovations, lags, jnp)
+
+
+def _special(xp: ModuleType) -> ModuleType:
+    return scipy.special if xp is np else jax.scipy.special
+
+
+def _statistics(innovations: Any, lags: int, xp: ModuleType) -> dict[str, Any]:
+    # From here on time is the last axis, and zero marks every unusable entry.
+    z, erfc = xp.where(xp.isnan(innovations), 0, innovations).mT, _special(xp).erfc
+    count = xp.sum(z != 0, -1)
+    size = xp.where(count > 0, count.astype(z.dtype), xp.nan)
+    mean, mean_square = z.sum(-1) / size, xp.sum(z**2, -1) / size
+    autocorrelation, whiteness_p = _ljung_box(z, mean, size, lags, xp)
+    p_values = {
+        "whiteness_p": whiteness_p,
+        "mean_p": erfc(xp.abs(mean) * xp.sqrt(size / 2)),
+        "variance_p": 2 * xp.minimum(*_chi_square_tails(size * mean_square, size, xp)),
+        "outlier_p": -xp.expm1(size * xp.log1p(-erfc(xp.abs(z).max(-1) / 2**0.5))),
+        "correlation_p": _correlation_p(z, xp),
+    }
+    every_p = xp.concatenate(list(p_values.values()), -1)
+    tests = xp.sum(~xp.isnan(every_p), -1).astype(z.dtype)
+    least = xp.where(xp.isnan(every_p), 1, every_p).min(-1)
+    return p_values | {
         "count": count,
         "mean": mean,
         "variance": mean_square,
         "autocorrelation": autocorrelation,
-        "whiteness_p": whiteness_p,
-        "mean_p": erfc(jnp.abs(mean) * jnp.sqrt(size / 2)),
-        "variance_p": 2 * jnp.minimum(*_chi_square_tails(size * mean_square, size)),
-        "outlier_p": -jnp.expm1(size * jnp.log1p(-erfc(jnp.abs(z).max() / 2**0.5))),
+        "p_value": xp.where(tests > 0, xp.minimum(tests * least, 1), xp.nan),
     }
 
 
-def _ljung_box(z: Array, mean: Array, size: Array, lags: int) -> tuple[Array, Array]:
+def _ljung_box(z: Any, mean: Any, size: Any, lags: int, xp: ModuleType) -> tuple[Any, Any]:
     """Innovations are independent across a gap too, so the gaps are closed before correlating."""
-    usable = z != 0
-    place = jnp.where(usable, jnp.cumsum(usable) - 1, len(z))
-    closed = jnp.zeros(len(z) + lags, z.dtype).at[place].add(jnp.where(usable, z - mean, 0))
-
-    def covariance(lag: Array) -> Array:
-        return closed[: len(z)] @ jax.lax.dynamic_slice_in_dim(closed, lag, len(z))
-
-    lag = jnp.arange(1, lags + 1)
+    usable_first = xp.argsort(z == 0, axis=-1, stable=True)
+    closed = xp.take_along_axis(xp.where(z != 0, z - mean[..., None], 0), usable_first, -1)
+    covariances = [
+        xp.vecdot(closed[..., lag:], closed[..., : max(z.shape[-1] - lag, 0)])
+        for lag in range(lags + 1)
+    ]
+    correlation = xp.stack(covariances[1:], -1) / covariances[0][..., None]
+    lag, size = xp.arange(1, lags + 1, dtype=z.dtype), size[..., None]
     tested = 2 * lag < size
-    correlation = jax.lax.map(covariance, lag) / (closed @ closed)
-    terms = jnp.where(tested, correlation**2 * size * (size + 2) / (size - lag), 0)
-    return jnp.where(tested, correlation, jnp.nan), _chi_square_tails(terms.sum(), tested.sum())[1]
+    terms = xp.where(tested, correlation**2 * size * (size + 2) / (size - lag), 0)
+    p_value = _chi_square_tails(terms.sum(-1), tested.sum(-1), xp)[1]
+    return xp.where(tested, correlation, xp.nan), p_value
 
 
-def _correlation_p(z: Array) -> Array:
+def _correlation_p(z: Any, xp: ModuleType) -> Any:
     """Each channel against the others, on the samples that they share."""
-    spread = z**2 @ (z**2).T
-    tested = (spread > 0) & ~jnp.eye(len(z), dtype=bool)
-    terms = jnp.where(tested, (z @ z.T) ** 2 / jnp.where(tested, spread, 1), 0)
-    return _chi_square_tails(terms.sum(1), tested.sum(1))[1]
+    spread = z**2 @ (z**2).mT
+    tested = (spread > 0) & ~xp.eye(z.shape[-2], dtype=bool)
+    terms = xp.where(tested, (z @ z.mT) ** 2 / xp.where(tested, spread, 1), 0)
+    return _chi_square_tails(terms.sum(-1), tested.sum(-1), xp)[1]
 
 
-def _chi_square_tails(statistic: Array, degrees: Array) -> tuple[Array, Array]:
+def _chi_square_tails(statistic: Any, degrees: Any, xp: ModuleType) -> tuple[Any, Any]:
     """The probabilities below and above; NaN with no degrees of freedom."""
-    degrees = degrees.astype(statistic.dtype)
-    # The incomplete gamma function loses its digits where the cube root has become normal.
+    degrees, special = degrees.astype(statistic.dtype), _special(xp)
+    # JAX's incomplete gamma function loses its digits where the cube root has become normal.
     spread = 2 / (9 * degrees)
-    normal = (jnp.cbrt(statistic / degrees) - 1 + spread) / jnp.sqrt(spread)
-    half = jnp.clip(degrees, 1, _MANY_DEGREES) / 2, statistic / 2
+    normal = (xp.cbrt(statistic / degrees) - 1 + spread) / xp.sqrt(spread)
+    half = xp.clip(degrees, 1, _MANY_DEGREES) / 2, statistic / 2
     few = degrees <= _MANY_DEGREES
-    below = jnp.where(few, gammainc(*half), ndtr(normal))
-    above = jnp.where(few, gammaincc(*half), ndtr(-normal))
-    return jnp.where(degrees > 0, below, jnp.nan), jnp.where(degrees > 0, above, jnp.nan)
+    below = xp.where(few, special.gammainc(*half), special.ndtr(normal))
+    above = xp.where(few, special.gammaincc(*half), special.ndtr(-normal))
+    return xp.where(degrees > 0, below, xp.nan), xp.where(degrees > 0, above, xp.nan)

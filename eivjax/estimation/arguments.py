@@ -1,29 +1,41 @@
-"""From the arguments of a call to a `Problem`. Nothing here reads the data or compiles."""
+"""From the arguments of a call to a `Problem`. Nothing here compiles."""
 
 import math
-from typing import Any
+import weakref
+from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from eivjax.continuous.clock import Timeline, as_timeline
 from eivjax.continuous.sampled import check_sampled
 from eivjax.continuous.weighted import check_weighted
-from eivjax.estimation.memory import gigabytes, require_room
+from eivjax.estimation.digits import warn_of_lost_digits
+from eivjax.estimation.memory import gigabytes, has_room, require_room
 from eivjax.estimation.program import Options, Problem
+from eivjax.interop import AnySystem, as_system, is_foreign
 from eivjax.model.arrays import cast, common_dtype
 from eivjax.model.checks import count, require_choice
+from eivjax.model.labels import Labels
 from eivjax.model.noise import Gaussian, Noise, Weights
-from eivjax.model.records import Labels, as_records, require_index
 from eivjax.model.resolved import disturbance_width
 from eivjax.model.results import Estimate, FilterState
 from eivjax.model.systems import ContinuousStateSpace, System
 from eivjax.numerics.compilation import is_traced
+from eivjax.tables.names import matched_noise
+from eivjax.tables.reading import Record, expectations, read_batch
+from eivjax.tables.rows import model_in_time_order
+
+Part = TypeVar("Part")
+
+_METHODS = ("auto", "sequential", "parallel", "cholesky")
+_KINDS = {"lag": int | np.integer, "steady": bool | np.bool_, "covariances": bool | np.bool_}
+# Casts of systems, noises and priors, which a loop of steps would repeat. Each dies with its key.
+_casts: weakref.WeakKeyDictionary[object, dict[np.dtype, Any]] = weakref.WeakKeyDictionary()
 
 
 def prepare(
-    system: System,
+    system: AnySystem,
     noise: Noise | Weights,
     u: Any,
     y: Any,
@@ -33,49 +45,84 @@ def prepare(
     dtype: np.dtype | None = None,
 ) -> tuple[Problem, Labels]:
     """Check a call, and bring its arrays to one precision: their own, unless `dtype` is given."""
-    require_model(system, noise)
-    _require_options(options)
+    system = require_model(system, noise)
     prior, state = _split_initial(initial, system)
-    records = as_records(u, y, system.n_inputs, system.n_outputs)
-    length = records.y.shape[-2]
-    require_length(system, noise, length)
-    if isinstance(noise, Weights):
-        check_weighted(system, noise, records.u, records.y, options.lag, initial)
-    elif options.steady:
-        require_settling(system, noise)
-
+    record = read_batch(u, y, t, expectations(system, noise, state))
     if dtype is None:
         dtype = common_dtype(system, noise, prior, state and state.belief, u, y)
-    t = stamps_or_dates(t, system, records.labels)
-    timeline = checked_timeline(
-        system, noise, t, options.hold, length, state and state.clock, dtype
+    return assemble(system, noise, record, initial, options, dtype), record.labels
+
+
+def assemble(
+    system: System,
+    noise: Noise | Weights,
+    record: Record,
+    initial: Gaussian | FilterState | None,
+    options: Options,
+    dtype: np.dtype,
+) -> Problem:
+    """`prepare`, for a record that has been read."""
+    _require_options(options)
+    prior, state = _split_initial(initial, system)
+    u, y, t, labels = record
+    require_length(system, noise, y.shape[-2])
+    if isinstance(noise, Weights):
+        check_weighted(system, noise, u, y, options.lag, initial)
+    elif options.steady:
+        require_settling(system, noise)
+    timeline = checked_timeline(system, noise, t, options.hold, y.shape[-2], state, dtype)
+    noise = model_in_time_order(matched_noise(noise, labels), labels)
+    problem = Problem(
+        in_precision(model_in_time_order(system, labels), dtype),
+        in_precision(noise, dtype),
+        in_precision(prior, dtype),
+        state and _state_in_precision(state, dtype),
+        u,
+        y,
+        timeline,
     )
-    problem = Problem(system, noise, prior, state, records.u, records.y, timeline)
     _require_room(problem, options, dtype)
-    return _with_precision(problem, dtype), records.labels
+    if dtype == np.float32:
+        warn_of_lost_digits(system, noise, initial, u, y, labels)
+    return problem._replace(u=cast(u, dtype), y=cast(y, dtype))
 
 
-def _with_precision(problem: Problem, dtype: np.dtype) -> Problem:
-    """Cast the numbers, so that calls which differ only in their types share one program."""
-    state = problem.state
-    if state is not None:
-        belief, backlog = jax.tree.map(
-            lambda leaf: cast(leaf, dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf,
-            (state.belief, state.backlog),
-        )
-        state = FilterState(belief, backlog, state.clock, state.lag)
-    rest = jax.tree.map(lambda leaf: cast(leaf, dtype), problem._replace(state=None, timeline=None))
-    return rest._replace(state=state, timeline=problem.timeline)
+def in_precision(part: Part, dtype: np.dtype) -> Part:
+    """Cast a part of a model, so that calls which differ only in their types share one program."""
+    if part is None:
+        return part
+    if (known := _casts.get(part, {}).get(dtype)) is not None:
+        return known
+    leaves, structure = jax.tree.flatten(part)
+    result = jax.tree.unflatten(structure, [cast(leaf, dtype) for leaf in leaves])
+    if all(isinstance(leaf, jax.Array) for leaf in leaves) and not is_traced(leaves):  # immutable
+        _casts.setdefault(part, {})[dtype] = result
+    return result
 
 
-def require_model(system: Any, noise: Any) -> None:
-    """Raise unless these are a system and a description of noise that suits it."""
+def _state_in_precision(state: FilterState, dtype: np.dtype) -> FilterState:
+    leaves, structure = jax.tree.flatten((state.belief, state.backlog))
+    stray = [
+        leaf.dtype.kind in "fV" and (leaf.dtype != dtype or getattr(leaf, "weak_type", False))
+        for leaf in leaves
+    ]
+    if not any(stray):
+        return state
+    leaves = [cast(leaf, dtype) if own else leaf for leaf, own in zip(leaves, stray, strict=True)]
+    belief, backlog = jax.tree.unflatten(structure, leaves)
+    return FilterState(belief, backlog, state.clock, state.lag)
+
+
+def require_model(system: Any, noise: Any) -> System:
+    """The system, converted if need be. Raises unless it is one, and the noise suits it."""
     if not isinstance(system, System):
-        raise TypeError(
-            f"system is a {type(system).__module__}.{type(system).__name__}, but must be an eivjax "
-            "StateSpace, DifferenceEquation or ContinuousStateSpace. eivjax.as_system converts "
-            "python-control and scipy.signal systems."
-        )
+        if not is_foreign(system):
+            raise TypeError(
+                f"system is a {type(system).__module__}.{type(system).__name__}, but must be an "
+                "eivjax StateSpace, DifferenceEquation or ContinuousStateSpace, or a linear "
+                "system of python-control or scipy.signal, as eivjax.as_system takes it."
+            )
+        system = as_system(system)
     if not isinstance(noise, Noise | Weights):
         raise TypeError(
             f"noise is a {type(noise).__name__}, but must be a Noise(input, output) or Weights. "
@@ -86,17 +133,18 @@ def require_model(system: Any, noise: Any) -> None:
             "noise is a Weights, which needs a ContinuousStateSpace. For a discrete system pass "
             "a Noise, whose covariances are the inverses of the weights."
         )
+    return system
 
 
 def _varying(system: System, noise: Noise | Weights) -> dict[str, int]:
     """The length of every matrix that has a time axis."""
-    owners = {"system": (system, "ABCDGH"), "noise": (noise, vars(noise))}
-    matrices = {
-        f"{prefix}.{name}": getattr(owner, name, None)
-        for prefix, (owner, names) in owners.items()
-        for name in names
+    owners = {"system": system, "noise": noise}
+    return {
+        f"{prefix}.{name}": len(matrix)
+        for prefix, owner in owners.items()
+        for name, matrix in vars(owner).items()
+        if getattr(matrix, "ndim", 0) > 2 and name not in ("a", "b")
     }
-    return {name: len(M) for name, M in matrices.items() if M is not None and np.ndim(M) > 2}
 
 
 def require_length(system: System, noise: Noise | Weights, length: int) -> None:
@@ -125,20 +173,27 @@ def require_settling(system: System, noise: Noise) -> None:
 
 def stamps_or_dates(t: Any, system: System, labels: Labels) -> Any:
     """The time stamps: `t`, or for a continuous system the dates of pandas data."""
-    require_index("t and the signals", t, labels.time)
     dated = labels.time is not None and labels.time.dtype.kind in "Mm"
     return labels.time if t is None and dated and isinstance(system, ContinuousStateSpace) else t
 
 
 def checked_timeline(
-    system: System, noise: Any, t: Any, hold: str, length: int, clock: Any, dtype: np.dtype
+    system: System,
+    noise: Noise | Weights,
+    t: Any,
+    hold: str,
+    length: int,
+    state: FilterState | None,
+    dtype: np.dtype,
 ) -> Timeline | None:
     """The intervals of a continuous system's record; None for a discrete system."""
     require_choice("hold", hold, ("zero", "first"))
     if isinstance(system, ContinuousStateSpace):
         if isinstance(noise, Noise):
             check_sampled(system, noise, hold)
-        return as_timeline(t, length, clock, dtype)
+        if state is None:
+            return as_timeline(t, length, None, dtype)
+        return as_timeline(t, length, state.clock, dtype, vars(state).get("_clock_doubt", 0))
     if t is not None or hold != "zero":
         raise ValueError(
             f"{'hold' if t is None else 't'}= is for a ContinuousStateSpace, but this system is "
@@ -148,9 +203,8 @@ def checked_timeline(
 
 
 def _require_options(options: Options) -> None:
-    require_choice("method", options.method, ("auto", "sequential", "parallel"))
-    kinds = {"lag": int | np.integer, "steady": bool | np.bool_, "covariances": bool | np.bool_}
-    for name, kind in kinds.items():
+    require_choice("method", options.method, _METHODS)
+    for name, kind in _KINDS.items():
         if not isinstance(value := getattr(options, name), kind):  # type: ignore[arg-type]
             raise TypeError(
                 f"{name} is {value!r}, but must be a plain {'integer' if name == 'lag' else 'bool'}"
@@ -182,18 +236,22 @@ def _split_initial(initial: Any, system: System) -> tuple[Gaussian | None, Filte
 def _require_room(problem: Problem, options: Options, dtype: np.dtype) -> None:
     batches = problem.batches()
     try:
-        records = math.prod(np.broadcast_shapes(*batches.values()))
+        records = math.prod(np.broadcast_shapes(*batches.values())) if any(batches.values()) else 1
     except ValueError:
         raise ValueError(
             f"The leading axes of u {batches['u']}, y {batches['y']}, initial {batches['state']} "
             f"and t {batches['timeline']} count the records and must agree. Give one of each "
             "for every record, or a single one for all."
         ) from None
+    rows, widths = records * (problem.y.shape[-2] + options.lag), signal_widths(*problem[:2])
+    means = rows * dtype.itemsize * (sum(widths) + widths[2])
+    covariances = options.covariances * rows * dtype.itemsize * sum(k**2 for k in widths)
     # Under jit the caller may keep only part of the result, and the rest is never stored.
-    if options.task != "likelihood" and not is_traced(problem):
-        rows, widths = records * (problem.y.shape[-2] + options.lag), signal_widths(*problem[:2])
-        means = rows * dtype.itemsize * (sum(widths) + problem.system.n_outputs)
-        covariances = options.covariances * rows * dtype.itemsize * sum(k**2 for k in widths)
+    if (
+        options.task != "likelihood"
+        and not has_room(means + covariances)
+        and not is_traced(problem)
+    ):
         leaner = f"Pass covariances=False ({gigabytes(means)}), or work" if covariances else "Work"
         require_room(
             "u and y",

@@ -2,21 +2,22 @@
 
 from typing import Any
 
-import jax
 from jax import Array
 
 from eivjax.continuous.steady import weighted_steady_state
-from eivjax.estimation.arguments import prepare, require_model, require_settling
+from eivjax.estimation.arguments import in_precision, prepare, require_model, require_settling
 from eivjax.estimation.failures import raise_if_failed, raise_if_unsettled
 from eivjax.estimation.program import Options, estimate_records, score_records, settle
-from eivjax.model.arrays import cast, common_dtype
+from eivjax.interop import AnySystem
+from eivjax.model.arrays import common_dtype
 from eivjax.model.noise import Gaussian, Noise, Weights
 from eivjax.model.results import Estimate, FilterState, SteadyState
-from eivjax.model.systems import System
+from eivjax.tables.names import matched_noise
+from eivjax.tables.rows import as_given
 
 
 def filter(
-    system: System,
+    system: AnySystem,
     noise: Noise | Weights,
     u: Any,
     y: Any,
@@ -37,14 +38,16 @@ def filter(
     equation for `Weights`.
 
     Args:
-        system: A `StateSpace`, `DifferenceEquation` or `ContinuousStateSpace`.
+        system: A `StateSpace`, `DifferenceEquation` or `ContinuousStateSpace`, or a linear system
+            of python-control or SciPy.
         noise: A `Noise`, or `Weights` for a continuous system.
         u: The measured input, `(..., T, r)`; 1-D is one channel and None is no input. Leading
-            axes are records. NaN, masked and null entries are missing values.
+            axes are records. NaN, masked and null entries are missing values. A table is read
+            by its column names and in the order of its dates.
         y: The measured output, `(..., T, m)`, likewise.
         initial: None for an unknown start, a `Gaussian` prior on `x[0]`, or `earlier.final` to
             resume.
-        t: Time stamps, for a continuous system only. Dated pandas data bring their own.
+        t: Time stamps, for a continuous system only. Dated tables bring their own.
         hold: How a continuous system's true input moves between samples: `"zero"` holds it,
             `"first"` interpolates it.
         lag: How many later samples each row may use.
@@ -72,7 +75,7 @@ def filter(
 
 
 def smooth(
-    system: System,
+    system: AnySystem,
     noise: Noise | Weights,
     u: Any,
     y: Any,
@@ -111,7 +114,7 @@ def smooth(
 
 
 def log_likelihood(
-    system: System,
+    system: AnySystem,
     noise: Noise,
     u: Any,
     y: Any,
@@ -151,7 +154,7 @@ def log_likelihood(
 
 
 def objective(
-    system: System,
+    system: AnySystem,
     noise: Noise | Weights,
     u: Any,
     y: Any,
@@ -166,7 +169,7 @@ def objective(
     return score_records(prepare(system, noise, u, y, initial, t, options)[0], options)
 
 
-def steady_state(system: System, noise: Noise | Weights) -> SteadyState:
+def steady_state(system: AnySystem, noise: Noise | Weights) -> SteadyState:
     """The gains and error covariances on which the filter settles, and that filter as a system.
 
     They follow from the stabilising solution of the algebraic Riccati equation.
@@ -187,20 +190,27 @@ def steady_state(system: System, noise: Noise | Weights) -> SteadyState:
     Reference:
         Markovsky, De Moor, Linear dynamic filtering with noisy input and output, 2005, Note 4.
     """
-    require_model(system, noise)
+    system = require_model(system, noise)
+    noise = matched_noise(noise, system.labels)
     if isinstance(noise, Weights):
         return weighted_steady_state(system, noise)
     require_settling(system, noise)
     dtype = common_dtype(system, noise)
-    settled = settle(*jax.tree.map(lambda leaf: cast(leaf, dtype), (system, noise)))
+    settled = settle(in_precision(system, dtype), in_precision(noise, dtype))
     raise_if_unsettled(settled.ok, system, noise)
     return settled
 
 
 def _estimate(
-    system: System, noise: Noise | Weights, u: Any, y: Any, initial: Any, t: Any, options: Options
+    system: AnySystem,
+    noise: Noise | Weights,
+    u: Any,
+    y: Any,
+    initial: Any,
+    t: Any,
+    options: Options,
 ) -> Estimate:
     problem, labels = prepare(system, noise, u, y, initial, t, options)
     estimate = estimate_records(problem, options)
     raise_if_failed(estimate.ok, problem, options)
-    return estimate.labelled(labels)
+    return as_given(estimate, labels)

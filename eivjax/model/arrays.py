@@ -1,5 +1,7 @@
 """Whatever holds numbers becomes an array, and the arrays together decide the precision."""
 
+import datetime
+import re
 import sys
 from typing import Any
 
@@ -9,7 +11,17 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from eivjax.model.columns import column_arrays, float_sizes, is_frame, is_table
+from eivjax.model.columns import is_pandas as is_pandas
 from eivjax.numerics.compilation import is_traced
+from eivjax.numerics.weak import weakly_typed
+
+_NUMERAL = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?\s*", re.IGNORECASE)
+_DATE = re.compile(
+    r"\b\d{1,4}([-/.])\d{1,2}\1\d{1,4}|\d:\d\d|^\s*\d{4}([-/]\d\d|-?Q\d)\s*$|\b\d{8}T\d"
+    r"|\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?[ ,/-]+\d",
+    re.IGNORECASE,
+)
 
 
 def concrete(value: Any) -> np.ndarray | None:
@@ -19,18 +31,17 @@ def concrete(value: Any) -> np.ndarray | None:
     return np.asarray(value)
 
 
-def is_pandas(value: Any) -> bool:
-    """Whether this is a Series or a DataFrame, without importing pandas."""
-    pandas = sys.modules.get("pandas")
-    return pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)
+def is_plain_call(arguments: object) -> bool:
+    """Whether results will be concrete: nothing is traced, and no `jit` surrounds the call."""
+    return not is_traced((arguments, jax.device_put(0)))
 
 
 def as_numbers(name: str, value: Any) -> Array | np.ndarray:
     """Convert to a real array, with NaN for masked and null entries. Arrays are not copied."""
-    if isinstance(value, jax.Array):
+    if type(value) is np.ndarray or isinstance(value, jax.Array):
         array: Array | np.ndarray = value
-    elif is_pandas(value):
-        array = _from_pandas(name, value)
+    elif is_table(value):
+        array = _from_table(name, value)
     elif isinstance(value, np.ma.MaskedArray):
         array = np.where(np.ma.getmaskarray(value), np.nan, as_numbers(name, value.data))
     elif isinstance(value, list | tuple):
@@ -45,7 +56,7 @@ def as_numbers(name: str, value: Any) -> Array | np.ndarray:
 
 def _from_sequence(name: str, value: list | tuple) -> Array | np.ndarray:
     leaves = jax.tree.leaves(value)
-    if any(isinstance(leaf, np.ma.MaskedArray) or is_pandas(leaf) for leaf in leaves):
+    if any(isinstance(leaf, np.ma.MaskedArray) or is_table(leaf) for leaf in leaves):
         value = [as_numbers(name, item) for item in value]  # np.asarray would drop the masks
     try:
         return jnp.asarray(value) if is_traced(leaves) else np.asarray(value)
@@ -56,12 +67,14 @@ def _from_sequence(name: str, value: list | tuple) -> Array | np.ndarray:
         ) from error
 
 
-def _from_pandas(name: str, value: Any) -> np.ndarray:
-    dtypes = [value.dtype] if value.ndim == 1 else list(value.dtypes)
-    if not all(dtype.kind in "biuf" for dtype in dtypes):
-        return value.to_numpy(dtype=object, na_value=np.nan)
-    single = all(dtype.kind != "f" or dtype.itemsize <= 4 for dtype in dtypes)
-    return value.to_numpy(np.float32 if single and _is_typed(value) else float, na_value=np.nan)
+def _from_table(name: str, table: Any) -> np.ndarray:
+    columns = [
+        as_numbers(name if label in (None, "") else f"{name}[{label!r}]", values)
+        for label, values in column_arrays(table)
+    ]
+    if not is_frame(table):
+        return columns[0]
+    return np.column_stack(columns) if columns else np.zeros((len(table), 0), np.float32)
 
 
 def _from_objects(name: str, array: np.ndarray) -> np.ndarray:
@@ -72,34 +85,52 @@ def _from_objects(name: str, array: np.ndarray) -> np.ndarray:
         if item is None or item is missing:
             item = np.nan
         if isinstance(item, str | bytes | np.complexfloating) or not hasattr(item, "__float__"):
-            raise TypeError(
-                f"{name} holds {item!r}, of type {type(item).__name__}, but only real numbers "
-                "are accepted. Convert it to numbers, or leave that column out."
-            )
+            raise TypeError(_not_a_number(name, item, array))
         numbers.append(float(item))
     return np.reshape(numbers, array.shape)
 
 
+def _not_a_number(name: str, item: object, array: np.ndarray) -> str:
+    kind, remedy = f"of type {type(item).__name__}", "Convert it to numbers"
+    if isinstance(item, str):  # one stray word turns a whole column of a file into text
+        texts = (text for text in array.flat if isinstance(text, str))
+        item = next((text for text in texts if not _NUMERAL.fullmatch(text)), item)
+        kind, remedy = "which is text", "Read it with the right decimal mark and missing values"
+    if isinstance(item, datetime.date | datetime.timedelta) or is_date_text(item):
+        remedy = "Parse dates and make them the index" if kind[0] == "w" else "Make it the index"
+    return (
+        f"{name} holds {item!r}, {kind}, but only real numbers are accepted. "
+        f"{remedy}, or leave that column out."
+    )
+
+
+def is_date_text(item: object) -> bool:
+    """Whether this is text that spells a date or a time of day."""
+    return isinstance(item, str) and _DATE.search(item) is not None
+
+
 def _require_real(name: str, dtype: np.dtype) -> None:
+    if getattr(dtype, "kind", None) in ("f", "i", "u", "b"):
+        return
     if jnp.issubdtype(dtype, jnp.complexfloating):
         raise TypeError(
             f"{name} is complex, but only real numbers are accepted. "
             "Use the real and imaginary parts as separate channels."
         )
-    if dtype.kind not in "biu" and not jnp.issubdtype(dtype, jnp.floating):
+    if not jnp.issubdtype(dtype, jnp.floating):
         kind = "text" if dtype.kind in "SUT" else f"values of type {dtype}"
         raise TypeError(f"{name} holds {kind}, but only real numbers are accepted. Convert it.")
 
 
 def _float_sizes(value: Any) -> set[int]:
     """Bytes per number of each array in `value` that states a floating-point precision."""
-    dtypes = []
+    sizes: set[int] = set()
     for leaf in jax.tree.leaves(value):
-        if is_pandas(leaf) and leaf.ndim == 2:
-            dtypes += list(leaf.dtypes)
-        elif hasattr(leaf, "dtype") and not getattr(leaf, "weak_type", False):
-            dtypes.append(leaf.dtype)
-    return {dtype.itemsize for dtype in dtypes if dtype.kind in "fV"}  # bfloat16 has kind V
+        if is_table(leaf):
+            sizes |= float_sizes(leaf)
+        elif getattr(getattr(leaf, "dtype", None), "kind", None) in ("f", "V"):  # V is bfloat16
+            sizes |= set() if getattr(leaf, "weak_type", False) else {leaf.dtype.itemsize}
+    return sizes
 
 
 def _is_typed(value: Any) -> bool:
@@ -122,25 +153,26 @@ def cast(array: Any, dtype: DTypeLike) -> Any:
             return array
         if isinstance(array, jax.core.Tracer) or len(array.sharding.device_set) > 1:
             return jax.lax.convert_element_type(array, dtype)
+        array = np.asarray(array)
+    if type(array) is np.ndarray and array.dtype == dtype:
+        return array
     with np.errstate(over="ignore"):  # the infinities are reported by the caller's checks
         return np.asarray(array, dtype)
-
-
-@jax.jit
-def _weakly_typed(array: Array) -> Array:
-    """The same numbers, typed like a Python float: they adopt the precision of what they meet."""
-    return jax.vmap(lambda entry: jax.lax.full_like(0.0, entry))(array.ravel()).reshape(array.shape)
 
 
 def as_parameter(name: str, value: Any, shape: tuple[int, ...] | None = None) -> Array:
     """Convert a field of a model to a floating-point JAX array, concrete if `value` is."""
     array = as_numbers(name, value)
-    if shape is not None:
-        array = array.reshape(shape)
     dtype = common_dtype(value)
     is_weak = dtype == np.float64 and not _is_typed(value)
-    if isinstance(array, jax.core.Tracer):
-        return _weakly_typed(array) if is_weak else cast(array, dtype)
+    is_ready = (
+        isinstance(array, jax.Array) and array.dtype == dtype and shape in (None, array.shape)
+    )
+    if is_ready and getattr(array, "weak_type", None) == is_weak:
+        return jnp.asarray(array)  # it stays on its devices
+    if (values := concrete(array)) is None:
+        array = array if shape is None else array.reshape(shape)
+        return weakly_typed(array) if is_weak else cast(array, dtype)
+    values = np.array(cast(values, dtype)).reshape(values.shape if shape is None else shape)
     with jax.ensure_compile_time_eval():
-        array = cast(array, dtype)
-        return _weakly_typed(array) if is_weak else jnp.array(array)
+        return weakly_typed(values) if is_weak else jax.device_put(values)

@@ -68,7 +68,7 @@ def wrapped(table: Any) -> Any:
 
 def is_frame(table: Any) -> bool:
     """Whether a table has columns, and is not a single one."""
-    return table.ndim == 2 if is_pandas(table) else hasattr(table, "schema")
+    return table.ndim == 2 if is_pandas(table) else hasattr(type(table), "schema")
 
 
 def _columns(table: Any) -> tuple[list[Any], Any]:
@@ -89,6 +89,18 @@ def index_of(value: object) -> Any:
     if is_pandas(value):
         return value.index
     return _columns(value)[1] if is_table(value) else None
+
+
+def as_pandas_index(index: Any) -> Any:
+    """What `index_of` gave, as pandas takes it."""
+    if not is_table(index):
+        return index
+    import pandas
+
+    column = wrapped(index)
+    index = pandas.Index(column.to_numpy(), name=column.name or None)
+    zone = getattr(column.dtype, "time_zone", None)
+    return index.tz_localize("UTC").tz_convert(zone) if zone else index
 
 
 def names_of(value: object) -> tuple[Hashable, ...] | None:

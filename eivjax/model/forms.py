@@ -1,5 +1,6 @@
 """Conversions between a difference equation and a state-space model."""
 
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -7,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from eivjax.model.arrays import common_dtype, concrete
 from eivjax.numerics.precision import full_precision
+from eivjax.numerics.realisation import Realisation
 
 
 def is_invertible(matrix: Any, xp: Any) -> Any:
@@ -27,50 +28,55 @@ def observer_form(a: Array, b: Array) -> tuple[Array, Array, Array, Array]:
 
     y = x[0] + b[0] u,    x+[j] = x[j+1] - a[j+1] y + b[j+1] u.
     """
+    return observer_matrices(a, b, jnp)
+
+
+def observer_matrices(a: Any, b: Any, xp: ModuleType) -> tuple[Any, Any, Any, Any]:
+    """`observer_form`, in NumPy or in `jax.numpy`."""
     m, r = b.shape[1:]
     lags = max(len(a), len(b))
     n = (lags - 1) * m
-    a, b = (jnp.pad(c, ((0, lags - len(c)), (0, 0), (0, 0))) for c in (a, b))
-    both = jnp.concatenate([a, b], axis=2)
-    both = both / a[0] if m == 1 else jnp.linalg.solve(a[0], both)
+    a, b = (xp.pad(c, ((0, lags - len(c)), (0, 0), (0, 0))) for c in (a, b))
+    both = xp.concatenate([a, b], axis=2)
+    both = both / a[:1] if m == 1 else xp.linalg.solve(xp.broadcast_to(a[0], a.shape), both)
     past = both[1:].reshape(n, m + r)
-    C, D = jnp.eye(m, n, dtype=both.dtype), both[0, :, m:]
-    A = jnp.eye(n, k=m, dtype=both.dtype) - past[:, :m] @ C
+    C, D = xp.eye(m, n, dtype=both.dtype), both[0, :, m:]
+    A = xp.eye(n, k=m, dtype=both.dtype) - past[:, :m] @ C
     return A, past[:, m:] - past[:, :m] @ D, C, D
 
 
-def difference_form(A: Array, B: Array, C: Array, D: Array | None) -> tuple[np.ndarray, np.ndarray]:
+def difference_form(system: Realisation, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
     """Coefficients `a`, `b` of least lag, with `a[0] = I` where all outputs have the same lag.
 
     The rows `C[i] A^k` are searched in order of `k`. The first that depends on the earlier ones
     expresses output `i`, `k` steps ahead, by earlier samples: that is row `i` of the equation.
     """
-    dtype = common_dtype(A, B, C, D)
-    A_, B_, C_, D_ = _constant_matrices(
-        A, B, C, np.zeros((len(C), B.shape[-1])) if D is None else D
-    )
-    m, r = D_.shape
-    powers = [C_ @ np.linalg.matrix_power(A_, k) for k in range(len(A_) + 1)]
-    markov = [D_] + [power @ B_ for power in powers]
-    relations = _output_relations(np.stack(powers), float(np.finfo(dtype).eps))
+    A, B, C, D = system
+    m, r = D.shape
+    powers = [C @ np.linalg.matrix_power(A, k) for k in range(len(A) + 1)]
+    markov = [D] + [power @ B for power in powers]
+    # Under fast sampling all powers of A look alike, but those of A less its mean pole do not.
+    centre = np.trace(A) / max(len(A), 1)
+    centre = centre if np.abs(np.linalg.eigvals(A) - centre).max(initial=0) < abs(centre) / 2 else 0
+    shifted = A - centre * np.eye(len(A))
+    rows = np.stack([C @ np.linalg.matrix_power(shifted, k) for k in range(len(A) + 1)])
+    found = _output_relations(rows, float(np.finfo(dtype).eps))
+    relations = [_unshifted(relation, centre) for relation in found]
     lags = max(len(relation) for relation in relations)
     a, b = np.zeros((lags, m, m)), np.zeros((lags, m, r))
     for i, relation in enumerate(relations):
         a[: len(relation), i] = relation[::-1]
         for k in range(len(relation)):
             b[k, i] = sum(a[j, i] @ markov[k - j] for j in range(k + 1))
-    return np.linalg.solve(a[0], a).astype(dtype), np.linalg.solve(a[0], b).astype(dtype)
+    return np.linalg.solve(a[0], a), np.linalg.solve(a[0], b)
 
 
-def _constant_matrices(*matrices: Any) -> list[np.ndarray]:
-    values = [concrete(matrix) for matrix in matrices]
-    constant = [value.astype(float) for value in values if value is not None and value.ndim == 2]
-    if len(constant) < len(matrices):
-        raise ValueError(
-            "Only a system with concrete matrices that are constant in time converts to a "
-            "difference equation. Convert it outside jit, or keep the StateSpace."
-        )
-    return constant
+def _unshifted(weights: np.ndarray, centre: float) -> np.ndarray:
+    """Weights on the powers of `A - centre` as weights on the powers of `A`."""
+    result = np.zeros_like(weights)
+    for k, row in enumerate(weights):
+        result[: k + 1] += np.outer(np.polynomial.polynomial.polyfromroots([centre] * k), row)
+    return result
 
 
 def _output_relations(powers: np.ndarray, eps: float) -> list[np.ndarray]:

@@ -15,10 +15,11 @@ class Labels(NamedTuple):
     """What is known of a record or a model beside its numbers; None where nothing is.
 
     Attributes:
-        time: The index of the rows, as the caller gave it. A filter's state keeps its last stamps.
+        time: The index of the rows, as the caller gave it.
         u, y: The names of the channels, in the order of the model.
         order: The caller's rows in time order, `(..., T)`; None if they came so.
-        dt: The sampling period of a discrete system.
+        dt: The sampling period of a discrete system, or the step of dated rows in seconds.
+        last_stamps: The latest dates, for a resumed chunk to be held against.
     """
 
     time: Any = None
@@ -26,11 +27,19 @@ class Labels(NamedTuple):
     y: Names | None = None
     order: np.ndarray | None = None
     dt: float | None = None
+    last_stamps: np.ndarray | list | None = None
 
     def name(self, signal: str, channel: int) -> str:
         """The user's name for a channel of `u`, `y`, `x` or `d`, or else such as `u[0]`."""
         names = getattr(self, signal, None)
         return str(names[channel]) if names else f"{signal}[{channel}]"
+
+    def row(self, sample: int) -> str:
+        """The caller's row for a sample that is counted in time order, with its index."""
+        row = int(sample if self.order is None or self.order.ndim > 1 else self.order[sample])
+        label = row if self.time is None else self.time[row]
+        is_own_number = isinstance(label, int | np.integer) and label == row
+        return f"row {row}" if is_own_number else f"row {row} ({label})"
 
 
 NO_LABELS = Labels()

@@ -1,20 +1,13 @@
 """Measured records as users hold them, to arrays of shape (..., time, channels), and back."""
 
-import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from eivjax.model.arrays import as_numbers, concrete, is_pandas
+from eivjax.model.arrays import as_numbers, concrete
 from eivjax.model.checks import count
-
-
-class Labels(NamedTuple):
-    """The pandas index and channel names of a record; None where it had none."""
-
-    time: Any = None
-    u: tuple[Any, ...] | None = None
-    y: tuple[Any, ...] | None = None
+from eivjax.model.columns import as_pandas_index, is_table, names_of
+from eivjax.model.labels import NO_LABELS, Labels
 
 
 class Records(NamedTuple):
@@ -23,7 +16,7 @@ class Records(NamedTuple):
     u: Any
     y: Any
     batch: tuple[int, ...]
-    labels: Labels
+    labels: Labels = NO_LABELS
 
 
 def as_signal(name: str, value: Any, channels: int) -> Any:
@@ -35,11 +28,13 @@ def as_signal(name: str, value: Any, channels: int) -> Any:
             f"{name} is empty, with shape {given}. A record needs at least one sample."
         )
     if signal.ndim == 1:
-        signal = signal[:, None]
+        signal = (signal if (values := concrete(signal)) is None else values)[:, None]
     if signal.ndim and signal.shape[-1] == channels:
         return signal
     hint = ""
-    if len(given) >= 2 and given[-2] == channels:
+    if is_table(value) and (names := names_of(value)):
+        hint = f" Its columns are {list(names)}: select those that the system has."
+    elif len(given) >= 2 and given[-2] == channels:
         hint = f" Did you mean {name}.{'T' if len(given) == 2 else 'swapaxes(-1, -2)'}?"
     elif len(given) >= 2 and channels == 1:
         hint = f" For several records of one channel, pass {name}[..., None]."
@@ -52,7 +47,6 @@ def as_signal(name: str, value: Any, channels: int) -> Any:
 
 def as_records(u: Any, y: Any, n_inputs: int, n_outputs: int) -> Records:
     """Convert a pair of signals and check their shapes. `u` may be None if there are no inputs."""
-    labels = labels_of(u, y)
     if y is None or (u is None and n_inputs):
         raise TypeError(
             f"{'y' if y is None else 'u'} is None, but the system has that signal. "
@@ -66,58 +60,27 @@ def as_records(u: Any, y: Any, n_inputs: int, n_outputs: int) -> Records:
             "must be equal. Pad the shorter with NaN where it was not measured."
         )
     try:
-        batch = np.broadcast_shapes(u.shape[:-2], y.shape[:-2])
+        batch = np.broadcast_shapes(u.shape[:-2], y.shape[:-2]) if u.ndim + y.ndim > 4 else ()
     except ValueError:
         raise ValueError(
             f"u has shape {u.shape} and y {y.shape}, but their leading axes count the records "
             "and must agree. Give one u for each y, or a single u for all."
         ) from None
-    return Records(u, y, batch, labels)
+    return Records(u, y, batch)
 
 
-def require_no_infinity(name: str, signal: Any) -> None:
+def require_no_infinity(name: str, signal: Any, labels: Labels = NO_LABELS) -> None:
     """Raise if a concrete signal holds an infinity. This reads all of it."""
     values = concrete(signal)
     if values is not None and np.isinf(values).any():
-        where = ", ".join(map(str, np.argwhere(np.isinf(values))[0]))
+        place = np.argwhere(np.isinf(values))[0]
+        where = f"{name}[{', '.join(map(str, place))}]"
+        if getattr(labels, name):
+            where += f", {labels.name(name, place[-1])!r} in {labels.row(place[-2])},"
         raise ValueError(
-            f"{name}[{where}] is infinite (in {values.dtype}), but measurements must be finite. "
+            f"{where} is infinite (in {values.dtype}), but measurements must be finite. "
             "Use NaN for a missing value."
         )
-
-
-def labels_of(u: Any, y: Any) -> Labels:
-    """The labels of whichever signals are pandas objects; their indexes must be equal."""
-    for u_record, y_record in _pandas_pairs(u, y):
-        require_index("u and y", u_record, y_record.index)
-    index = next((signal.index for signal in (u, y) if is_pandas(signal)), None)
-    return Labels(index, _channel_names(u), _channel_names(y))
-
-
-def require_index(names: str, value: Any, index: Any) -> None:
-    """Raise if `value` is a pandas object whose rows would be paired with another index's."""
-    if index is not None and is_pandas(value) and not value.index.equals(index):
-        raise ValueError(
-            f"{names} are pandas objects on different indexes, so their rows cannot be paired. "
-            "Put them on one index with eivjax.align, or pass .to_numpy() to pair by position."
-        )
-
-
-def _pandas_pairs(u: Any, y: Any) -> list[tuple[Any, Any]]:
-    """The pandas objects that belong to one record; either signal may be a list of records."""
-    us, ys = (signal if isinstance(signal, list | tuple) else [signal] for signal in (u, y))
-    if not (us and ys and is_pandas(us[0]) and is_pandas(ys[0])):
-        return []
-    pairs = itertools.product(us, ys) if 1 in (len(us), len(ys)) else zip(us, ys, strict=False)
-    return [pair for pair in pairs if is_pandas(pair[1])]
-
-
-def _channel_names(signal: Any) -> tuple[Any, ...] | None:
-    if not is_pandas(signal):
-        return None
-    if signal.ndim == 2:
-        return tuple(signal.columns)
-    return None if signal.name is None else (signal.name,)
 
 
 def signals_frame(signals: dict[str, tuple[Any, Any]], labels: Labels) -> Any:
@@ -132,12 +95,13 @@ def signals_frame(signals: dict[str, tuple[Any, Any]], labels: Labels) -> Any:
             f"to_frame takes one record, but y has shape {shape}. "
             "Pick a record with jax.tree.map(lambda field: field[i], estimate)."
         )
-    columns = {}
+    columns, index = {}, as_pandas_index(labels.time)
     for name, (mean, cov) in signals.items():
-        channels = getattr(labels, name, None)
+        names = getattr(labels, name.partition("_")[0], None)
+        channels = names and pandas.Index(list(names), tupleize_cols=False)
         if mean is not None:
-            columns[name] = pandas.DataFrame(np.asarray(mean), labels.time, channels)
+            columns[name] = pandas.DataFrame(np.asarray(mean), index, channels)
         if cov is not None:
             std = np.sqrt(np.maximum(np.diagonal(np.asarray(cov), axis1=1, axis2=2), 0))
-            columns[f"{name}_std"] = pandas.DataFrame(std, labels.time, channels)
+            columns[f"{name}_std"] = pandas.DataFrame(std, index, channels)
     return pandas.concat(columns, axis=1, names=["signal", "channel"])

@@ -1,17 +1,22 @@
 """What the calls return."""
 
-from typing import Any, Self
+from typing import Any
 
+import jax
+import numpy as np
 from jax import Array
 
-from eivjax.model.records import Labels, signals_frame
+from eivjax.model.labels import Labelled
+from eivjax.model.records import signals_frame
 from eivjax.model.struct import Struct
 
 
-class FilterState(Struct):
+class FilterState(Labelled):
     """All that a filter needs to go on: pass it as `initial=` or to `step`.
 
-    It is a pytree of constant size, so it can be carried through `lax.scan`, or pickled.
+    It is a pytree of constant size, so it can be carried through `lax.scan`, or pickled. Its
+    `labels` hold the channel names and the last dates of the data, for the next chunk to be
+    checked against.
 
     Attributes:
         belief: What is known of the state before the next sample.
@@ -36,6 +41,15 @@ class FilterState(Struct):
         """
         return self.belief.mean
 
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        self._set(**fields)
+        # The first release kept a float64 stamp in one piece. JAX has rounded it if x64 is off.
+        time = getattr(self.clock, "time", None)
+        if isinstance(time, jax.Array) and time.dtype == np.float32:
+            high, middle, _ = np.moveaxis(np.abs(np.asarray(time)), -1, 0)
+            if (middle <= 2.0**-50 * high).all():
+                self._set(_clock_doubt=float(np.spacing(high.max()) / 2))
+
 
 class Rows(Struct):
     """Estimated signals, `(..., T, k)`, and their error covariances, `(..., T, k, k)`."""
@@ -50,7 +64,7 @@ class Rows(Struct):
     d_cov: Array | None
 
 
-class Estimate(Rows):
+class Estimate(Rows, Labelled):
     """The estimated true signals of a record. Leading axes of the data lead every field.
 
     What the data do not determine has a finite mean and an infinite variance.
@@ -76,19 +90,6 @@ class Estimate(Rows):
     final: FilterState
     ok: Array
     revised: Rows | None = None
-
-    @property
-    def labels(self) -> Labels:
-        """The index and channel names of pandas inputs.
-
-        They are no part of the pytree, so they never cause a compilation, and JAX's
-        transformations drop them.
-        """
-        return self.__dict__.get("_labels", Labels())
-
-    def labelled(self, labels: Labels) -> Self:
-        """A copy that carries these labels."""
-        return self.unchecked(**self.__dict__ | {"_labels": labels})
 
     def to_frame(self) -> Any:
         """One record as a pandas DataFrame, on the index of the data.
@@ -132,7 +133,7 @@ class SteadyState(Struct):
     ok: Array
 
 
-class Simulation(Struct):
+class Simulation(Labelled):
     """A simulated record, each signal `(..., T, k)`.
 
     Attributes:
@@ -147,3 +148,8 @@ class Simulation(Struct):
     d: Array | None
     u_measured: Array
     y_measured: Array
+
+    def to_frame(self) -> Any:
+        """One record as a pandas DataFrame, laid out as `Estimate.to_frame` does."""
+        names = ("u", "y", "x", "d", "u_measured", "y_measured")
+        return signals_frame({name: (getattr(self, name), None) for name in names}, self.labels)

@@ -10,7 +10,7 @@ from eivjax.model.warning import warn
 
 USE_FLOAT64 = 'work in float64, after jax.config.update("jax_enable_x64", True)'
 NOTICEABLE = 0.2  # of a standard deviation
-_NOTICEABLE_IF_EXACT = 1e-3  # of the range of a signal without noise
+NOTICEABLE_IF_EXACT = 1e-3  # of the range of a signal without noise
 
 
 def warn_if_rounded(
@@ -34,7 +34,7 @@ def warn_if_rounded(
         error = np.abs(exact.astype(np.float32) - exact)
         rows = exact.reshape(-1, exact.shape[-1])
         extent = np.fmax.reduce(rows) - np.fmin.reduce(rows)
-    own_scale = np.where(extent > 1e-12 * largest, _NOTICEABLE_IF_EXACT * extent, np.inf)
+    own_scale = np.where(extent > 1e-12 * largest, NOTICEABLE_IF_EXACT * extent, np.inf)
     lost = np.isfinite(error) & (error > np.where(std > 0, NOTICEABLE * std, own_scale))
     if not lost.any():
         return False

@@ -1,14 +1,18 @@
 """Linear systems: state-space models in discrete and continuous time, and difference equations."""
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from jax import Array
 
-from eivjax.model import forms
-from eivjax.model.arrays import as_numbers, as_parameter, concrete
+from eivjax.model import exports, forms
+from eivjax.model.arrays import as_numbers, as_parameter, cast, common_dtype, concrete
 from eivjax.model.checks import count, require_finite
-from eivjax.model.struct import Struct
+from eivjax.model.labels import Labelled, Labels, axis_names, in_order
+from eivjax.model.rounding import USE_FLOAT64
+from eivjax.model.warning import warn
+from eivjax.numerics.conditioning import TOLERATED_ROUNDINGS, better_basis, sensitivity
+from eivjax.numerics.realisation import Realisation
 
 _AXES = {
     "A": ("state", "state"),
@@ -20,7 +24,67 @@ _AXES = {
 }
 
 
-class _Matrices(Struct):
+class _System(Labelled):
+    """What all systems share: their values before rounding, and the ways to other libraries."""
+
+    def _keep_exact(self, **given: Any) -> None:
+        """Remember what float32 would round, to convert from and to judge that rounding by."""
+        exact = {}
+        for name, value in given.items():
+            field = getattr(self, name)
+            if value is None or (field.ndim == 3 and name in _AXES):
+                continue
+            values = concrete(as_numbers(name, value))
+            if values is not None and values.dtype == np.float64:
+                with np.errstate(over="ignore"):
+                    if (values.astype(np.float32) != values).any():
+                        exact[name] = values.reshape(field.shape).copy()
+        if exact:
+            self._set(_exact=exact)
+
+    def _in_precision(self, dtype: np.dtype) -> Self:
+        """This system with its fields in one precision; its notes keep what that rounds away."""
+        fields = {name: getattr(self, name) for name in self._field_names()}
+        typed = {
+            k: as_parameter(k, np.asarray(M, dtype)) for k, M in fields.items() if M is not None
+        }
+        return self.unchecked(**vars(self) | typed)
+
+    def to_control(self) -> Any:
+        """The system from `u` to `y` for python-control, with its names and sampling period.
+
+        A difference equation with one input and one output gives a `TransferFunction`, and any
+        other system a `StateSpace`. `G` and `H` are left out.
+
+        Example:
+            >>> import eivjax as eiv
+            >>> print(eiv.StateSpace(0.5, 1, 2).to_control().dcgain())
+            4.0
+        """
+        return exports.to_control(self._exported("python-control"), self._period(), self.labels)
+
+    def to_scipy(self) -> Any:
+        """The system from `u` to `y` as a `scipy.signal.lti` or `dlti`, like `to_control`.
+
+        Example:
+            >>> import eivjax as eiv
+            >>> eiv.DifferenceEquation([1, -0.5], [0, 2]).to_scipy().poles
+            array([0.5])
+        """
+        return exports.to_scipy(self._exported("SciPy"), self._period())
+
+    def _period(self) -> float | bool:
+        return 0 if isinstance(self, ContinuousStateSpace) else self.labels.dt or True
+
+    def _exported(self, library: str) -> tuple[np.ndarray, ...]:
+        matrices = _constant_matrices(self, f"a system of {library}")
+        if isinstance(self, DifferenceEquation) and self.n_inputs == self.n_outputs == 1:
+            fields = exact_fields(self) or {}
+            return fields["b"].ravel(), fields["a"].ravel()
+        return matrices
+
+
+class _Matrices(_System):
     """What the discrete and the continuous state-space model share."""
 
     A: Array
@@ -33,7 +97,10 @@ class _Matrices(Struct):
     def _set_matrices(self, A: Any, B: Any, C: Any, D: Any, G: Any, H: Any) -> None:
         if A is None or C is None:
             raise TypeError("A and C are required; only B, D, G and H may be None.")
-        given = {"A": A, "B": B, "C": C, "D": D, "G": G, "H": H}
+        u, y = (
+            axis_names(M)[k] if getattr(M, "ndim", 0) == 2 else None for M, k in ((B, 1), (C, 0))
+        )
+        given = {"A": A, "B": B, "C": C, "D": in_order(D, y, u), "G": G, "H": in_order(H, y, None)}
         matrices = {name: _as_matrix(name, M) for name, M in given.items() if M is not None}
         if "D" in matrices and _is_plain_zero(D) and B is not None:
             shape = (matrices["C"].shape[-2], matrices["B"].shape[-1])
@@ -42,6 +109,9 @@ class _Matrices(Struct):
         if B is None:
             matrices["B"] = as_parameter("B", np.zeros((sizes["state"], sizes["input"]), int))
         self._set(**given | matrices)
+        self._keep_exact(**given)
+        if u or y:
+            self._set(_labels=Labels(u=u, y=y))
 
     @property
     def n_states(self) -> int:
@@ -88,7 +158,8 @@ class StateSpace(_Matrices):
         """The difference equation of least lag that allows the same pairs of `u` and `y`.
 
         Unobservable states drop out. The order depends on the values, so this does not run
-        under `jit`. The system must be constant in time, with no `G` or `H`.
+        under `jit`. The system must be constant in time, with no `G` or `H`. It warns if the
+        coefficients cannot hold the system in float32, as happens under fast sampling.
 
         Example:
             >>> import eivjax as eiv
@@ -100,7 +171,16 @@ class StateSpace(_Matrices):
                 "A difference equation has no disturbance matrices, but this system has G or H. "
                 "Drop them with system.replace(G=None, H=None), or keep the StateSpace."
             )
-        return DifferenceEquation(*forms.difference_form(self.A, self.B, self.C, self.D))
+        dtype = common_dtype(self)
+        a, b = forms.difference_form(_constant_matrices(self, "a difference equation"), dtype)
+        loss = sensitivity(forms.observer_matrices(a, b, np), discrete=True) * np.finfo(dtype).eps
+        if loss > TOLERATED_ROUNDINGS * np.finfo(np.float32).eps:
+            warn(
+                f"The poles lie so close together that rounding the coefficients to {dtype} can "
+                f"change the response by {min(loss, 1):.1%}{' or more' * bool(loss > 1)}. Keep the "
+                f"StateSpace{f', or {USE_FLOAT64}' * (dtype == np.float32)}."
+            )
+        return DifferenceEquation(a, b)._in_precision(dtype).labelled(self.labels)
 
 
 class ContinuousStateSpace(_Matrices):
@@ -120,13 +200,13 @@ class ContinuousStateSpace(_Matrices):
         self._set_matrices(A, B, C, D, G, H)
 
 
-class DifferenceEquation(Struct):
+class DifferenceEquation(_System):
     """A discrete-time system given by its input-output equation.
 
         sum_k a[k] y[t-k] = sum_k b[k] u[t-k]
 
     Lag 0 comes first, as in `scipy.signal`, and the shorter of `a` and `b` is padded with zeros.
-    The state `x` of its estimates is that of `to_state_space()`.
+    The state `x` of its estimates is that of the observer form; see `to_state_space`.
 
     Args:
         a: Shape `(lags, m, m)`, or 1-D for one output. `a[0]` is any invertible matrix.
@@ -145,6 +225,7 @@ class DifferenceEquation(Struct):
     b: Array
 
     def __init__(self, a: Any, b: Any) -> None:
+        given = {"a": a, "b": b}
         a, b = _as_coefficients("a", a), _as_coefficients("b", b)
         m = a.shape[1]
         if a.shape[2] != m or m == 0:
@@ -161,6 +242,7 @@ class DifferenceEquation(Struct):
                 "reverse a and b if they end with it, or shift the rows that lack it."
             )
         self._set(a=a, b=b)
+        self._keep_exact(**given)
 
     @property
     def n_states(self) -> int:
@@ -178,11 +260,51 @@ class DifferenceEquation(Struct):
         return self.a.shape[-1]
 
     def to_state_space(self) -> StateSpace:
-        """The observer form, whose first `m` states are `y - D u`."""
-        return StateSpace(*forms.observer_form(self.a, self.b))
+        """The observer form, whose first `m` states are `y - D u`.
+
+        Where float32 cannot hold that form, as under fast sampling, the result is a triangular
+        form instead, made from the coefficients as they were given.
+        """
+        dtype = common_dtype(self)
+        if (fields := exact_fields(self)) is None:
+            a, b = (cast(own, dtype) for own in (self.a, self.b))
+            return StateSpace(*forms.observer_form(a, b)).labelled(self.labels)
+        matrices = realisation(fields)
+        matrices = better_basis(matrices, True, dtype) or matrices
+        return StateSpace(*matrices)._in_precision(dtype).labelled(self.labels)
 
 
 System = StateSpace | DifferenceEquation | ContinuousStateSpace
+
+
+def exact_fields(system: _System) -> dict[str, np.ndarray] | None:
+    """The matrices that are present, in float64 and before any rounding; None while traced."""
+    fields = {}
+    for name in system._field_names():
+        if (matrix := getattr(system, name)) is None:
+            continue
+        if (values := concrete(matrix)) is None:
+            return None
+        fields[name] = vars(system).get("_exact", {}).get(name, values).astype(float)
+    return fields
+
+
+def realisation(fields: dict[str, np.ndarray]) -> Realisation:
+    """A, B, C, D from the constant fields of any system."""
+    if "a" in fields:
+        return forms.observer_matrices(fields["a"], fields["b"], np)
+    A, B, C = (fields[name] for name in "ABC")
+    return A, B, C, fields.get("D", np.zeros((len(C), B.shape[1])))
+
+
+def _constant_matrices(system: _System, target: str) -> Realisation:
+    fields = exact_fields(system)
+    if fields is None or any(fields[name].ndim == 3 for name in "ABCD" if name in fields):
+        raise ValueError(
+            "Only a system with concrete matrices that are constant in time converts to "
+            f"{target}. Convert it outside jit, or keep it as it is."
+        )
+    return realisation(fields)
 
 
 def _is_plain_zero(value: Any) -> bool:

@@ -12,7 +12,7 @@ def realise(entries: list[list[Ratio]]) -> Realisation:
 
     Which poles coincide is a rank decision, so a reduction must reproduce every entry to count.
     """
-    full = _balance(*_realise_entries(entries))
+    full = balance(*_realise_entries(entries))
     if full[3].size > 1 and len(full[0]):
         for tolerance in (1e-7, 1e-10, 1e-13):
             reduced = _transpose(_reachable_part(_transpose(full), tolerance))
@@ -42,7 +42,7 @@ def _realise_entries(entries: list[list[Ratio]]) -> Realisation:
     return A, B, C, D
 
 
-def _balance(A: np.ndarray, B: np.ndarray, C: np.ndarray, D: np.ndarray) -> Realisation:
+def balance(A: np.ndarray, B: np.ndarray, C: np.ndarray, D: np.ndarray) -> Realisation:
     """Rescale the states, since a companion matrix can span many orders of magnitude."""
     if not len(A):
         return A, B, C, D
@@ -81,3 +81,50 @@ def _responds_alike(full: Realisation, reduced: Realisation) -> bool:
     )
     scale = np.where(wanted == 0, np.abs(wanted).max(), np.abs(wanted))
     return bool(np.all(np.abs(found - wanted) <= 1e-8 * scale))
+
+
+def cascade(zeros: np.ndarray, poles: np.ndarray, gain: float, discrete: bool) -> Realisation:
+    """A, B, C, D of a chain of sections of first and second order, which holds the roots as given.
+
+    There are no more zeros than poles, and complex roots come in exact conjugate pairs.
+    """
+    pole_groups = _in_pairs(poles)
+    zero_groups: list[np.ndarray] = [np.zeros(0)] * len(pole_groups)
+    for group in _in_pairs(zeros):
+        free = [i for i, own in enumerate(pole_groups) if len(own) >= len(group)]
+        free = [i for i in free if not len(zero_groups[i])]
+        zero_groups[min(free, key=lambda i: abs(pole_groups[i][0] - group[0]))] = group
+    A, B, C, D = np.zeros((0, 0)), np.zeros((0, 1)), np.zeros((1, 0)), np.ones((1, 1))
+    for own_zeros, own_poles in zip(zero_groups, pole_groups, strict=True):
+        a, b, c, d = _section(own_zeros, own_poles, discrete)
+        size = np.abs(c).max(initial=abs(d.item())) or 1  # keeps the next states of ordinary size
+        A = np.block([[A, np.zeros((len(A), len(a)))], [b @ C, a]])
+        B, C, D, gain = (
+            np.vstack([B, b @ D]),
+            np.hstack([d @ C, c]) / size,
+            d @ D / size,
+            gain * size,
+        )
+    return A, B, gain * C, gain * D
+
+
+def _in_pairs(roots: np.ndarray) -> list[np.ndarray]:
+    """Conjugate pairs, then neighbouring real roots; a single one may be left at the end."""
+    real = np.sort(roots[roots.imag == 0].real)
+    pairs = [np.array([root, root.conjugate()]) for root in roots[roots.imag > 0]]
+    return pairs + [real[i : i + 2] for i in range(0, len(real), 2)]
+
+
+def _section(zeros: np.ndarray, poles: np.ndarray, discrete: bool) -> Realisation:
+    """Roots are measured from the first pole, so nothing cancels where they cluster."""
+    centre, d = poles[0].real, float(len(zeros) == len(poles))
+    rate = np.abs(poles - discrete).max() or 1.0  # it gives each state a gain near 1 at rest
+    numerator, denominator = (
+        np.real(np.atleast_1d(np.poly(own - centre))) for own in (zeros, poles)
+    )
+    rest = np.polysub(numerator, d * denominator)[1:]
+    if len(poles) == 1:
+        return np.array([[centre]]), np.array([[rate]]), rest[None] / rate, np.array([[d]])
+    A = np.array([[centre, rate], [-(poles[0].imag ** 2) / rate, poles[1].real]])
+    C = np.array([[rest[1] / rate**2, rest[0] / rate]])
+    return A, np.array([[0], [rate]]), C, np.array([[d]])

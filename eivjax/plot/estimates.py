@@ -6,9 +6,12 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from eivjax.model.records import as_signal, require_index
+from eivjax.model.columns import index_of, names_of
+from eivjax.model.records import as_signal
 from eivjax.model.results import Estimate, Simulation
 from eivjax.plot.layout import DOTS, channel_names, channels_of, finish, panels, time_axis
+from eivjax.tables.names import Expected, matched_columns
+from eivjax.tables.reading import require_same_index
 
 
 def signals(
@@ -32,10 +35,10 @@ def signals(
     Args:
         estimate: The result of `filter` or `smooth`, for one record.
         u, y: The measurements, if they are to be drawn.
-        t: The horizontal axis. By default the index of pandas data, or the sample number.
+        t: The horizontal axis. By default the index of a table, or the sample number.
         truth: A `Simulation`, whose true signals are drawn too.
         show: Which of the signals `u`, `y`, `x` and `d` to draw, in this order.
-        names: One name for each panel. By default the columns of pandas data.
+        names: One name for each panel. By default the columns of a table.
         rows: The samples to draw.
         level: The probability that the band covers.
         axes: One axes for each channel. By default a new figure is made.
@@ -58,13 +61,15 @@ def signals(
     names = channel_names(estimate.labels, channels) if names is None else names
     if len(names) != len(channels):
         raise ValueError(f"names has {len(names)} entries, but there are {len(channels)} panels.")
-    axes, time = panels(axes, len(channels))[:, 0], time[rows]
+    drawn, order = np.arange(len(time))[rows], estimate.labels.order
+    drawn = drawn if order is None else order[np.isin(order, drawn)]
+    axes, time = panels(axes, len(channels))[:, 0], time[drawn]
     for ax, name, (signal, channel) in zip(axes, names, channels, strict=True):
         if (values := measured.get(signal)) is not None:
-            _draw_measured(ax, time, values[rows, channel])
+            _draw_measured(ax, time, values[drawn, channel])
         if (values := getattr(truth, signal, None)) is not None:
-            ax.plot(time, np.asarray(values)[rows, channel], "k", linewidth=0.7, label="true")
-        mean, std = (part[rows] for part in _determined(estimate, signal, channel))
+            ax.plot(time, np.asarray(values)[drawn, channel], "k", linewidth=0.7, label="true")
+        mean, std = (part[drawn] for part in _determined(estimate, signal, channel))
         ax.plot(time, mean, label="estimated", marker=".", markevery=_isolated(mean))
         if not np.isnan(std).all():
             half, color = ndtri(0.5 + level / 2) * std, ax.lines[-1].get_color()
@@ -77,12 +82,13 @@ def signals(
 def _measured(name: str, signal: Any, estimate: Estimate) -> np.ndarray | None:
     if signal is None:
         return None
-    require_index(f"{name} and the estimate", signal, estimate.labels.time)
+    require_same_index(f"{name} and the estimate", estimate.labels.time, index_of(signal))
     shape = getattr(estimate, name).shape
     values = np.asarray(as_signal(name, signal, shape[1]), float)
     if values.shape != shape:
         raise ValueError(f"{name} has shape {values.shape}, but its estimate has {shape}.")
-    return values
+    wanted = Expected(getattr(estimate.labels, name), "the estimate")
+    return matched_columns(name, values, names_of(signal), wanted)[0]
 
 
 def _determined(estimate: Estimate, signal: str, channel: int) -> tuple[np.ndarray, np.ndarray]:

@@ -1,14 +1,16 @@
 """What all plots share: panels, their names, the time axis and the legend."""
 
+import datetime
 from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
 
+from eivjax.continuous.stamps import as_stamps, first_entry, has_zone, is_calendar
 from eivjax.diagnostics import FaultScores
-from eivjax.model.arrays import is_pandas
-from eivjax.model.records import Labels
+from eivjax.model.labels import Labels
 from eivjax.model.results import Estimate
+from eivjax.tables.dates import dated_index
 
 DOTS = {"linestyle": "none", "marker": ".", "markersize": 4}
 LIMIT = {"color": "C3", "linestyle": "--", "linewidth": 0.8}
@@ -29,20 +31,22 @@ def channels_of(result: Estimate | FaultScores, show: str) -> list[tuple[str, in
 
 
 def channel_names(labels: Labels, channels: list[tuple[str, int]]) -> list[str]:
-    return [
-        str(given[i]) if (given := getattr(labels, signal, None)) else f"{signal}[{i}]"
-        for signal, i in channels
-    ]
+    return [labels.name(*channel) for channel in channels]
 
 
 def time_axis(t: Any, result: Estimate | FaultScores) -> tuple[np.ndarray, str]:
     """The position of each sample, and the name of the axis."""
-    t = result.labels.time if t is None else t
+    if t is None and (t := dated_index(result.labels.time)) is None:
+        t = None if getattr(result.labels.time, "nlevels", 1) > 1 else result.labels.time
     if t is None:
         return np.arange(len(result.y)), "sample"
     name = str(getattr(t, "name", None) or "time")
-    t = t.array if is_pandas(t) and t.ndim == 1 else t
-    time = np.asarray(t.to_timestamp() if hasattr(t, "to_timestamp") else t)
+    time = as_stamps("t", t) if is_calendar(t) else np.asarray(t)
+    if has_zone(t):  # so that the axis shows the log's own clock
+        zone, instants = first_entry(t).tzinfo, time.astype("M8[us]").tolist()
+        time = np.array(
+            [own and own.replace(tzinfo=datetime.UTC).astimezone(zone) for own in instants]
+        )
     if time.shape != (len(result.y),):
         raise ValueError(f"t has shape {time.shape}, but the record has {len(result.y)} samples.")
     return (

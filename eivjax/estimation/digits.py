@@ -1,0 +1,168 @@
+"""Warn when a call in float32 rounds its data, its start or its system by more than the noise."""
+
+import weakref
+from typing import NamedTuple
+
+import numpy as np
+
+from eivjax.model.arrays import concrete
+from eivjax.model.labels import Labels
+from eivjax.model.noise import Gaussian, Noise, Weights
+from eivjax.model.results import FilterState
+from eivjax.model.rounding import NOTICEABLE, NOTICEABLE_IF_EXACT, USE_FLOAT64, warn_if_rounded
+from eivjax.model.systems import (
+    ContinuousStateSpace,
+    DifferenceEquation,
+    System,
+    exact_fields,
+    realisation,
+)
+from eivjax.model.warning import warn
+from eivjax.numerics.conditioning import entry_scales, probes, response
+
+_OPEN_ENDED = 4096  # the horizon, in samples, of a filter that is resumed
+
+
+class Distortion(NamedTuple):
+    """What rounding does to a system, at a few frequencies `F`."""
+
+    change: np.ndarray  # (F, m), the relative change in the response of each output
+    from_input: np.ndarray  # (F, m, r), the gains
+    from_disturbance: np.ndarray  # (F, m, q)
+
+
+# One entry for each living system, and in it one for each power of four.
+_distortions: weakref.WeakKeyDictionary[System, dict[int, Distortion | None]]
+_distortions = weakref.WeakKeyDictionary()
+
+
+def warn_of_lost_digits(
+    system: System,
+    noise: Noise | Weights,
+    start: Gaussian | FilterState | None,
+    u: object,
+    y: object,
+    labels: Labels,
+) -> None:
+    """Give at most one warning. `y` is None in a simulation; whatever is traced goes unchecked."""
+    if (Vu := _variances(noise, "input")) is None or (Vy := _variances(noise, "output")) is None:
+        return
+    if Vu.shape[-1:] not in ((), (system.n_inputs,)) or Vy.shape[-1:] not in (
+        (),
+        (system.n_outputs,),
+    ):
+        return  # the call is about to be refused
+    if (
+        warn_if_rounded("y", y, np.sqrt(Vy), np.float32, labels.y)
+        or warn_if_rounded("u", u, np.sqrt(Vu), np.float32, labels.u)
+        or _warn_of_rounded_start(system, start, Vy)
+    ):
+        return
+    length = _OPEN_ENDED if isinstance(start, FilterState) else 1
+    horizon = 4 ** (max(length, np.shape(u)[-2]).bit_length() + 1 >> 1)  # type: ignore[arg-type]
+    known = _distortions.setdefault(system, {})
+    if horizon not in known:
+        known[horizon] = _distortion(system, horizon)
+    if (distortion := known[horizon]) is not None:
+        _warn_of_distortion(system, noise, distortion, (u, y), (Vu, Vy), labels)
+
+
+def _variances(noise: Noise | Weights, block: str) -> np.ndarray | None:
+    """A scalar, `(k,)` or `(T, k)`; None while traced. Weights have no scale, and count as zero."""
+    if isinstance(noise, Weights) or getattr(noise, block) is None:
+        return np.zeros(())
+    if (values := concrete(getattr(noise, block))) is None:
+        return None
+    return np.abs(values if values.ndim < 2 else np.diagonal(values, axis1=-2, axis2=-1))
+
+
+def _warn_of_rounded_start(
+    system: System, start: Gaussian | FilterState | None, Vy: np.ndarray
+) -> bool:
+    """A start that was stored in float64 is held against the noise of the outputs that see it."""
+    mean = None if start is None else start.mean
+    if not isinstance(mean, np.ndarray) or mean.dtype != np.float64 or not mean.ndim:
+        return False
+    if (fields := exact_fields(system)) is None or mean.shape[-1] < system.n_states:
+        return False
+    C = np.abs(realisation(fields)[2] if "a" in fields else fields["C"])
+    C, Vy = C[0] if C.ndim == 3 else C, Vy[0] if Vy.ndim == 2 else Vy
+    std = np.sqrt(Vy).reshape(-1, 1)
+    seen = np.where((C > 0) & (std > 0), std / np.where(C > 0, C, 1), np.inf).min(0)
+    return warn_if_rounded("initial.mean", mean[..., : system.n_states], seen, np.float32)
+
+
+def _distortion(system: System, horizon: int) -> Distortion | None:
+    exact = exact_fields(system)
+    if (
+        exact is None
+        or not system.n_states
+        or any(exact[k].ndim == 3 for k in exact if k.isupper())
+    ):
+        return None
+    with np.errstate(all="ignore"):
+        rounded = {name: M.astype(np.float32).astype(float) for name, M in exact.items()}
+        if all((rounded[k] == exact[k]).all() for k in exact) or not all(
+            np.isfinite(M).all() for M in rounded.values()
+        ):
+            return None
+        try:
+            return _compare(exact, rounded, not isinstance(system, ContinuousStateSpace), horizon)
+        except np.linalg.LinAlgError:  # a singular a[0], which the call reports
+            return None
+
+
+def _compare(
+    exact: dict[str, np.ndarray], rounded: dict[str, np.ndarray], discrete: bool, horizon: int
+) -> Distortion:
+    (A, B, C, D), after = realisation(exact), realisation(rounded)
+    points, states = probes(A, discrete, horizon), (np.eye(len(A)), np.zeros(C.shape))
+    G = exact.get("G", np.zeros((len(A), exact["H"].shape[1])) if "H" in exact else states[0])
+    disturbed = response((A, G, C, exact.get("H", np.zeros((len(C), G.shape[1])))), points)
+    wanted = driven = response((A, B, C, D), points)
+    if not B.size:  # with no input, the response to the start is all there is
+        wanted = response((A, states[0], C, states[1]), points)
+        after = after[0], states[0], after[2], states[1]
+    change = np.abs(response(after, points) - wanted) / entry_scales(wanted)
+    return Distortion(change.max(-1), np.abs(driven), np.abs(disturbed))
+
+
+def _warn_of_distortion(
+    system: System,
+    noise: Noise | Weights,
+    distortion: Distortion,
+    signals: tuple[object, object],
+    variances: tuple[np.ndarray, np.ndarray],
+    labels: Labels,
+) -> None:
+    """Hold the change in each output against all the noise that reaches it at that frequency."""
+    size = _largest(signals[1], system.n_outputs)
+    if np.isnan(size).any():  # an output that was not measured is as large as the input makes it
+        driven = distortion.from_input.max(0) @ np.nan_to_num(_largest(signals[0], system.n_inputs))
+        size = np.where(np.isnan(size), driven, size)
+    error = distortion.change * size
+    Vu, Vy = (V.mean(0) if V.ndim == 2 else V for V in variances)
+    if (error <= NOTICEABLE * np.sqrt(Vy)).all():
+        return
+    Vd = _variances(noise, "disturbance")
+    variance = Vy + (distortion.from_input**2 * Vu).sum(-1)
+    if Vd is not None and Vd.shape[-1:] in ((), distortion.from_disturbance.shape[-1:]):
+        variance += (distortion.from_disturbance**2 * (Vd.mean(0) if Vd.ndim == 2 else Vd)).sum(-1)
+    limit = np.where(variance > 0, NOTICEABLE * np.sqrt(variance), NOTICEABLE_IF_EXACT * size)
+    if not (lost := error > limit).any():
+        return
+    at = np.unravel_index(np.argmax(np.where(lost, distortion.change, 0)), lost.shape)
+    remedy = "Use system.to_state_space(), or " * isinstance(system, DifferenceEquation)
+    warn(
+        f"Rounding the system to float32 changes its response in {labels.name('y', at[1])} by "
+        f"{distortion.change[at]:.2g} of its size, which matters beside the noise. "
+        f"{remedy or 'Sample more slowly, subtract any large offset, or '}{USE_FLOAT64}."
+    )
+
+
+def _largest(signal: object, channels: int) -> np.ndarray:
+    """The largest magnitude in each channel; NaN where none is known."""
+    values = None if signal is None else concrete(signal)
+    if values is None or not values.size:
+        return np.full(channels, np.nan)
+    return np.fmax.reduce(np.abs(values.reshape(-1, channels), dtype=float))
