@@ -1,24 +1,22 @@
 """What could be learned of the noise, before any data exist."""
 
 import dataclasses
-from typing import Any
 
-import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
-from eivjax.estimation.arguments import require_model
 from eivjax.estimation.program import Options
-from eivjax.learning import start, summary
-from eivjax.learning.covariance import NoiseProblem
-from eivjax.learning.data import raise_invalid
-from eivjax.learning.evaluation import Evaluation, Query, evaluate
-from eivjax.learning.optimiser import Layout
-from eivjax.learning.problems import noise_problem, outset
-from eivjax.learning.verdict import Flat, structural_flats
-from eivjax.model.arrays import common_dtype, concrete
-from eivjax.model.noise import Gaussian, Noise
+from eivjax.interop import as_system
+from eivjax.learning.backend import is_plain, trial_arithmetic
+from eivjax.learning.parameters import NoiseParameters
+from eivjax.learning.parameters.pattern import Block
+from eivjax.learning.reading import read_noise_call
+from eivjax.learning.report import summary
+from eivjax.learning.report.verdict import structural_flats
+from eivjax.learning.search.start import balance
+from eivjax.model.arrays import common_dtype
+from eivjax.model.noise import Gaussian
 from eivjax.model.systems import System
-from eivjax.numerics.compilation import frugal_jit
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,14 +38,14 @@ class Identifiability:
 def identifiability(
     system: System,
     *,
-    input: Any = "diagonal",
-    output: Any = "diagonal",
-    cross: Any = None,
-    disturbance: Any = None,
+    input: Block = "diagonal",
+    output: Block = "diagonal",
+    cross: Block = None,
+    disturbance: Block = None,
     initial: Gaussian | None = None,
-    t: Any = None,
+    t: ArrayLike | None = None,
     hold: str = "zero",
-    measured: Any = None,
+    measured: ArrayLike | None = None,
 ) -> Identifiability:
     """Check whether records of this system could separate the free entries of its noise.
 
@@ -70,7 +68,7 @@ def identifiability(
         >>> check.identifiable, check.confounded
         (False, (('input[0]', 'disturbance'),))
     """
-    require_model(system, Noise.unchecked())
+    system = as_system(system)
     blocks = {"input": input, "output": output, "cross": cross, "disturbance": disturbance}
     dtype = common_dtype(system)
     seen = np.ones((_length(system, blocks, t), system.n_outputs)) if measured is None else measured
@@ -78,45 +76,29 @@ def identifiability(
     u = np.zeros((len(y), system.n_inputs), dtype)
     if isinstance(initial, Gaussian):  # with no values to explain, only the covariance counts
         initial = Gaussian(0 * initial.mean, initial.cov)
-    problem = noise_problem(system, u, y, blocks, initial, t, Options("likelihood", hold, "auto"))
-    if concrete(problem.scale) is None:
+    call = read_noise_call(system, u, y, t, blocks, initial, Options("likelihood", hold))
+    objective = call.pose(call.records)
+    if not is_plain(objective):
         raise ValueError("identifiability needs concrete values. Call it outside jit and vmap.")
-    flat, names = jax.tree.map(np.asarray, _probe(problem)), problem.pattern.names
+    parameters, landscape = objective.parameters, objective.landscape()
+    assert isinstance(parameters, NoiseParameters)
+    point, names = parameters.first_points[0], parameters.names
+    if not names:
+        raise ValueError("No entry of the noise is free, so there is nothing to learn or to check.")
+    with trial_arithmetic():
+        if np.isinf(landscape.evaluate(point).value):
+            objective.raise_invalid(point)
+        lifted = balance(landscape, point, parameters.layout).lifted
+        flat = structural_flats(parameters, landscape, lifted)
     groups = tuple(tuple(names[i] for i in group) for group, _ in summary.flat_groups(flat))
     sentences = summary.describe_flats(flat, names) or [f"Identifiable: {', '.join(names)}."]
     return Identifiability(not groups, groups, "\n".join(map(summary.wrapped, sentences)))
 
 
-def _length(system: System, blocks: dict[str, Any], t: Any) -> int:
+def _length(system: System, blocks: dict[str, Block], t: ArrayLike | None) -> int:
     """The length that the arguments imply, or one at which every lag has appeared many times."""
-    matrices: list[Any] = [getattr(system, name, None) for name in "ABCDGH"] + list(blocks.values())
+    matrices: list = [getattr(system, name, None) for name in "ABCDGH"] + list(blocks.values())
     lengths = [len(matrix) for matrix in matrices if np.ndim(matrix) == 3]
     if t is not None and np.ndim(t):
-        lengths.append(len(t))
+        lengths.append(np.shape(t)[0])
     return lengths[0] if lengths else 200 + 10 * system.n_states
-
-
-def _probe(problem: NoiseProblem) -> Flat:
-    point, layout = outset(problem)
-    balance, query = _begin(point, layout)
-    if np.isinf(evaluate(problem, query).value):
-        raise_invalid(problem.model(problem.entries(point)), problem.data, problem.options)
-    while not start.has_probed(balance):
-        balance, query = _advance(balance, evaluate(problem, query), layout)
-    return _flats(problem, balance.probes, balance.centre)
-
-
-@frugal_jit()
-def _begin(point: jax.Array, layout: Layout) -> tuple[start.Balance, Query]:
-    return start.begin(point), start.query(start.begin(point), layout.owner)
-
-
-@frugal_jit()
-def _advance(
-    balance: start.Balance, evaluation: Evaluation, layout: Layout
-) -> tuple[start.Balance, Query]:
-    balance = start.absorb(balance, evaluation, layout.samples)
-    return balance, start.query(balance, layout.owner)
-
-
-_flats = frugal_jit()(structural_flats)

@@ -1,25 +1,25 @@
 """What a fit returns."""
 
-import dataclasses
-from collections.abc import Callable
-from typing import Any
+import copyreg
+from collections.abc import Callable, Sequence
+from typing import Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from numpy.typing import ArrayLike
 
-from eivjax.learning import summary
-from eivjax.learning.verdict import Status, Verdict
-from eivjax.model.noise import Noise
+from eivjax.learning.backend import Array, namespace
+from eivjax.learning.parameters.tree import PyTree
+from eivjax.learning.report import summary
+from eivjax.learning.report.verdict import Flat, Status, Verdict
+from eivjax.model.noise import Gaussian, Noise
+from eivjax.model.results import FilterState
+from eivjax.model.struct import Struct
+from eivjax.model.systems import System
 from eivjax.numerics.compilation import is_traced
 
-Profiler = Callable[[int, Any], tuple[np.ndarray, np.ndarray]]
 
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(Struct):
     """A learned model, and how far to trust it. Under `jax.vmap` every array has one row a record.
 
     Attributes:
@@ -42,19 +42,26 @@ class Fit:
     """
 
     noise: Noise
-    stderr: Any
+    stderr: Noise | PyTree
     log_likelihood: Array
     converged: Array
     identifiable: Array
-    params: Any
-    system: Any
-    initial: Any
+    params: PyTree
+    system: System | None
+    initial: Gaussian | FilterState | None
     history: Array
     steps: Array
     _verdict: Verdict
-    names: tuple[str, ...] = dataclasses.field(metadata={"static": True})
-    objective: str = dataclasses.field(metadata={"static": True})
-    _biased: bool = dataclasses.field(metadata={"static": True})
+    names: tuple[str, ...]
+    objective: str
+    _biased: bool
+
+    _static = ("names", "objective", "_biased")
+
+    @property
+    def titles(self) -> tuple[str, ...]:
+        """`names` as the summary shows them, with the channel names of tables."""
+        return vars(self).get("_titles", self.names)
 
     @property
     def values(self) -> Array:
@@ -94,14 +101,15 @@ class Fit:
     @property
     def bic(self) -> Array:
         """Schwarz's criterion, `k log N - 2 log_likelihood` for `N` measured output values."""
-        return len(self.names) * jnp.log(self._verdict.samples) - 2 * self.log_likelihood
+        samples = self._verdict.samples
+        return len(self.names) * namespace(samples).log(samples) - 2 * self.log_likelihood
 
     @property
-    def reason(self) -> Any:
+    def reason(self) -> str | list:
         """Why the search ended: a sentence, or under `jax.vmap` a list of them."""
         if np.ndim(self.converged):
             return [record.reason for record in self._records()]
-        return summary.reason(self._on_host()._verdict, self.names)
+        return summary.reason(self._on_host()._verdict, self.titles)
 
     def summary(self) -> str:
         """A table of the estimates, with everything that limits them. A notebook shows it too."""
@@ -109,51 +117,129 @@ class Fit:
         if np.ndim(fit.converged):
             return summary.of_batch([record.summary() for record in fit._records()], fit.converged)
         figures = {"log-likelihood": fit.log_likelihood, "AIC": fit.aic, "BIC": fit.bic}
-        return summary.of_fit(fit._verdict, fit.names, figures, fit.objective, fit._biased)
+        notes = [*vars(self).get("_notes", ()), *[summary.BIASED] * self._biased]
+        return summary.of_fit(fit._verdict, self.titles, figures, notes)
 
-    def profile(self, name: str, values: Any = None) -> tuple[np.ndarray, np.ndarray]:
+    def profile(self, name: str, values: ArrayLike | None = None) -> tuple[np.ndarray, np.ndarray]:
         """The objective against one free entry, maximised over the others.
 
         Where it lies within 1.92 of its maximum is a 95% interval, which needs no symmetry.
 
         Args:
-            name: One of `names`.
+            name: One of `names` or of `titles`.
             values: Where to evaluate it; by default within three standard errors.
 
         Returns:
             The values reached, in ascending order, and the objective at each.
         """
-        if name not in self.names:
-            raise ValueError(f"name is {name!r}, but the free entries are {', '.join(self.names)}.")
-        profiler: Profiler | None = self.__dict__.get("_profiler")
+        index = self.index(name)
+        profiler: Callable | None = vars(self).get("_profiler")
         if profiler is None:
             raise ValueError(
                 "A profile needs the data, which a Fit keeps only as it comes from a plain call. "
                 "Fit this record again outside jit and vmap."
             )
-        return profiler(self.names.index(name), values)
+        return profiler(index, values)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in self.__dict__.items() if name != "_profiler"}
+    def index(self, name: str) -> int:
+        """The place in `values` of an entry, by one of `names` or of `titles`."""
+        if name not in self.names + self.titles:
+            raise ValueError(
+                f"name is {name!r}, but the free entries are {', '.join(self.titles)}."
+            )
+        return (self.names + self.titles).index(name) % len(self.names)
+
+    @classmethod
+    def from_covariance(
+        cls,
+        names: Sequence[str],
+        values: ArrayLike,
+        covariance: ArrayLike,
+        *,
+        log_likelihood: float,
+        samples: float,
+        converged: bool = True,
+        nonnegative: ArrayLike | None = None,
+        history: ArrayLike | None = None,
+        notes: Sequence[str] = (),
+        **fields: object,
+    ) -> Self:
+        """A fit that was found by other means; an infinite variance marks an undetermined value.
+
+        This is for the package's own use. `notes` are sentences for the summary.
+        """
+        estimates, no = np.asarray(values, float), np.zeros(len(names), bool)
+        with np.errstate(all="ignore"):
+            errors = np.sqrt(np.diagonal(covariance))
+            correlation = covariance / errors / errors[:, None]
+        verdict = Verdict(
+            np.asarray(Status.CONVERGED if converged else Status.STALLED, np.int32),
+            *(estimates, errors, correlation),
+            *(no if nonnegative is None else np.asarray(nonnegative, bool), no, no, no),
+            Flat(np.diag(1.0 * np.isinf(errors)), np.ones(len(names))),
+            *(np.asarray(np.nan), np.asarray(samples, float)),
+        )
+        heights = np.asarray([log_likelihood] if history is None else history, float)
+        own = {"history": heights, "steps": np.asarray(max(np.isfinite(heights).sum() - 1, 0))}
+        return cls.of(
+            verdict, names, np.asarray(log_likelihood), _notes=tuple(notes), **own | fields
+        )
+
+    @classmethod
+    def of(
+        cls, verdict: Verdict, names: Sequence[str], log_likelihood: Array, **fields: object
+    ) -> Self:
+        """The fit that a verdict describes. This is for the package's own use."""
+        derived = {
+            "converged": verdict.status == Status.CONVERGED,
+            "identifiable": (verdict.status != Status.INVALID) & ~verdict.flat.involved.any(),
+            "objective": "likelihood",
+            "_biased": False,
+        }
+        return cls.unchecked(
+            _verdict=verdict, names=tuple(names), log_likelihood=log_likelihood, **derived | fields
+        )
+
+    def noting(self, **notes: object) -> Self:
+        """A copy with these fields, or notes beside them. This is for the package's own use."""
+        return self.unchecked(**vars(self) | notes)
+
+    def __reduce_ex__(self, protocol: object) -> tuple:
+        """Stored as public names and NumPy arrays, and without the records."""
+        state = {
+            name: value if isinstance(value, Struct) else jax.tree.map(_stored, value)
+            for name, value in vars(self).items()
+            if name != "_profiler"
+        }
+        verdict = jax.tree.map(_stored, self._verdict)
+        state["_verdict"] = verdict._asdict() | {"flat": verdict.flat._asdict()}
+        return copyreg.__newobj__, (type(self),), state  # type: ignore[attr-defined]
+
+    def __setstate__(self, state: dict) -> None:
+        verdict = state["_verdict"]
+        if isinstance(verdict, dict):
+            verdict = Verdict(**verdict)._replace(flat=Flat(**verdict["flat"]))
+        self._set(**state | {"_verdict": verdict})
 
     def __repr__(self) -> str:
         if is_traced(self.converged) or np.ndim(self.converged):
             return f"Fit({', '.join(self.names)}; batch {np.shape(self.converged)})"
-        pairs = zip(self.names, np.asarray(self.values), strict=True)
+        pairs = zip(self.titles, np.asarray(self.values), strict=True)
         shown = ", ".join(f"{name}={value:.4g}" for name, value in pairs)
         return f"Fit({shown}, converged={self.converged}, identifiable={self.identifiable})"
 
-    def _on_host(self) -> "Fit":
+    def _on_host(self) -> Self:
         if is_traced(self.converged):
             raise ValueError("A traced Fit has no values to describe. Return it from jit first.")
         return jax.tree.map(np.asarray, self)
 
-    def _records(self) -> list["Fit"]:
+    def _records(self) -> list[Self]:
         leaves, structure = jax.tree.flatten(self._on_host())
         return [jax.tree.unflatten(structure, row) for row in zip(*leaves, strict=True)]
 
 
-def with_profiler(fit: Fit, profiler: Profiler) -> Fit:
-    """Attach the means to profile. They hold the data, so they stay outside the pytree."""
-    fit.__dict__["_profiler"] = profiler
-    return fit
+Fit.__module__ = "eivjax"  # the name that pickles hold
+
+
+def _stored(leaf: object) -> object:
+    return np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf

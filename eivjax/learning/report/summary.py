@@ -3,14 +3,18 @@
 import html
 import textwrap
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from eivjax.learning.parameters import BIASED
-from eivjax.learning.verdict import INVOLVED, Flat, Status, Verdict
+from eivjax.learning.backend import Array
+from eivjax.learning.report.verdict import INVOLVED, Flat, Status, Verdict
 
+BIASED = (
+    "The likelihood is biased for parameters of the system's matrices when the input is noisy, "
+    "however long the record. It is consistent once the noise has a true_input; so is "
+    'objective="cost", if there is no disturbance and the noise covariance is known up to scale.'
+)
 _WIDTH = 88
 _MOST_RECORDS = 5
 _REASONS = {
@@ -46,7 +50,7 @@ def reason(verdict: Verdict, names: Sequence[str]) -> str:
 
 
 def of_fit(
-    verdict: Verdict, names: Sequence[str], figures: dict[str, Any], objective: str, biased: bool
+    verdict: Verdict, names: Sequence[str], figures: dict[str, Array], findings: Sequence[str]
 ) -> Text:
     """The table, the figures of merit, and the notes."""
     rows = [("", "estimate", "std. error", "95% interval")]
@@ -60,11 +64,11 @@ def of_fit(
     ]
     merit = [f"{name} {float(value):.2f}" for name, value in figures.items()]
     merit.append(f"{int(verdict.samples):,} measured outputs")
-    notes = [reason(verdict, names), *_notes(verdict, names, objective), *[BIASED] * biased]
+    notes = [reason(verdict, names), *_notes(verdict, names), *findings]
     return Text("\n".join([*table, "", ", ".join(merit), *map(wrapped, notes)]))
 
 
-def of_batch(summaries: list[str], converged: Any) -> Text:
+def of_batch(summaries: list[str], converged: Array) -> Text:
     """A count, and a few records in full: those that did not converge come first."""
     order = np.argsort(np.reshape(converged, (len(summaries), -1)).all(1), kind="stable")
     parts = [f"{np.sum(converged)} of {np.size(converged)} fits converged."]
@@ -89,7 +93,7 @@ def _error_bar(verdict: Verdict, i: int) -> tuple[str, str]:
     return f"{error:.3g}", f"{low:.4g} to {value + 1.96 * error:.4g}"
 
 
-def _notes(verdict: Verdict, names: Sequence[str], objective: str) -> list[str]:
+def _notes(verdict: Verdict, names: Sequence[str]) -> list[str]:
     if verdict.status == Status.INVALID:
         return []
     notes = describe_flats(verdict.flat, names)
@@ -103,11 +107,6 @@ def _notes(verdict: Verdict, names: Sequence[str], objective: str) -> list[str]:
             "On the boundary: the noise covariance is singular, in the row of "
             f"{_listed(names, verdict.singular)}. The error bars are rough there; profile gives "
             "better ones."
-        )
-    if objective == "cost":
-        notes.append(
-            "The cost was minimised. These standard errors are too small where the input noise "
-            "rivals the true input."
         )
     return notes
 
@@ -145,6 +144,6 @@ def describe_flats(flat: Flat, names: Sequence[str]) -> list[str]:
     return sentences
 
 
-def _listed(names: Sequence[str], chosen: Any) -> str:
+def _listed(names: Sequence[str], chosen: Array) -> str:
     *first, last = [name for name, yes in zip(names, chosen, strict=True) if yes] or [""]
     return f"{', '.join(first)} and {last}" if first else last

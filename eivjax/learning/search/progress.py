@@ -1,7 +1,7 @@
 """A progress bar for plain calls. It lives on the host, so traced fits have none."""
 
 import time
-from typing import Any
+from typing import Self
 
 from tqdm import tqdm
 
@@ -9,24 +9,25 @@ _QUIET_SECONDS = 3.0
 
 
 class Progress:
-    """Appears at once if `wanted` is true, never if false, and if None once a run proves long."""
+    """Appears at once if `wanted` is true, never if false, and if None once a fit proves long."""
 
     def __init__(self, wanted: bool | None) -> None:
-        self._wanted = wanted
+        self._wanted, self._steps = wanted, 0
         self._first_call: float | None = None  # it comes after compilation, which does not count
         self._bar: tqdm | None = None
 
-    def show(self, state: Any) -> None:
-        """Report the `steps` so far and the best `loss`."""
+    def __call__(self, loss: float) -> None:
+        """Count one step, which has reached this loss."""
+        self._steps += 1
         self._first_call = self._first_call or time.monotonic()
         is_long = time.monotonic() - self._first_call > _QUIET_SECONDS
         if self._bar is None and (is_long if self._wanted is None else self._wanted):
             self._bar = tqdm(desc="Fitting", unit=" steps", miniters=0)
         if self._bar is not None:
-            self._bar.set_postfix_str(f"objective {-float(state.loss):.8g}", refresh=False)
-            self._bar.update(int(state.steps) - self._bar.n)
+            self._bar.set_postfix_str(f"objective {-loss:.8g}", refresh=False)
+            self._bar.update(self._steps - self._bar.n)
 
-    def __enter__(self) -> "Progress":
+    def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:

@@ -5,18 +5,20 @@ All blocks sit in one symmetric matrix over the channels (input, output, disturb
 
 import dataclasses
 import functools
-from typing import Any
+from typing import TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import DTypeLike
+from numpy.typing import ArrayLike
 from scipy.sparse.csgraph import connected_components
 
+from eivjax.learning.backend import Array
 from eivjax.model.arrays import as_numbers, concrete
 from eivjax.model.checks import require_choice, require_finite, require_semidefinite
 from eivjax.model.noise import expand
 
 FIXED = -1
+Block: TypeAlias = str | ArrayLike | None  # a description, or an array with NaN where it is free
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,7 +40,8 @@ class Pattern:
     def places(self) -> tuple[np.ndarray, np.ndarray]:
         """Row and column in the lower triangle at which each free entry first occurs."""
         lower = np.where(np.tri(len(self.labels), dtype=bool), self.labels, FIXED)
-        rows, columns = np.transpose([np.argwhere(lower == i)[0] for i in range(len(self.names))])
+        first = [np.argmax(lower == i) for i in range(len(self.names))]
+        rows, columns = np.divmod(np.array(first, int), len(lower))
         return rows, columns
 
     @property
@@ -46,7 +49,7 @@ class Pattern:
         """Which free entries lie on the diagonal."""
         return np.equal(*self.places)
 
-    @property
+    @functools.cached_property
     def owner(self) -> np.ndarray:
         """For each free entry the free variance in its row, or else the entry itself."""
         variance = self.labels.diagonal()[self.places[0]]
@@ -62,8 +65,8 @@ def block_slices(sizes: tuple[int, int, int]) -> dict[str, tuple[slice, slice]]:
 
 
 def read_blocks(
-    blocks: dict[str, Any], sizes: tuple[int, int, int], dtype: DTypeLike
-) -> tuple[Pattern, Any, dict[str, Any]]:
+    blocks: dict[str, Block], sizes: tuple[int, int, int]
+) -> tuple[Pattern, Array, dict[str, Array]]:
     """The pattern, the joint matrix of the fixed entries, and the blocks that vary in time."""
     if blocks["input"] is None or blocks["output"] is None:
         raise TypeError("input and output cannot be None. Use 0 for an exact signal.")
@@ -78,7 +81,7 @@ def read_blocks(
         values = concrete(block)
         if block.ndim == 3:
             (require_finite if name == "cross" else require_semidefinite)(name, block)
-            varying[name] = jnp.asarray(expand(name, block, shape, jnp), dtype)
+            varying[name] = expand(name, block, shape, np)
             continue
         if values is None:
             traced[name], values = expand(name, block, shape, jnp), np.full(block.shape, np.inf)
@@ -93,14 +96,14 @@ def read_blocks(
     names, labels = _numbered(np.isnan(known), {name: slices[name] for name in given}, tied)
     rows_of_labels = tuple(map(tuple, labels.tolist()))
     pattern = Pattern(sizes, given, names, rows_of_labels, _factorises(known, labels))
-    fixed: Any = np.where(np.isfinite(known), known, 0).astype(dtype)
+    fixed: Array = np.where(np.isfinite(known), known, 0)
     for name, matrix in traced.items():
-        matrix, where = matrix.astype(dtype), slices[name]
+        where = slices[name]
         fixed = jnp.asarray(fixed).at[where[::-1]].set(matrix.T).at[where].set(matrix)
     return pattern, fixed, varying
 
 
-def _as_block(name: str, block: Any, shape: tuple[int, ...]) -> Any:
+def _as_block(name: str, block: Block, shape: tuple[int, ...]) -> Array:
     """A description becomes the block of NaN that it stands for."""
     if isinstance(block, str):
         shapes = {"scalar": (), "diagonal": (min(shape),), "full": shape}
@@ -130,7 +133,10 @@ def _require_valid_block(name: str, matrix: np.ndarray) -> None:
 
 
 def _require_consistent(
-    known: np.ndarray, sizes: tuple[int, int, int], given: tuple[str, ...], varying: dict[str, Any]
+    known: np.ndarray,
+    sizes: tuple[int, int, int],
+    given: tuple[str, ...],
+    varying: dict[str, Array],
 ) -> None:
     if "cross" in given and varying.keys() - {"disturbance"}:
         measured = sum(sizes[:2])
@@ -157,12 +163,6 @@ def _numbered(
             index = f"[{i}]" if i == j and block != "cross" else f"[{i},{j}]"
             name = block if block in tied else block + index
             labels[where][i, j] = numbers.setdefault(name, len(numbers))
-    if not numbers:
-        raise ValueError(
-            "No entry of input, output, cross or disturbance is free, so there is nothing to "
-            'learn. Pass "scalar", "diagonal" or "full", or mark entries with NaN; under jit, in a '
-            "list or a NumPy array."
-        )
     return tuple(numbers), np.maximum(labels, labels.T)
 
 

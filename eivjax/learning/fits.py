@@ -1,0 +1,203 @@
+"""The two fits: of the noise alone, and of any parameters."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Literal, TypeAlias
+
+import jax
+import optax
+
+from eivjax.estimation.program import Options
+from eivjax.learning.backend import is_plain
+from eivjax.learning.objective import Objective
+from eivjax.learning.outliers import without_outliers
+from eivjax.learning.parameters import NoiseParameters
+from eivjax.learning.parameters.pattern import Block
+from eivjax.learning.parameters.tree import Build, PyTree
+from eivjax.learning.procedure import Settings, assemble, search
+from eivjax.learning.reading import Signal, read_noise_call, read_tree_call
+from eivjax.learning.records import Records
+from eivjax.learning.report.findings import annotated
+from eivjax.learning.result import Fit
+from eivjax.learning.search.progress import Progress
+from eivjax.learning.selection import choose_terms, is_open
+from eivjax.model.noise import Gaussian
+from eivjax.model.results import FilterState
+from eivjax.model.systems import System
+from eivjax.model.terms import Term, as_terms
+
+TermList: TypeAlias = Sequence[Term] | Literal["auto"]
+
+
+def fit_noise(
+    system: System,
+    u: Signal,
+    y: Signal,
+    *,
+    input: Block = "diagonal",
+    output: Block = "diagonal",
+    cross: Block = None,
+    disturbance: Block = None,
+    input_terms: TermList = (),
+    output_terms: TermList = (),
+    true_input: TermList = (),
+    robust: bool = False,
+    initial: Gaussian | FilterState | None = None,
+    t: Signal = None,
+    hold: str = "zero",
+    method: str = "auto",
+    optimizer: optax.GradientTransformation | None = None,
+    max_steps: int = 1000,
+    batch_size: int | None = None,
+    key: jax.Array | None = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Learn the noise covariances of a known system by maximum likelihood.
+
+        noise = argmax  sum over the records of log_likelihood(system, noise, u, y)
+
+    The result is always positive semidefinite. It needs no starting guess and does not depend on
+    the units. The estimates and their likelihood are differentiable; the standard errors are not.
+
+    Args:
+        system: A `StateSpace`, `DifferenceEquation` or `ContinuousStateSpace`.
+        u: The measured input, as in `filter`, or a list of records of any lengths. The records
+            are pooled into one answer; `jax.vmap` gives one answer each.
+        y: The measured output, likewise.
+        input: What to learn of the input noise: `"scalar"`, `"diagonal"` or `"full"`. Or an array
+            as in `Noise`, which is held fixed except where it is NaN. Under `jit`, write an array
+            with NaN as a list or in NumPy, since the pattern must be known while tracing.
+        output: The same for the output noise.
+        cross: The same for the cross-covariance; None is zero.
+        disturbance: The same for the disturbance; None is no disturbance.
+        input_terms, output_terms, true_input: Lists of `Offset`, `Drift` and `Coloured`, as in
+            `Noise`. Each value that a term leaves as None is learned. `"auto"` chooses the terms;
+            that, and a `Coloured` with no order, need a plain call.
+        robust: Whether to find the outliers of both signals, and leave them out.
+        initial, t, hold, method: As in `filter`. With a list of records, `t` is a list too.
+        optimizer: An optax optimiser in place of L-BFGS. It sees the loss per measured value and
+            coordinates of about unit size, so `optax.adam(0.05)` suits most problems.
+        max_steps: The most iterations.
+        batch_size: With an `optimizer`, how many records to draw for each step.
+        key: The random key for those draws.
+        progress: Whether to show a progress bar; by default, once a plain call proves long.
+
+    Returns:
+        A `Fit`. Look at `converged` and `identifiable`, or print `summary()`.
+
+    Example:
+        >>> import numpy as np
+        >>> import eivjax as eiv
+        >>> rng = np.random.default_rng(0)
+        >>> level = np.cumsum(rng.normal(size=2000))  # an integrator, driven by its input
+        >>> u = np.diff(level) + rng.normal(0, 0.5, 1999)
+        >>> y = level[:-1] + rng.normal(0, 1.0, 1999)
+        >>> fit = eiv.fit_noise(eiv.StateSpace(A=1, B=1, C=1), u, y)
+        >>> print(fit.converged, f"{fit.noise.input[0, 0]:.2f} +- {fit.stderr.input[0, 0]:.2f}")
+        True 0.26 +- 0.02
+    """
+    blocks = {"input": input, "output": output, "cross": cross, "disturbance": disturbance}
+    lists = {"input_terms": input_terms, "output_terms": output_terms, "true_input": true_input}
+    automatic = [role for role, own in lists.items() if isinstance(own, str)]
+    for role in automatic:
+        if lists[role] != "auto":
+            raise ValueError(f'{role} is {lists[role]!r}, but must be "auto" or a list of terms.')
+    terms = {k: () if isinstance(own, str) else as_terms(k, own) for k, own in lists.items()}
+    call = read_noise_call(system, u, y, t, blocks, initial, Options("likelihood", hold, method))
+    choosing = bool(automatic) or any(is_open(term) for own in terms.values() for term in own)
+    if choosing and not is_plain(call.pose(call.records), terms):
+        raise ValueError(
+            'Choosing terms, by "auto" or by a Coloured with no order, needs a plain call. Choose '
+            "them outside jit, vmap and grad, and name them here."
+        )
+    settled = {role: tuple(t for t in own if not is_open(t)) for role, own in terms.items()}
+
+    def pose(records: Records) -> Objective:
+        white = call.pose(records)
+        assert isinstance(white.parameters, NoiseParameters)
+        return dataclasses.replace(white, parameters=white.parameters.with_terms(settled))
+
+    with Progress(progress) as report:
+        settings = Settings(optimizer, max_steps, batch_size, key, report)
+        objective, starts = pose(call.records), None
+        settings.check(objective)
+        if choosing:
+            if robust and objective.parameters.names:
+                objective = pose(without_outliers(pose, call.records, settings))
+            objective, starts = choose_terms(objective, terms, automatic, settings)
+            assert isinstance(objective.parameters, NoiseParameters)
+            settled = objective.parameters.terms.terms
+        if not objective.parameters.names:
+            raise ValueError(
+                "No entry of input, output, cross or disturbance is free, nor any value of a term, "
+                'so there is nothing to learn. Pass "scalar", "diagonal" or "full", or mark '
+                "entries with NaN; under jit, in a list or a NumPy array."
+            )
+        if robust:
+            objective = pose(without_outliers(pose, call.records, settings))
+        solution = search(objective, settings, starts)
+    return annotated(assemble(objective, solution), solution, call)
+
+
+def fit(
+    build: Build,
+    params: PyTree,
+    u: Signal,
+    y: Signal,
+    *,
+    objective: str = "likelihood",
+    robust: bool = False,
+    initial: Gaussian | FilterState | None = None,
+    t: Signal = None,
+    hold: str = "zero",
+    method: str = "auto",
+    optimizer: optax.GradientTransformation | None = None,
+    max_steps: int = 1000,
+    batch_size: int | None = None,
+    key: jax.Array | None = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Learn any parameters of the system, the noise and the prior.
+
+    The likelihood is right for the noise and the prior, and for the system's matrices if the input
+    is exact. With a noisy input it is right for those matrices once the noise has a `true_input`;
+    without one it is biased, and warns. Minimising the cost is then consistent, provided that there
+    is no disturbance and the noise covariance is known up to scale. Either way the input must not
+    be fed back from the measured output.
+
+    Args:
+        build: A function, written in JAX, from `params` to `(system, noise)` or
+            `(system, noise, initial)`. The noise may have terms, with all their values given.
+        params: The starting values, as any pytree. Wrap those that must stay above zero in
+            `positive`. A start of the right magnitude also sets the scale of the search.
+        u, y: The records, as in `fit_noise`.
+        objective: `"likelihood"` to maximise it, or `"cost"` to minimise `Estimate.cost`.
+        initial: The start, if `build` returns none.
+        robust, t, hold, method, optimizer, max_steps, batch_size, key, progress: As in `fit_noise`.
+
+    Returns:
+        A `Fit`, whose `params` and `stderr` have the structure of `params`.
+
+    Example:
+        >>> import numpy as np
+        >>> import eivjax as eiv
+        >>> rng = np.random.default_rng(0)
+        >>> true_u = rng.normal(size=20_000)
+        >>> u, y = (signal + rng.normal(0, 0.7, 20_000) for signal in (true_u, 2 * true_u))
+        >>> def build(gain):
+        ...     return eiv.DifferenceEquation([1], gain[None]), eiv.Noise(input=1, output=1)
+        >>> print(f"{eiv.fit(build, 1.0, u, y, objective='cost').params:.1f}")
+        2.0
+    """
+    options = Options("likelihood", hold, method)
+    call, biased = read_tree_call(build, params, u, y, t, initial, objective, options)
+    with Progress(progress) as report:
+        settings, posed = (
+            Settings(optimizer, max_steps, batch_size, key, report),
+            call.pose(call.records),
+        )
+        settings.check(posed)
+        if robust:
+            posed = call.pose(without_outliers(call.pose, call.records, settings))
+        solution = search(posed, settings)
+    return annotated(assemble(posed, solution).noting(_biased=biased), solution, call)

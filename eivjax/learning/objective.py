@@ -1,0 +1,200 @@
+"""The loss of a fit and its gradient.
+
+The estimators differentiate the likelihood by the model's matrices, whatever the parameters are,
+so every fit of the same sizes shares their compiled program. The chain rule does the rest here.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, NoReturn
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from eivjax.estimation.failures import raise_if_failed
+from eivjax.estimation.program import Options, Problem, estimate_records, score_records
+from eivjax.learning.backend import (
+    Array,
+    is_plain,
+    jacobian,
+    namespace,
+    to_host,
+    trial_arithmetic,
+    with_dtype,
+)
+from eivjax.learning.parameters.base import STATIC, Model, Parametrisation, as_vector
+from eivjax.learning.records import Records
+from eivjax.learning.search import Evaluation, Landscape
+from eivjax.model.noise import Gaussian, has_terms
+from eivjax.model.results import Estimate, FilterState
+from eivjax.model.systems import DifferenceEquation
+from eivjax.numerics.compilation import frugal_jit
+from eivjax.sensors.augmentation import Augmentation
+
+
+class Score(NamedTuple):
+    """Sums over the records, and their gradients by (system, noise, prior)."""
+
+    log_likelihood: Array
+    cost: Array
+    ok: Array
+    of_log_likelihood: tuple
+    of_cost: tuple
+
+
+@frugal_jit("options", is_small=lambda problem, _: problem.y.size <= 1000)
+def score_gradients(problem: Problem, options: Options) -> Score:
+    """The log-likelihood and the cost, with their gradients."""
+
+    def totals(parts: tuple) -> tuple[Array, Array]:
+        system, noise, prior = parts
+        system = system.to_state_space() if isinstance(system, DifferenceEquation) else system
+        posed = problem._replace(system=system, noise=noise, prior=prior)
+        log_likelihood, cost, ok = score_records(posed, options)
+        return jnp.stack([log_likelihood.sum(), cost.sum()]), ok.all()
+
+    values, pull, ok = jax.vjp(totals, problem[:3], has_aux=True)
+    (slopes,) = jax.lax.map(pull, jnp.eye(2, dtype=values.dtype))
+    first, second = (jax.tree.map(lambda leaf, i=i: leaf[i], slopes) for i in (0, 1))
+    return Score(values[0], values[1], ok, first, second)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Objective:
+    """What a fit minimises.
+
+    The `criterion` is "likelihood" for minus its logarithm, or "cost" for `(N / 2) log(cost / N)`,
+    in which the scale of the noise does not matter.
+    """
+
+    parameters: Parametrisation
+    records: Records
+    options: Options = dataclasses.field(default=Options("likelihood"), metadata=STATIC)
+    criterion: str = dataclasses.field(default="likelihood", metadata=STATIC)
+
+    @functools.cached_property
+    def augmentation(self) -> Augmentation:
+        """Where the terms of the noise sit in the larger model that the estimators get."""
+        return Augmentation.of(*self.parameters.outline_model()[:2])
+
+    @functools.cached_property
+    def measurements(self) -> Records:
+        """The records as that model has them."""
+        return Records(*self.augmentation.data(*self.records[:2]), self.records.timeline)
+
+    def model(self, entries: Array) -> Model:
+        """The user's model, with its white noise in full."""
+        if self.parameters.needs_jax and namespace(entries) is np:
+            model = to_host(self._linearised(entries)[0])
+        else:
+            model = self.parameters.model(entries)
+        return model.in_full()._replace(initial=model.initial)
+
+    def larger(self, model: Model) -> Model:
+        """The model for the estimators: with no terms left, and in full."""
+        system, noise, initial = model
+        if not has_terms(noise):
+            return model.in_full()
+        system = system.to_state_space() if isinstance(system, DifferenceEquation) else system
+        prior = initial if isinstance(initial, Gaussian) else None
+        larger = Model(*self.augmentation.matrices(system, noise, prior, xp=namespace(model)))  # type: ignore[type-var]
+        return larger._replace(initial=initial) if isinstance(initial, FilterState) else larger
+
+    def problem(self, model: Model, measurements: Records) -> Problem:
+        """A call of the estimators, in the precision of the records."""
+        system, noise, initial = with_dtype(model, self.records.y.dtype)
+        start = (None, initial) if isinstance(initial, FilterState) else (initial, None)
+        return Problem._make((system, noise, *start, *measurements))
+
+    def problem_at(self, point: Array) -> Problem:
+        """That call for the model at a point."""
+        return self.problem(
+            self.larger(self.model(self.parameters.entries(point))), self.measurements
+        )
+
+    def smooth(self, point: Array) -> Estimate:
+        """The larger model's estimate at a point."""
+        options = self.options._replace(task="smooth", covariances=False)
+        return estimate_records(self.problem_at(point), options)
+
+    def totals(self, point: Array) -> tuple[Array, Array]:
+        """The loss and the log-likelihood, for JAX to differentiate as often as it likes."""
+        log_likelihood, cost, _ = score_records(self.problem_at(point), self.options)
+        loss = self._loss(log_likelihood.sum(), cost.sum(), self.measurements.equations())[0]
+        return loss, log_likelihood.sum()
+
+    def landscape(self, measurements: Records | None = None) -> Landscape:
+        """The loss on all the measurements, or on those given."""
+        data = self.measurements if measurements is None else measurements
+        samples, equations = data.samples(), data.equations()
+
+        @trial_arithmetic()
+        def evaluate(point: Array) -> Evaluation:
+            xp, entries = namespace(point), self.parameters.entries(point)
+            log_likelihood, cost, ok, of_log_likelihood, of_cost = self._score(entries, data)
+            value, (by_likelihood, by_cost) = self._loss(log_likelihood, cost, equations)
+            by_entries = by_likelihood * of_log_likelihood + by_cost * of_cost
+            to_point = jacobian(self.parameters.entries, point)
+            gradient, determinant = by_entries @ to_point, -of_log_likelihood - of_cost / 2
+            valid = ok & xp.isfinite(value) & xp.isfinite(gradient).all()
+            found = Evaluation(
+                *(xp.where(valid, value, xp.inf), xp.where(valid, gradient, 0), by_entries),
+                *(determinant, point * (determinant @ to_point), log_likelihood),
+            )
+            return with_dtype(found, point.dtype)
+
+        eps = float(np.finfo(data.y.dtype).eps)
+        return Landscape(evaluate, namespace(samples).maximum(samples, 1), eps)
+
+    def raise_invalid(self, point: Array) -> NoReturn:
+        """Say why the loss cannot be evaluated at a point."""
+        problem = self.problem_at(point)
+        raise_if_failed(score_records(problem, self.options)[2], problem, self.options)
+        raise ValueError(
+            "The objective or its gradient is not finite at the starting values. Check that the "
+            "model is differentiable there, or rescale the data."
+        )
+
+    def _loss(self, log_likelihood: Array, cost: Array, equations: Array) -> tuple[Array, tuple]:
+        """The loss, and its derivatives by the first two."""
+        if self.criterion == "likelihood":
+            return -log_likelihood, (-1, 0)
+        xp = namespace(cost, equations)
+        mean = xp.maximum(cost / equations, np.finfo(self.records.y.dtype).tiny ** 0.5)
+        return equations / 2 * xp.log(mean), (0, 0.5 / mean)
+
+    def _score(self, entries: Array, data: Records) -> tuple[Array, Array, Array, Array, Array]:
+        """The log-likelihood, the cost, whether they are valid, and their slopes by the entries."""
+        fetch = to_host if namespace(entries) is np else lambda tree: tree
+        _, model, derivative = fetch(self._linearised(entries))
+        score = fetch(score_gradients(self.problem(model, data), self.options))
+        finite = namespace(entries).isfinite(self._varied(model))  # an unknown start has no slope
+        of_log_likelihood, of_cost = (
+            namespace(entries).where(finite, self._varied(slopes), 0) @ derivative
+            for slopes in (score.of_log_likelihood, score.of_cost)
+        )
+        return score.log_likelihood, score.cost, score.ok, of_log_likelihood, of_cost
+
+    @functools.cached_property
+    def _linearised(self) -> Callable[[Array], tuple[Model, Model, Array]]:
+        """The user's model, the larger one, and the derivative of that by the entries.
+
+        A function that needs JAX is compiled for this one fit, and never used in another.
+        """
+
+        def linearised(entries: Array) -> tuple[Model, Model, Array]:
+            build = self.parameters.model
+            slopes = jacobian(lambda entries: self._varied(self.larger(build(entries))), entries)
+            return (model := build(entries)), self.larger(model), slopes
+
+        compiled = self.parameters.needs_jax and is_plain(self)
+        return frugal_jit()(linearised) if compiled else linearised
+
+    def _varied(self, parts: tuple) -> Array:
+        """The numbers of (system, noise, prior) that the entries can change."""
+        varied = Model._fields if self.augmentation.places else self.parameters.varied
+        chosen = [part for name, part in zip(Model._fields, parts, strict=True) if name in varied]
+        return as_vector([part for part in chosen if not isinstance(part, FilterState)])

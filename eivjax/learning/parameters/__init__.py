@@ -1,0 +1,7 @@
+"""What is learned: maps from a point without units or constraints to a model."""
+
+from eivjax.learning.parameters.base import Model, Parametrisation
+from eivjax.learning.parameters.noise import NoiseParameters
+from eivjax.learning.parameters.tree import Positive, TreeParameters, positive
+
+__all__ = ["Model", "NoiseParameters", "Parametrisation", "Positive", "TreeParameters", "positive"]

@@ -1,0 +1,98 @@
+"""What all parametrisations share."""
+
+import abc
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from eivjax.learning.backend import Array, namespace
+from eivjax.learning.search import Layout
+from eivjax.model.noise import Gaussian, Noise, expand
+from eivjax.model.resolved import disturbance_width
+from eivjax.model.results import FilterState
+from eivjax.model.systems import System
+
+STATIC = {"static": True}  # marks a field of a dataclass as part of its pytree's structure
+
+
+class Model(NamedTuple):
+    """What a likelihood needs besides the records."""
+
+    system: System
+    noise: Noise
+    initial: Gaussian | FilterState | None = None
+
+    def in_full(self) -> "Model":
+        """The same, with every covariance spelt as a matrix."""
+        system, noise, initial = self
+        xp, n, dtype = namespace(self), system.n_states, noise.output.dtype
+        r, m, q = system.n_inputs, system.n_outputs, disturbance_width(system)
+        shapes = {"input": (r, r), "output": (m, m), "cross": (m, r), "disturbance": (q, q)}
+        blocks = vars(noise) | ({"cross": np.zeros((), dtype)} if noise.cross is None else {})
+        for name, shape in shapes.items():
+            if blocks[name] is not None:
+                blocks[name] = expand(f"noise.{name}", blocks[name], shape, xp)
+        if isinstance(initial, Gaussian):
+            mean = initial.mean if initial.mean.ndim else xp.broadcast_to(initial.mean, n)
+            initial = Gaussian.unchecked(
+                mean=mean, cov=expand("initial.cov", initial.cov, (n, n), xp)
+            )
+        return Model(system, Noise.unchecked(**blocks), initial)
+
+
+class Parametrisation(abc.ABC):
+    """A point gives the free entries, and they give a model. Neither of the first two has units.
+
+    Unless `needs_jax`, both maps work in NumPy as well, and there on complex numbers.
+    """
+
+    needs_jax = False
+
+    @property
+    @abc.abstractmethod
+    def names(self) -> tuple[str, ...]:
+        """Of the entries."""
+
+    @property
+    @abc.abstractmethod
+    def units(self) -> Array:
+        """What an entry of 1 stands for."""
+
+    @property
+    @abc.abstractmethod
+    def nonnegative(self) -> np.ndarray:
+        """Which entries cannot fall below zero."""
+
+    @property
+    def varied(self) -> tuple[str, ...]:
+        """The parts of the model that the entries change."""
+        return Model._fields
+
+    @property
+    def layout(self) -> Layout:
+        """Which coordinates make up a Cholesky factor."""
+        return Layout.plain(len(self.names))
+
+    @property
+    def first_points(self) -> Array:
+        """Where a search may begin, one point in each row."""
+        return np.zeros((1, len(self.names)))
+
+    def outline_model(self) -> Model:
+        """A model of the right structure, whose values do not matter."""
+        return self.model(self.entries(self.first_points[0]))
+
+    @abc.abstractmethod
+    def entries(self, point: Array) -> Array:
+        """The free entries at this point."""
+
+    @abc.abstractmethod
+    def model(self, entries: Array) -> Model:
+        """The model that they give."""
+
+
+def as_vector(tree: object) -> Array:
+    """All numbers of a pytree in a row."""
+    xp, leaves = namespace(tree), jax.tree.leaves(tree)
+    return xp.concatenate([leaf.ravel() for leaf in leaves])

@@ -1,0 +1,147 @@
+"""The free entries of the noise of a known system: those of the white part, then the terms'."""
+
+import dataclasses
+import functools
+import re
+
+import jax
+import numpy as np
+
+from eivjax.learning.backend import Array, constant, namespace, to_host, trial_arithmetic
+from eivjax.learning.parameters.base import Model, Parametrisation
+from eivjax.learning.parameters.covariance import FreeCovariance
+from eivjax.learning.parameters.pattern import Pattern
+from eivjax.learning.parameters.scale import fitted_to_pattern, rough_scale
+from eivjax.learning.parameters.terms import FreeTerms, OpenValues, find_open
+from eivjax.learning.records import Records
+from eivjax.learning.search import Layout
+from eivjax.model.labels import Labels
+from eivjax.model.noise import Gaussian, Noise
+from eivjax.model.results import FilterState
+from eivjax.model.systems import DifferenceEquation, System
+from eivjax.model.terms import Term
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class NoiseParameters(Parametrisation):
+    """What `fit_noise` learns."""
+
+    system: System
+    initial: Gaussian | FilterState | None
+    white: FreeCovariance
+    terms: FreeTerms
+
+    @classmethod
+    @trial_arithmetic()
+    def of(
+        cls,
+        system: System,
+        initial: Gaussian | FilterState | None,
+        blocks: tuple[Pattern, Array, dict[str, Array]],
+        records: Records,
+    ) -> "NoiseParameters":
+        """The white part alone, on the scale of these records."""
+        (pattern, fixed, varying), known = blocks, constant(records)
+        rough = rough_scale(constant(system), known, pattern.sizes[2])
+        scale = fitted_to_pattern(rough, constant(fixed), pattern)
+        margin = max(100 * float(np.finfo(records.y.dtype).eps), 1e-10)
+        terms = FreeTerms({}, rough, known.step, (), margin)
+        return to_host(cls(system, initial, FreeCovariance(fixed, varying, scale, pattern), terms))
+
+    def with_terms(self, terms: dict[str, tuple[Term, ...]]) -> "NoiseParameters":
+        """The same, with these terms in place of the present ones."""
+        system, terms = self.system, {role: listed for role, listed in terms.items() if listed}
+        if terms and isinstance(system, DifferenceEquation):
+            system = system.to_state_space()
+        open = find_open(terms, system.n_inputs, system.n_outputs)
+        free = dataclasses.replace(self.terms, terms=terms, open=open)
+        return to_host(dataclasses.replace(self, system=system, terms=free))
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (*self.white.pattern.names, *(n for own in self.terms.open for n in own.names()))
+
+    def titles(self, labels: Labels) -> tuple[str, ...]:
+        """The names, with the user's own for the channels."""
+
+        def title(name: str) -> str:
+            block, *channels = re.findall(r"\w+", name)
+            sides = {"input": "uu", "output": "yy", "cross": "yu"}.get(block, "")
+            pairs = [(getattr(labels, s), i) for s, i in zip(sides, channels, strict=False)]
+            shown = ",".join(str(own[int(i)]) if own else i for own, i in pairs)
+            return f"{block}[{shown}]" if shown else name
+
+        found = list(map(title, self.white.pattern.names))
+        for own in self.terms.open:
+            channels = labels.y if own.role == "output_terms" else labels.u
+            found += own.names(channels[own.channel] if channels else None)
+        return tuple(found)
+
+    @functools.cached_property
+    def units(self) -> Array:  # type: ignore[override]
+        return namespace(self).concatenate([self.white.units, self.terms.units])
+
+    @property
+    def nonnegative(self) -> np.ndarray:
+        return np.concatenate([self.white.pattern.is_variance, self.terms.is_variance])
+
+    @property
+    def varied(self) -> tuple[str, ...]:
+        return ("noise",)
+
+    @property
+    def layout(self) -> Layout:
+        entry, is_variance = np.arange(len(self.names)), self.nonnegative
+        owner = np.concatenate([self.white.pattern.owner, entry[self._split :]])
+        return Layout(is_variance, ~is_variance & (entry < self._split), owner)
+
+    @property
+    def first_points(self) -> Array:
+        """The rough scale, with no correlation."""
+        return np.array(
+            [[*self.white.pattern.is_variance, *own] for own in self.terms.first_points], float
+        )
+
+    def entries(self, point: Array) -> Array:
+        white, terms = point[: self._split], point[self._split :]
+        return namespace(point).concatenate([self.white.entries(white), self.terms.entries(terms)])
+
+    def model(self, entries: Array) -> Model:
+        values = entries * self.units
+        blocks = self.white.blocks(self.white.spread(values[: self._split], self.white.fixed))
+        terms = self.terms.filled(values[self._split :])
+        return Model(
+            self.system, Noise.unchecked(**blocks | self.white.varying | terms), self.initial
+        )
+
+    def shaped_like_noise(self, errors: Array) -> Noise:
+        """One number for each entry, in its places, and zero for all that is fixed."""
+        blocks = self.white.blocks(self.white.spread(errors[: self._split], 0))
+        exact = jax.tree.map(namespace(errors).zeros_like, self.white.varying)
+        terms = self.terms.filled(errors[self._split :], fixed_as_zero=True)
+        return Model(self.system, Noise.unchecked(**blocks | exact | terms)).in_full().noise
+
+    def coefficient_places(self) -> list[tuple[OpenValues, Array]]:
+        """Each set of open coefficients, with the numbers of its entries."""
+        parts = self.terms.parts(np.arange(self._split, len(self.names)))
+        return [(own, where) for own, where in parts if own.field == "coefficients"]
+
+    def deviations(self, point: Array) -> tuple[Array, Array, Array]:
+        """For each entry, the scaled deviations of its two channels, and the pivot in its row."""
+        xp, L = namespace(self, point), self.white.factor(point[: self._split])
+        (rows, columns), lengths = self.white.pattern.places, xp.linalg.norm(L, axis=1)
+        own = xp.where(self.terms.is_variance, abs(point[self._split :]), 1)
+        first, second, pivots = lengths[rows], lengths[columns], abs(xp.diagonal(L))[rows]
+        return xp.append(first, own), xp.append(second, own), xp.append(pivots, own)
+
+    def resolution(self, rounding: Array) -> Array:
+        """For each entry, the pivot that is no more than this rounding of the signals."""
+        xp = namespace(self, rounding)
+        padded = xp.pad(rounding, (0, self.white.pattern.sizes[2]))
+        white = (padded / self.white.scale)[self.white.pattern.places[0]]
+        return xp.append(white, np.zeros(len(self.terms.channels)))
+
+    @property
+    def _split(self) -> int:
+        return len(self.white.pattern.names)

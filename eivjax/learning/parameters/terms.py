@@ -1,0 +1,165 @@
+"""The values that sensor terms leave open.
+
+A variance is the square of its coordinate, like a white one. The coefficients of a `Coloured` come
+from angles, each zero for an integrator and a right angle for no memory: their cosines are the
+partial autocorrelations, and in continuous time their squares are Routh's parameters. So every
+point is stationary, and a pure sinusoid is a point that a search can reach.
+"""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from eivjax.learning.backend import Array, namespace
+from eivjax.learning.parameters.base import STATIC
+from eivjax.model.terms import Term, open_values, term_channels
+
+_FIRST_ANGLES = (1.2, 0.4, 0.1, 0.02)  # about one over the memory, in samples
+
+
+class OpenValues(NamedTuple):
+    """The variance, or all coefficients, of one term in one channel."""
+
+    role: str  # the list that the term is in
+    term: int
+    field: str
+    channel: int
+    order: int
+    joint: int  # the channel's place among the inputs and outputs
+
+    @property
+    def size(self) -> int:
+        """The number of entries."""
+        return 1 if self.field == "variance" else self.order
+
+    def names(self, channel: object = None) -> list[str]:
+        """The entries' names, with the channel by its number or as given."""
+        stem = (
+            f"{self.role}[{self.term}].{self.field}[{self.channel if channel is None else channel}"
+        )
+        return (
+            [f"{stem}]"]
+            if self.field == "variance"
+            else [f"{stem},{k}]" for k in range(self.order)]
+        )
+
+
+def find_open(terms: dict[str, tuple[Term, ...]], r: int, m: int) -> tuple[OpenValues, ...]:
+    """All that the terms leave open, for `r` inputs and `m` outputs."""
+    found = []
+    for role, listed in terms.items():
+        width, signal, first = (m, "output", r) if role == "output_terms" else (r, "input", 0)
+        for i, term in enumerate(listed):
+            channels = term_channels(term, width, f"{role}[{i}]", signal)
+            found += [
+                OpenValues(role, i, field, channel, vars(term)["order"], first + channel)
+                for field in open_values(term)
+                for channel in channels
+            ]
+    return tuple(found)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class FreeTerms:
+    """The terms of a noise, with None for each value to be learned."""
+
+    terms: dict[str, tuple[Term, ...]]
+    scale: Array  # for each input and output, a rough standard deviation
+    step: Array | None  # the mean time between samples; None in discrete time
+    open: tuple[OpenValues, ...] = dataclasses.field(metadata=STATIC)
+    margin: float = dataclasses.field(metadata=STATIC)  # by which coefficients stay stationary
+
+    @functools.cached_property
+    def is_variance(self) -> np.ndarray:
+        """Which entries are variances."""
+        return self._each_entry([own.field == "variance" for own in self.open]).astype(bool)
+
+    @property
+    def channels(self) -> np.ndarray:
+        """Each entry's place among the inputs and outputs."""
+        return self._each_entry([own.joint for own in self.open])
+
+    @property
+    def units(self) -> Array:
+        """What an entry of 1 stands for."""
+        units = namespace(self).where(self.is_variance, self.scale[self.channels] ** 2, 1)
+        if self.step is None:
+            return units
+        powers = [
+            [2 * own.order - 1] if own.field == "variance" else range(1, own.order + 1)
+            for own in self.open
+        ]
+        return units / self.step ** np.array([power for own in powers for power in own], float)
+
+    @property
+    def first_points(self) -> np.ndarray:
+        """Short to long memories, one in each row; those of terms in one channel differ."""
+        shaped = any(own.field == "coefficients" and own.order for own in self.open)
+        points = []
+        for turn in range(len(_FIRST_ANGLES) if shaped else 1):
+            point: list[float] = []
+            for own in self.open:
+                angle = _FIRST_ANGLES[(turn + 2 * own.term) % len(_FIRST_ANGLES)]
+                angles = [angle**0.5] if own.order == 1 else [angle, angle**0.5]
+                angles += [np.pi / 2] * own.order
+                point += [min(angle, 1) ** 2] if own.field == "variance" else angles[: own.order]
+            points.append(point)
+        return np.array(points)
+
+    def entries(self, point: Array) -> Array:
+        """The variances and the coefficients, without units."""
+        shape = _from_angles if self.step is None else _from_rates
+        parts = [
+            part * part if own.field == "variance" else shape(part, self.margin)
+            for own, part in self.parts(point)
+        ]
+        return namespace(point).concatenate([point[:0], *parts])
+
+    def filled(self, values: Array, fixed_as_zero: bool = False) -> dict[str, tuple[Term, ...]]:
+        """The terms with these values in the open places."""
+        xp = namespace(values)
+        terms = jax.tree.map(xp.zeros_like, self.terms) if fixed_as_zero else self.terms
+        rows: dict[tuple[str, int, str], list[Array]] = {}
+        for own, part in self.parts(values):
+            rows.setdefault(own[:3], []).append(part[0] if own.field == "variance" else part)
+
+        def fill(role: str, i: int, term: Term) -> Term:
+            learned = {field: xp.stack(rows[role, i, field]) for field in open_values(term)}
+            return term.unchecked(**vars(term) | learned)
+
+        return {
+            role: tuple(fill(role, i, term) for i, term in enumerate(listed))
+            for role, listed in terms.items()
+        }
+
+    def _each_entry(self, values: list) -> np.ndarray:
+        return np.repeat(np.array(values, int), np.array([own.size for own in self.open], int))
+
+    def parts(self, vector: Array) -> list[tuple[OpenValues, Array]]:
+        """Cut a vector that has one number for each entry."""
+        parts, start = [], 0
+        for own in self.open:
+            parts.append((own, vector[start : (start := start + own.size)]))
+        return parts
+
+
+def _from_angles(angles: Array, margin: float) -> Array:
+    """Levinson's recursion."""
+    xp, coefficients = namespace(angles), angles[:0]
+    for lag, cosine in enumerate((1 - margin) * xp.cos(angles)):
+        reflection = (-1) ** lag * cosine
+        coefficients = xp.append(coefficients - reflection * coefficients[::-1], reflection)
+    return coefficients
+
+
+def _from_rates(angles: Array, margin: float) -> Array:
+    """Routh's recursion, from the couplings and the damping of Schwarz's form."""
+    xp, rates = namespace(angles), angles * angles + margin
+    lower, higher = xp.ones(1), xp.array([1.0, 0.0])
+    for coupling in rates[:-1]:
+        lower, higher = higher, xp.append(higher, 0) + xp.append(xp.zeros(2), coupling * lower)
+    return -(higher[1:] + rates[-1] * lower)

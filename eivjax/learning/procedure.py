@@ -1,0 +1,174 @@
+"""The course of a fit: start, search, judge, and assemble the `Fit`."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from eivjax.learning.backend import (
+    Array,
+    constant,
+    is_plain,
+    map_rows,
+    namespace,
+    to_host,
+    trial_arithmetic,
+    with_dtype,
+)
+from eivjax.learning.objective import Objective
+from eivjax.learning.parameters import NoiseParameters, TreeParameters
+from eivjax.learning.report.profile import profile
+from eivjax.learning.report.verdict import Status, judge
+from eivjax.learning.result import Fit
+from eivjax.learning.search import Landscape, Optimum, Outset, maximise
+from eivjax.learning.search.descent import descend
+from eivjax.learning.search.start import best_outset
+from eivjax.model.results import FilterState
+from eivjax.numerics.compilation import is_traced
+
+
+class Settings(NamedTuple):
+    """How to search, as the arguments of `fit_noise` describe it."""
+
+    optimizer: optax.GradientTransformation | None = None
+    max_steps: int = 1000
+    batch_size: int | None = None
+    key: jax.Array | None = None
+    report: Callable[[float], None] = lambda loss: None
+
+    def check(self, objective: Objective) -> None:
+        """Raise unless they suit each other and the records."""
+        optimizer, max_steps, batch_size = self[:3]
+        if optimizer is not None and not all(hasattr(optimizer, k) for k in ("init", "update")):
+            raise TypeError(
+                f"optimizer is {optimizer!r}, but must be an optax optimiser such as "
+                "optax.adam(0.05), or None for L-BFGS."
+            )
+        if not isinstance(max_steps, int | np.integer) or max_steps < 1:
+            raise ValueError(
+                f"max_steps is {max_steps!r}, but must be a plain integer of at least 1."
+            )
+        if batch_size is None:
+            return
+        records, initial = math.prod(objective.records.batch), vars(objective.parameters)["initial"]
+        if not isinstance(batch_size, int | np.integer) or not 1 <= batch_size <= records:
+            raise ValueError(
+                f"batch_size is {batch_size!r}, but must be between 1 and the number of records, "
+                f"{records}."
+            )
+        if optimizer is None:
+            raise ValueError(
+                "batch_size needs a stochastic optimizer, such as optimizer=optax.adam(0.05). "
+                "L-BFGS uses all the records in every step."
+            )
+        if isinstance(initial, FilterState) and initial.mean.ndim > 1:
+            raise ValueError("batch_size cannot be used with one initial state for each record.")
+
+
+class Solution(NamedTuple):
+    """A finished search."""
+
+    objective: Objective  # with no derivatives
+    landscape: Landscape
+    optimum: Optimum
+    lifted: Array  # a point at which every variance shows in the data
+
+
+def search(objective: Objective, settings: Settings, starts: Array | None = None) -> Solution:
+    """Hold the objective constant, since derivatives come from the optimum alone."""
+    objective = constant(objective) if is_traced(objective) else objective
+    plain, parameters = is_plain(objective, settings.key), objective.parameters
+    with trial_arithmetic():
+        landscape = objective.landscape()._replace(report=settings.report)
+        starts = (np if plain else jnp).asarray(
+            parameters.first_points if starts is None else starts, float
+        )
+        if plain and objective.records.samples() == 0:
+            raise ValueError("y holds no measured value, so there is nothing to learn from.")
+        if plain and not parameters.needs_jax:
+            objective.augmentation.model(*parameters.outline_model())  # for its checks
+        if plain and np.isinf(map_rows(landscape.evaluate, starts).value).all():
+            objective.raise_invalid(starts[0])
+        outset, lifted = best_outset(landscape, starts, parameters.layout)
+        if settings.optimizer is None:
+            optimum = maximise(landscape, outset, settings.max_steps, parameters.layout)
+        else:
+            optimum = _with_optax(objective, landscape, outset, settings)
+    return Solution(objective, landscape, optimum, lifted)
+
+
+def _with_optax(
+    objective: Objective, landscape: Landscape, outset: Outset, settings: Settings
+) -> Optimum:
+    optimizer, max_steps, batch_size, key, _ = settings
+    count, size = math.prod(objective.records.batch), batch_size or 1
+
+    def minibatch(step: Array) -> Landscape:
+        """Each pass over the records shuffles them anew."""
+        epoch, turn = divmod(step, count // size)
+        if namespace(step) is np:
+            seed = [] if key is None else list(np.ravel(jax.random.key_data(key)))
+            order: Array = np.random.default_rng([int(epoch), *seed]).permutation(count)
+        else:
+            own = jax.random.fold_in(jax.random.key(0) if key is None else key, epoch)
+            order = jax.random.permutation(own, count)
+        chosen = order[turn * size + np.arange(size)]
+        return objective.landscape(objective.measurements.take(chosen))
+
+    last = descend(landscape, outset, optimizer, max_steps, minibatch if batch_size else None)
+    judged = maximise(landscape, outset._replace(point=last.answer), 0, objective.parameters.layout)
+    return judged._replace(steps=last.steps, history=last.history)
+
+
+def assemble(objective: Objective, solution: Solution) -> Fit:
+    """The `Fit`, whose estimates are differentiable in whatever `objective` is."""
+    parameters, optimum = objective.parameters, solution.optimum
+    with trial_arithmetic():
+        verdict = judge(*solution)
+        found = optimum.point, optimum.best.log_likelihood
+        found = _implicit(objective, *found) if is_traced(objective) else found
+        xp = namespace(found)
+        valid = verdict.status != Status.INVALID
+        point, log_likelihood = (xp.where(valid, part, xp.nan) for part in found)
+        entries = parameters.entries(point)
+        values, model = entries * parameters.units, objective.model(entries)
+        fields: dict = {"history": optimum.history, "steps": optimum.steps.astype(np.int32)}
+        if isinstance(parameters, NoiseParameters):
+            fields |= {"noise": model.noise, "stderr": parameters.shaped_like_noise(verdict.errors)}
+        else:
+            fields |= model._asdict()
+        if isinstance(parameters, TreeParameters):
+            unflatten = parameters.outline.unflatten
+            fields |= {"params": unflatten(values), "stderr": unflatten(verdict.errors)}
+        fit = Fit.of(
+            *(verdict._replace(values=values), parameters.names, log_likelihood),
+            objective=objective.criterion,
+            **fields,
+        )
+        fit = jax.device_put(with_dtype(to_host(fit), objective.records.y.dtype))
+    if is_traced(fit):
+        return fit
+    return fit.noting(_profiler=functools.partial(profile, solution.objective, optimum))
+
+
+@jax.custom_jvp
+def _implicit(objective: Objective, point: Array, log_likelihood: Array) -> tuple[Array, Array]:
+    """The best point and its log-likelihood, as differentiable functions of the objective."""
+    return point, log_likelihood
+
+
+@_implicit.defjvp
+@trial_arithmetic()
+def _implicit_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    """Differentiate the equation `gradient = 0`, not the search that solved it."""
+    objective, (point, log_likelihood) = primals[0], _implicit(*primals)
+    answers = jax.grad(Objective.totals, argnums=1, has_aux=True)
+    hessian, slope = jax.jacfwd(answers, argnums=1)(objective, jnp.asarray(point))
+    _, (push, direct) = jax.jvp(lambda own: answers(own, point), (objective,), tangents[:1])
+    move = -jnp.linalg.solve(hessian, push)
+    return (point, log_likelihood), (move, direct + slope @ move)

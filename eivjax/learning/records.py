@@ -1,0 +1,117 @@
+"""The records of a fit: gathered into arrays once, and from then on only summed over."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from eivjax.continuous.clock import Timeline
+from eivjax.continuous.stamps import as_stamps
+from eivjax.estimation.arguments import prepare
+from eivjax.estimation.program import Options
+from eivjax.learning.backend import Array, namespace, to_host
+from eivjax.model.arrays import cast
+from eivjax.model.noise import Gaussian, Noise, white_part
+from eivjax.model.results import FilterState
+from eivjax.model.systems import System
+from eivjax.tables.reading import Record
+
+
+class Records(NamedTuple):
+    """Signals `(..., T, channels)` and, for a continuous system, their time stamps."""
+
+    u: Array
+    y: Array
+    timeline: Timeline | None = None
+
+    @property
+    def batch(self) -> tuple[int, ...]:
+        """The axes that count the records."""
+        stamped = () if self.timeline is None else self.timeline.batch
+        return np.broadcast_shapes(self.u.shape[:-2], self.y.shape[:-2], stamped)
+
+    @property
+    def step(self) -> Array | None:
+        """The mean time between samples; None in discrete time."""
+        if self.timeline is None:
+            return None
+        steps = self.timeline.steps[..., 1:]
+        return to_host(steps.sum() / namespace(steps).maximum((steps > 0).sum(), 1))
+
+    def samples(self) -> Array:
+        """The number of measured output values."""
+        return self._total(self.y == self.y)
+
+    def equations(self) -> Array:
+        """The measured outputs that remain when one is spent on each missing input."""
+        seen = (self.y == self.y).any(-1, keepdims=True)
+        left = self.samples() - self._total((self.u != self.u) & seen)
+        return namespace(left).maximum(left, 1)
+
+    def _total(self, mask: Array) -> Array:
+        copies = math.prod(self.batch) // math.prod(mask.shape[:-2])
+        return to_host(mask.sum((-2, -1)).astype(float).sum()) * copies
+
+    def without(self, u_mask: Array, y_mask: Array) -> "Records":
+        """The same with gaps where the masks are true."""
+        xp = namespace(self[:2], u_mask, y_mask)
+        return self._replace(u=xp.where(u_mask, np.nan, self.u), y=xp.where(y_mask, np.nan, self.y))
+
+    def take(self, chosen: Array) -> "Records":
+        """A minibatch, by the records' flat indices."""
+
+        def rows(array: Array, leading: int) -> Array:
+            if not leading:
+                return array
+            xp = namespace(array, chosen)
+            whole = xp.broadcast_to(array, self.batch + array.shape[leading:])
+            return whole[xp.unravel_index(chosen, self.batch)]
+
+        stamped = 0 if self.timeline is None else len(self.timeline.batch)
+        timeline = jax.tree.map(lambda leaf: rows(leaf, stamped), self.timeline)
+        return Records(rows(self.u, self.u.ndim - 2), rows(self.y, self.y.ndim - 2), timeline)
+
+
+def channel_means(signal: Array) -> Array:
+    """The mean of each channel over its measured values, or zero if it has none."""
+    xp, axes, seen = namespace(signal), tuple(range(signal.ndim - 1)), signal == signal
+    return to_host(xp.where(seen, signal, 0).sum(axes) / xp.maximum(seen.sum(axes), 1))
+
+
+def pool(
+    system: System,
+    noise: Noise,
+    initial: Gaussian | FilterState | None,
+    given: Sequence[Record],
+    options: Options,
+    dtype: np.dtype,
+) -> Records:
+    """Check records against a model, and stack them. Signals are padded with NaN."""
+    signals = [(cast(record.u, dtype), cast(record.y, dtype)) for record in given]
+    (u, y), t = signals[0], given[0].t
+    if len(given) > 1:
+        u, y = (_stack(own, constant_values=np.nan) for own in zip(*signals, strict=True))
+        t = None if any(record.t is None for record in given) else _stack_stamps(given)
+    call, _ = prepare(system, white_part(noise), u, y, initial, t, options, dtype)
+    # A copy, since a profile reads them again after the caller may have changed theirs.
+    u, y = (np.array(own) if isinstance(own, np.ndarray) else own for own in (call.u, call.y))
+    return to_host(Records(u, y, call.timeline))
+
+
+def _stack(arrays: Sequence[Array], **padding: float | str) -> Array:
+    xp, length = namespace(arrays), max(map(len, arrays))
+    widths = [[(0, length - len(own))] + [(0, 0)] * (own.ndim - 1) for own in arrays]
+    return xp.stack([xp.pad(*pair, **padding) for pair in zip(arrays, widths, strict=True)])
+
+
+def _stack_stamps(given: Sequence[Record]) -> Array:
+    stamps = [as_stamps("t", record.t) for record in given]
+    for i, (own, record) in enumerate(zip(stamps, given, strict=True)):
+        if own.shape != record.y.shape[:1]:
+            raise ValueError(
+                f"t has shape {own.shape} for record {i}, which has {len(record.y)} samples. "
+                "Give a list with the time stamps of each record."
+            )
+    return _stack(stamps, mode="edge")

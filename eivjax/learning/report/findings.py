@@ -1,0 +1,64 @@
+"""What a plain call adds to a `Fit`: the user's names, and what the records say against it."""
+
+import jax
+import numpy as np
+
+from eivjax.learning.backend import to_host, trial_arithmetic
+from eivjax.learning.parameters import NoiseParameters
+from eivjax.learning.procedure import Solution
+from eivjax.learning.reading import Call
+from eivjax.learning.report import residuals
+from eivjax.learning.result import Fit
+from eivjax.model.arrays import concrete
+from eivjax.model.rounding import warn_if_rounded
+from eivjax.model.warning import warn
+from eivjax.numerics.compilation import is_traced
+from eivjax.tables.names import with_names
+
+
+def annotated(fit: Fit, solution: Solution, call: Call) -> Fit:
+    """The fit with its notes. It warns of what makes the numbers wrong without showing in them."""
+    objective, point, labels = solution.objective, solution.optimum.point, call.labels
+    if is_traced(fit):
+        return fit
+    fit = fit.noting(noise=with_names(fit.noise, labels))
+    if isinstance(objective.parameters, NoiseParameters):
+        fit = fit.noting(_titles=objective.parameters.titles(labels))
+    if fit.system is not None:
+        fit = fit.noting(system=with_names(fit.system, labels))
+    spread = any(concrete(signal) is None for signal in objective.records[:2])
+    if spread or not to_host(fit).ok or to_host(fit).unbounded:
+        return fit
+    _warn_if_rounded(fit, call)
+    with trial_arithmetic():
+        notes = residuals.contradictions(objective, point, [own.labels for own in call.given])
+        if names := residuals.undetermined_terms(objective, point):
+            fit = fit.noting(identifiable=jax.device_put(np.False_))
+            notes.insert(
+                0,
+                f"Not identifiable: the data cannot separate the levels of {' and '.join(names)}, "
+                "so the true signals stay undetermined. Drop one term, or give a prior in initial.",
+            )
+        if call.dreads_feedback and residuals.has_feedback(objective, point):
+            warn(residuals.FEEDBACK)
+            notes.insert(0, residuals.FEEDBACK)
+    before, after = (
+        [
+            int(np.broadcast_to(np.isnan(s), own.batch + s.shape[-2:]).sum())
+            for s in to_host(own[:2])
+        ]
+        for own in (call.records, objective.records)
+    )
+    if before != after:
+        u, y = np.subtract(after, before)
+        notes.append(f"Left out as outliers: {u:,} input values and {y:,} output values.")
+    return fit.noting(_notes=tuple(notes))
+
+
+def _warn_if_rounded(fit: Fit, call: Call) -> None:
+    for signal, block in (("u", fit.noise.input), ("y", fit.noise.output)):
+        variances = np.diagonal(np.asarray(block), axis1=-2, axis2=-1)
+        std, names = np.sqrt(np.atleast_2d(variances).max(0)), getattr(call.labels, signal)
+        for record in call.given:
+            if warn_if_rounded(signal, getattr(record, signal), std, block.dtype, names):
+                return

@@ -1,0 +1,67 @@
+"""The profile of the objective along one entry.
+
+A stiff spring ties the entry to each value in turn. Wherever the search comes to rest, no other
+point with the same entry is better, so that point lies exactly on the profile.
+"""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from eivjax.learning.backend import Array, jacobian, trial_arithmetic
+from eivjax.learning.objective import Objective
+from eivjax.learning.search import Evaluation, Optimum, Outset, maximise
+
+_POINTS, _STEPS = 13, 200
+_STIFFNESS = 300.0  # against the curvature of the objective itself
+
+
+def profile(
+    objective: Objective, optimum: Optimum, index: int, values: ArrayLike | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The values that entry `index` reached, ascending, and the objective at each."""
+    parameters, landscape = objective.parameters, objective.landscape()
+    unit, centre = parameters.units[index], parameters.entries(optimum.point)[index]
+    error, widths = (
+        _error(objective, optimum)[index],
+        np.minimum(optimum.curvature.widths, optimum.size),
+    )
+
+    def rest(point: Array, target: float) -> Array:
+        def tied(point: Array) -> Evaluation:
+            there, stretch = (
+                landscape.evaluate(point),
+                (parameters.entries(point)[index] - target) / error,
+            )
+            force = _STIFFNESS * stretch / error * jacobian(parameters.entries, point)[index]
+            return Evaluation.of(there.value + _STIFFNESS / 2 * stretch**2, there.gradient + force)
+
+        at_zero = parameters.layout.is_variance & (
+            np.abs(point) < 0.1 * widths
+        )  # a saddle, once tied
+        outset = Outset(np.where(at_zero, 0.1 * widths, point), optimum.size, widths)
+        return maximise(landscape._replace(evaluate=tied), outset, _STEPS).point
+
+    if values is None:
+        low = max(centre - 3 * error, 0) if parameters.nonnegative[index] else centre - 3 * error
+        targets = np.linspace(low, centre + 3 * error, _POINTS)
+    else:
+        targets = np.sort(np.ravel(values)) / unit
+    found = []
+    for side in (targets[targets < centre][::-1], targets[targets >= centre]):
+        point = optimum.point
+        for target in side:
+            with trial_arithmetic():
+                point = rest(point, target)
+            found.append(
+                (parameters.entries(point)[index] * unit, -landscape.evaluate(point).value)
+            )
+    reached, heights = np.transpose(sorted(found))
+    return reached, heights
+
+
+def _error(objective: Objective, optimum: Optimum) -> Array:
+    """Each entry's standard error; on a boundary, a stand-in for it."""
+    point, curvature, entries = optimum.point, optimum.curvature, objective.parameters.entries
+    linear = np.linalg.norm(jacobian(entries, point) @ curvature.basis, axis=1)
+    error = np.maximum(linear, np.where(point == 0, 2 * curvature.widths**2, 0))
+    return np.minimum(error, 3 * np.abs(entries(np.maximum(np.abs(point), optimum.size))))

@@ -1,0 +1,151 @@
+"""What the records say against a fitted model. It all runs on the host, after a plain call."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.special import chdtrc, erfc
+
+from eivjax.estimation.program import estimate_records
+from eivjax.learning.backend import Array
+from eivjax.learning.objective import Objective
+from eivjax.learning.parameters import Model
+from eivjax.learning.records import Records, channel_means
+from eivjax.model.labels import Labels
+from eivjax.model.noise import TERM_LISTS
+from eivjax.model.terms import Coloured, Offset, term_channels
+from eivjax.sensors.augmentation import Augmentation
+
+FEEDBACK = (
+    "The records suggest feedback: errors of the output predict the later input, as when a "
+    "controller acts on the measured output. With a noisy input the system's parameters are then "
+    "biased, whatever their standard errors say. Fit a record taken in open loop, or use the "
+    "controller's own command as an exact input."
+)
+_LEVEL = 1e-3  # how often a right model is said to be contradicted
+_LAGS, _LEADS = 10, 4
+_MOST_ROWS = 50_000
+
+
+def p_values(innovations: np.ndarray) -> dict[str, np.ndarray]:
+    """For each channel, tests of an outlier, an offset and correlation in time, at any scale."""
+    found = []
+    for channel in np.moveaxis(innovations, -1, 0):
+        z = channel[np.isfinite(channel) & (channel != 0)].astype(
+            float
+        )  # zero: spent on an unknown
+        if len(z) <= 2 * _LAGS or not z.std() > 0:
+            found.append([1, 1, 1])
+            continue
+        z, size, lags = z / np.sqrt(np.mean(z**2)), len(z), np.arange(1, _LAGS + 1)
+        centred = (z - z.mean()) / z.std()
+        sums = np.array([centred[lag:] @ centred[:-lag] for lag in lags])
+        ljung_box = (size + 2) / size * np.sum(sums**2 / (size - lags))
+        largest, mean = np.abs(z).max(), abs(z.mean()) * size**0.5
+        found.append([size * erfc(largest / 2**0.5), erfc(mean / 2**0.5), chdtrc(_LAGS, ljung_box)])
+    return dict(zip(("outlier", "offset", "colour"), np.transpose(found), strict=True))
+
+
+def contradictions(objective: Objective, point: Array, labels: Sequence[Labels]) -> list[str]:
+    """A sentence for each way in which the innovations are not those of the model."""
+    innovations = np.asarray(objective.smooth(point).innovations)
+    names = [labels[0].name("u", i) for i in objective.augmentation.observed]
+    names += [labels[0].name("y", i) for i in range(objective.augmentation.m)]
+    tests, found = p_values(innovations), []
+    failed = {test: p * len(tests) * len(p) < _LEVEL for test, p in tests.items()}
+    for i in np.flatnonzero(failed["outlier"]):
+        sizes = np.nan_to_num(np.abs(innovations[..., i]))
+        *record, row = np.unravel_index(sizes.argmax(), sizes.shape)
+        where = labels[record[0] if len(labels) > 1 else 0].row(row)
+        where += f" of record {', '.join(map(str, record))}" if record else ""
+        found.append(
+            f"{names[i]} shows an outlier at {where}, in itself or in an input just before. Set "
+            "it to NaN, or pass robust=True; fault_scores tells which signal it is in."
+        )
+    found += [
+        f"{names[i]} has an offset. Add eivjax.Offset() to the noise's input_terms or output_terms."
+        for i in np.flatnonzero(failed["offset"])
+    ]
+    found += [
+        f"The innovations of {names[i]} are correlated in time. Check the dynamics, and look for "
+        'an offset, drift or coloured noise; fit_noise tries those with output_terms="auto".'
+        for i in np.flatnonzero(failed["colour"] & ~failed["outlier"])
+    ]
+    if objective.criterion == "likelihood" and not found:
+        squares = innovations[np.isfinite(innovations) & (innovations != 0)].astype(float) ** 2
+        above = chdtrc(squares.size, squares.sum())
+        if min(above, 1 - above) < _LEVEL / 2:
+            found.append(
+                f"They have the variance {squares.mean():.3g} in place of 1. Check the parts of "
+                "the noise that are held fixed."
+            )
+    warning = "The innovations contradict the model, so the estimates are not to be trusted."
+    return [warning, *found] if found else []
+
+
+def undetermined_terms(objective: Objective, point: Array) -> list[str]:
+    """The terms whose unknown start the records leave open, as they do two offsets of one gain."""
+    layout, noise = objective.augmentation, objective.parameters.outline_model().noise
+    owners = [
+        (f"{role}[{i}]", not isinstance(term, Coloured))
+        for role in TERM_LISTS
+        for i, term in enumerate(getattr(noise, role))
+        for _ in term_channels(term, layout.m if role == "output_terms" else layout.r, role, "")
+    ]
+    if not any(is_unknown for _, is_unknown in owners):
+        return []
+    smoothing = objective.options._replace(task="smooth", covariances=True)
+    cov = np.asarray(estimate_records(objective.problem_at(point), smoothing).x_cov)
+    open = np.isinf(np.diagonal(cov, axis1=-2, axis2=-1)).reshape(-1, layout.size).any(0)
+    pairs = zip(owners, layout.places, strict=True)
+    names = list(dict.fromkeys(name for (name, _), (*_, state) in pairs if open[state]))
+    return [*names, "the system's state"] if len(names) == 1 and open[: layout.n].any() else names
+
+
+def has_feedback(objective: Objective, point: Array) -> bool:
+    """Whether the records were taken in a closed loop, as far as this model can tell."""
+    system, noise, initial = model = objective.model(objective.parameters.entries(point))
+    if not all(isinstance(term, Offset) for term in noise.input_terms):
+        return False  # such an error is itself predictable
+    noise = noise.unchecked(**vars(noise) | {"true_input": None})
+    layout, (u, y, timeline) = Augmentation.of(system, noise), objective.records
+    larger = Model(*layout.model(system, noise, initial if not model.noise.true_input else None))
+    problem = objective.problem(larger.in_full(), Records(*layout.data(u, y), timeline))
+    smoothing = objective.options._replace(task="smooth", covariances=False)
+    return shows_feedback(
+        np.asarray(estimate_records(problem, smoothing).innovations), np.asarray(u)
+    )
+
+
+def shows_feedback(innovations: np.ndarray, u: np.ndarray) -> bool:
+    """Whether the innovations `(..., T, m)` of the outputs predict later values of the input.
+
+    In open loop they cannot, unless the model is wrong and the input smooth. But then the earlier
+    inputs explain them as well, so the later ones must add much of their share to those.
+    """
+    r, span = u.shape[-1], 2 * _LEADS + 1
+    if not r or u.shape[-2] < 4 * span:
+        return False
+    u = np.broadcast_to(np.nan_to_num(u - channel_means(u)), (*innovations.shape[:-1], r))
+    windows = sliding_window_view(u, span, axis=-2)
+    for channel in np.moveaxis(innovations[..., _LEADS:-_LEADS, :], -1, 0):
+        rows = tuple(own[:_MOST_ROWS] for own in np.nonzero(np.isfinite(channel) & (channel != 0)))
+        if len(rows[0]) < 10 * r * span:
+            continue
+        z, near = channel[rows] - channel[rows].mean(dtype=float), windows[rows].astype(float)
+        later, earlier, both = (
+            _explained(z, part) for part in (near[..., -_LEADS:], near[..., :-_LEADS], near)
+        )
+        if (
+            chdtrc(r * _LEADS, min(later, both - earlier)) < _LEVEL / 100
+            and both - earlier > later / 3
+        ):
+            return True
+    return False
+
+
+def _explained(z: np.ndarray, regressors: np.ndarray) -> float:
+    """The sum of squares that a regression explains, in units of the variance of `z`."""
+    columns = regressors.reshape(len(z), -1)
+    columns = (columns - columns.mean(0)) / np.where(columns.std(0) > 0, columns.std(0), 1)
+    return float(z @ columns @ np.linalg.lstsq(columns, z)[0] / z.var())

@@ -1,0 +1,220 @@
+"""From a finished search to estimates, standard errors, and what the data could not decide."""
+
+import dataclasses
+import enum
+from typing import NamedTuple
+
+import numpy as np
+
+from eivjax.learning.backend import Array, choose, jacobian, namespace, to_host
+from eivjax.learning.objective import Objective
+from eivjax.learning.parameters import NoiseParameters
+from eivjax.learning.records import channel_means
+from eivjax.learning.search import Evaluation, Landscape, Optimum
+from eivjax.learning.search.curvature import Curvature, measure
+from eivjax.learning.search.start import probe
+
+INVOLVED = 0.03  # the least part in a flat direction for which an entry counts as undetermined
+
+
+class Status(enum.IntEnum):
+    """Why a fit ended."""
+
+    CONVERGED = 0
+    OUT_OF_STEPS = 1
+    STALLED = 2
+    UNBOUNDED = 3
+    INVALID = 4
+
+
+class Flat(NamedTuple):
+    """Directions in which the likelihood does not change: the nonzero columns, times `units`."""
+
+    directions: Array
+    units: Array
+
+    @property
+    def involved(self) -> Array:
+        """The entries that take part in one."""
+        return (self.directions**2).sum(1) > INVOLVED**2
+
+
+class Verdict(NamedTuple):
+    """What is known of the free entries. Every vector has one number for each."""
+
+    status: Array
+    values: Array
+    errors: Array
+    correlation: Array
+    nonnegative: Array
+    at_zero: Array
+    singular: Array  # the entry's channel has noise that earlier channels' noise determines
+    collapsed: Array  # the likelihood grows without bound as this entry's row becomes singular
+    flat: Flat
+    gap: Array
+    samples: Array
+
+
+def structural_flats(parameters: NoiseParameters, landscape: Landscape, point: Array) -> Flat:
+    """The directions orthogonal to every gradient, around a point where every variance shows.
+
+    The covariance of the data is linear in the covariances. A direction that leaves it unchanged
+    is therefore orthogonal to the gradient everywhere, to rounding error, however far apart the
+    probes lie. That is a much sharper test than a small eigenvalue of the information.
+    """
+    xp, layout, (first, second, _) = (
+        namespace(point),
+        parameters.layout,
+        parameters.deviations(point),
+    )
+    size = xp.where(first * second > 0, first * second, 1)
+    probes = probe(landscape, point, layout) * size
+    lengths = xp.maximum(xp.linalg.norm(probes, axis=0), 1e-3)
+    linear = layout.is_variance | layout.is_correlation
+    rows = xp.concatenate([probes / lengths * linear, xp.diag(1.0 * ~linear)])
+    _, strengths, directions = xp.linalg.svd(xp.nan_to_num(rows), full_matrices=False)
+    tolerance = (1e-9 if landscape.eps < 1e-10 else 1e-5) * len(size) ** 0.5
+    return Flat(directions.T * (strengths < tolerance), parameters.units * size / lengths)
+
+
+def judge(objective: Objective, landscape: Landscape, optimum: Optimum, lifted: Array) -> Verdict:
+    """The verdict on a fit. At the point `lifted`, every variance shows in the data."""
+    if isinstance(objective.parameters, NoiseParameters):
+        return _judge_noise(objective, objective.parameters, landscape, optimum, lifted)
+    # A logarithm never reaches its boundary. That shows as a Newton step which stays long
+    # although there is nothing left to gain.
+    xp, positive = namespace(optimum), objective.parameters.nonnegative
+    gradient, widths = optimum.best.gradient, optimum.curvature.widths
+    fading, drift = positive & optimum.converged & (widths > 10), -gradient * widths**2
+    at_zero, runaway = fading & (drift < -0.1), fading & (drift > 0.1)
+    sinking = positive & ~optimum.converged & (gradient > 0.25) & (optimum.point < -7)
+    root, flat = _spread(objective, optimum, at_zero)
+    if objective.criterion == "cost":
+        root = root @ _sandwich(objective, optimum)
+    flat = flat._replace(directions=xp.where(runaway[:, None], xp.diag(runaway), flat.directions))
+    return _verdict(objective, optimum, root, flat, at_zero, sinking & ~optimum.exhausted)
+
+
+def _judge_noise(
+    objective: Objective,
+    parameters: NoiseParameters,
+    landscape: Landscape,
+    optimum: Optimum,
+    lifted: Array,
+) -> Verdict:
+    xp, point, layout, best = namespace(optimum), optimum.point, parameters.layout, optimum.best
+    first, second, pivots = parameters.deviations(point)
+    at_zero = (first == 0) | (second == 0)
+    was_snapped = optimum.converged & layout.is_variance[layout.owner]  # if it was near enough
+    singular = (pivots < landscape.eps**0.25 * first) & ~at_zero & (~was_snapped | (pivots == 0))
+
+    # A pivot that still carries degrees of freedom cannot vanish without a singular covariance.
+    needed = layout.is_variance & (best.shares > 0.25)
+    pushed = point * best.gradient > 0.5 * best.shares
+    stuck = ~optimum.converged & (~optimum.exhausted | singular)
+    sizes = xp.concatenate(
+        [channel_means(namespace(signal).abs(signal)) for signal in objective.records[:2]]
+    )
+    unresolved = pivots < parameters.resolution(4 * landscape.eps * sizes)
+    collapsed = needed & xp.where((needed & unresolved).any(), unresolved, stuck & pushed)
+
+    structural = structural_flats(parameters, landscape, lifted)
+    root, flat = _spread(objective, optimum, at_zero)
+    if parameters.terms.open:  # these can also be confounded at one point alone
+        flat = choose(structural.involved.any(), structural, flat)
+        verdict = _verdict(objective, optimum, root, flat, at_zero, collapsed)
+        return verdict._replace(singular=singular)
+    sharper = _entry_root(optimum.curvature, parameters, at_zero)
+    is_regular = xp.isfinite(sharper).all() & ~(singular & ~was_snapped).any()
+    is_regular &= ~structural.involved.any()
+    # The coordinates may have flat directions of their own. Those only deny an error bar.
+    root = xp.where(is_regular, sharper, xp.where(flat.involved[:, None], xp.nan, root))
+    verdict = _verdict(objective, optimum, root, structural, at_zero, collapsed)
+    return verdict._replace(singular=singular)
+
+
+def _entry_root(curvature: Curvature, parameters: NoiseParameters, held: Array) -> Array:
+    """A root of the inverse Hessian by the entries, less those `held`; NaN unless it is definite.
+
+    Near a singular covariance the coordinates bend so sharply that their own Hessian is poor.
+    """
+    xp, moving, identity = namespace(curvature), ~held & ~held[:, None], np.eye(len(held))
+    slopes = xp.where(moving, jacobian(parameters.entries, curvature.centre).T, identity)
+    try:
+        hessian = xp.linalg.solve(slopes, xp.where(moving, curvature.entry_slopes, identity))
+        return xp.linalg.inv(xp.linalg.cholesky((hessian + hessian.T) / 2)).T * moving
+    except np.linalg.LinAlgError:  # where JAX gives NaN
+        return np.nan * identity
+
+
+def _sandwich(objective: Objective, optimum: Optimum) -> Array:
+    """By what the errors of a minimised cost exceed those that its curvature suggests.
+
+    Noise in the regressors adds to the variance of the gradient, and not to the curvature. That
+    variance is the Gauss-Newton matrix, which is the Hessian of the cost on the smoothed signals.
+    """
+    xp, data, curvature = namespace(optimum), objective.measurements, optimum.curvature
+    estimate = to_host(objective.smooth(optimum.point))
+    clean = data._replace(u=estimate.u, y=estimate.y).without(data.u != data.u, data.y != data.y)
+    likelihood = dataclasses.replace(objective, criterion="likelihood")
+    landscape = likelihood.landscape(clean)
+    scale = to_host(estimate.cost.sum()) / data.equations()
+
+    def half_cost(point: Array) -> Evaluation:  # the likelihood less its determinant
+        there = landscape.evaluate(point)
+        slope = there.entry_gradient - there.determinant_gradient
+        gradient = slope @ jacobian(objective.parameters.entries, point) / scale
+        return Evaluation.of(there.value, gradient)
+
+    point = optimum.point
+    found = measure(
+        landscape._replace(evaluate=half_cost), point, point, optimum.size, curvature.widths
+    )[1]
+    turned = found.eigenvectors.T @ (curvature.basis / found.widths[:, None])
+    ratios, axes = xp.linalg.eigh(xp.nan_to_num(turned.T * found.eigenvalues @ turned))
+    return axes * xp.maximum(ratios, 1) ** 0.5
+
+
+def _spread(objective: Objective, optimum: Optimum, at_zero: Array) -> tuple[Array, Flat]:
+    """Carry a root of the inverse information, and its flat directions, over to the entries."""
+    xp, curvature = namespace(optimum), optimum.curvature
+    slopes = jacobian(objective.parameters.entries, optimum.point)
+    is_flat = xp.abs(curvature.eigenvalues) <= 3 * curvature.floor
+    root = xp.where(curvature.is_saddle, xp.nan, slopes @ (curvature.basis * ~is_flat))
+    lengths = xp.linalg.norm(slopes * curvature.widths, axis=1)
+    moves = (slopes * curvature.widths) @ (curvature.eigenvectors * is_flat) / lengths[:, None]
+    shown = (lengths > 0) & ~at_zero & ~curvature.is_saddle
+    return root, Flat(xp.where(shown[:, None], moves, 0), lengths * objective.parameters.units)
+
+
+def _verdict(
+    objective: Objective,
+    optimum: Optimum,
+    root: Array,
+    flat: Flat,
+    at_zero: Array,
+    collapsed: Array,
+) -> Verdict:
+    """An undetermined entry has an infinite standard error, and no correlation with the others."""
+    xp, parameters, samples = namespace(optimum), objective.parameters, objective.records.samples()
+    valid = xp.isfinite(optimum.best.value) & (samples > 0)
+    status = xp.where(optimum.exhausted, Status.OUT_OF_STEPS, Status.STALLED)
+    status = xp.where(optimum.converged, Status.CONVERGED, status)
+    status = xp.where(collapsed.any(), Status.UNBOUNDED, status)
+    bounded = valid & ~collapsed.any()
+    flat = flat._replace(directions=xp.where(bounded, flat.directions, 0))
+    errors = xp.where(bounded & ~at_zero, xp.linalg.norm(root, axis=1), xp.nan)
+    rows = xp.where(flat.involved[:, None], xp.nan, root / errors[:, None])
+    return Verdict(
+        status=xp.where(valid, status, Status.INVALID).astype(np.int32),
+        errors=xp.where(flat.involved, xp.inf, errors * parameters.units),
+        values=xp.where(valid, parameters.entries(optimum.point) * parameters.units, xp.nan),
+        correlation=rows @ rows.T,
+        nonnegative=xp.asarray(parameters.nonnegative),
+        at_zero=at_zero & valid,
+        singular=xp.zeros_like(at_zero),
+        collapsed=collapsed & valid,
+        flat=flat,
+        gap=optimum.gap,
+        samples=xp.asarray(samples),
+    )

@@ -1,0 +1,92 @@
+"""Starting values for variances, from the data and in their units.
+
+The autocovariances of the equation error e are linear in the variances: `cov(e) = S = sum_k S_k`.
+Each variance is matched to one weighted sum of the sample autocovariances,
+
+    e' S^-1 S_k S^-1 e  =  tr(S^-1 S_k),
+
+and rescaled by the ratio of the two sides (Helmert's variance components). The left side is a
+derivative of the cost and the right one of the log determinant, so the filter supplies both, for
+any gaps, time stamps and start. The right side is the variance's share of the degrees of freedom.
+"""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from eivjax.learning.backend import Array, choose, map_rows, namespace, while_loop
+from eivjax.learning.search.landscape import Landscape, Layout, Outset
+from eivjax.learning.search.lbfgs import climb
+
+_LIFTING_PASSES, _MATCHING_PASSES = 4, 8
+_SPARE_PROBES = 3
+_LOOSELY = 0.01  # in log-likelihood
+
+
+class Balance(NamedTuple):
+    """Standard deviations that suit the data."""
+
+    point: Array
+    lifted: Array  # a point at which every variance shows in the data
+    shares: Array
+
+    def outset(self, landscape: Landscape, layout: Layout) -> Outset:
+        """A variance is known the better, the more degrees of freedom it has."""
+        xp, size = namespace(self), layout.sizes(self.point)
+        shares = xp.where(layout.is_variance, self.shares, landscape.samples)[layout.owner]
+        return Outset(self.point, size, size / xp.maximum(shares, 1) ** 0.5)
+
+
+def best_outset(landscape: Landscape, starts: Array, layout: Layout) -> tuple[Outset, Array]:
+    """The most promising of the starts, balanced; and a point at which every variance shows."""
+    xp = namespace(starts)
+    if not layout.is_variance.any() and len(starts) == 1:
+        return Outset.at(starts[0], landscape), starts[0]
+
+    def attempt(start: Array) -> tuple[Array, Outset, Array]:
+        balanced = balance(landscape, start, layout)
+        point, size, widths = outset = balanced.outset(landscape, layout)
+        if len(starts) == 1:
+            return point[0], outset, balanced.lifted
+        leg = climb(landscape, point, xp.diag(widths), size, xp.asarray(_LOOSELY), xp.asarray(1000))
+        return leg.value, outset._replace(point=leg.point), balanced.lifted
+
+    losses, *found = map_rows(attempt, starts)
+    outset, lifted = jax.tree.map(lambda rows: rows[xp.argmin(losses)], found)
+    return outset, lifted
+
+
+def balance(landscape: Landscape, point: Array, layout: Layout) -> Balance:
+    """Lift each variance until it shows, then match the moments. Other coordinates stay."""
+    xp, last = namespace(point), _LIFTING_PASSES + _MATCHING_PASSES
+    fair_share = landscape.samples / max(layout.is_variance.sum(), 1)
+
+    def rescale(state: tuple[Array, Array, Balance]) -> tuple[Array, Array, Balance]:
+        passes, trial, valid = state
+        there, lifting = landscape.evaluate(trial), passes < _LIFTING_PASSES
+        observed = there.shares - trial * there.gradient
+        ratio = xp.where(observed > 1e-9 * there.shares, observed / there.shares, 1)
+        lifted = ratio * xp.clip(0.2 * fair_share / there.shares, 1, 1e5)
+        matched = xp.maximum(ratio, xp.minimum(1, 1 / there.shares))  # never quite out of sight
+        factor = xp.clip(xp.where(lifting, lifted, matched), 1e-6, 1e8)
+        factor = xp.where(layout.is_variance & (there.shares > 0), factor, 1)
+        done = ~lifting & (abs(xp.log(factor)) < 0.2).all()
+        new = Balance(trial, xp.where(passes <= _LIFTING_PASSES, trial, valid.lifted), there.shares)
+        # An invalid model ends the lifting, or the matching, at the last valid one.
+        back = xp.where(lifting, _LIFTING_PASSES, last), valid.point, valid
+        onward = xp.where(done, last, passes + 1), trial * factor**0.5, new
+        return choose(xp.isfinite(there.value), onward, back)
+
+    first = xp.asarray(0), point, Balance(point, point, xp.zeros_like(point))
+    return while_loop(lambda state: state[0] < last, rescale, first)[2]
+
+
+def probe(landscape: Landscape, centre: Array, layout: Layout) -> Array:
+    """Gradients of the log determinant by the entries, with the Cholesky factor scattered."""
+    xp, count = namespace(centre), len(centre)
+    shift = np.random.default_rng(0).uniform(-1, 1, (count + _SPARE_PROBES, count))
+    correlated = layout.sizes(centre) * shift * min(0.5, count**-0.25)
+    others = xp.where(layout.is_correlation, correlated, centre)
+    found = map_rows(landscape.evaluate, xp.where(layout.is_variance, centre * 3**shift, others))
+    return xp.where(xp.isfinite(found.value)[:, None], found.determinant_gradient, 0)

@@ -1,0 +1,192 @@
+"""Choose the terms of a noise, one step at a time, for as long as a step is worth its price.
+
+An unknown start enters the likelihood with a flat measure, which has units. So models are compared
+by the likelihood of the rest of a record given its first rows: those determine every unknown, and
+the measure cancels. The price is Schwarz's for each free value, and a fixed one for each unknown.
+"""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from eivjax.estimation.program import score_records
+from eivjax.learning.backend import Array, trial_arithmetic
+from eivjax.learning.objective import Objective
+from eivjax.learning.parameters import NoiseParameters
+from eivjax.learning.procedure import Settings
+from eivjax.learning.report.residuals import p_values
+from eivjax.learning.search import maximise
+from eivjax.learning.search.start import best_outset
+from eivjax.model.terms import Coloured, Drift, Offset, Term
+
+Terms = dict[str, tuple[Term, ...]]
+
+_HIGHEST_ORDER = {"input_terms": 4, "output_terms": 4, "true_input": 6}
+_PRICE_OF_AN_UNKNOWN = 2.0
+_TIE = 0.1  # in log-likelihood; of two equal explanations the first stays
+_WHITE = 0.01  # innovations with no smaller p-value call for no further error term
+
+
+class Shape(NamedTuple):
+    """The terms of one channel, or one given `Coloured` whose order is open."""
+
+    role: str
+    channels: tuple[int, ...] | None
+    given: int | None = None  # that term's place in its list
+    order: int | None = None  # of the `Coloured`
+    trend: int | None = None  # 0 for an `Offset`, or the order of a `Drift`
+
+
+class Candidate(NamedTuple):
+    """A fitted choice."""
+
+    shapes: tuple[Shape, ...]
+    objective: Objective
+    point: Array
+    merit: float
+
+
+def is_open(term: Term) -> bool:
+    """Whether its order is still to be chosen."""
+    return isinstance(term, Coloured) and term.order is None
+
+
+@trial_arithmetic()
+def choose_terms(
+    objective: Objective, given: Terms, automatic: list[str], settings: Settings
+) -> tuple[Objective, Array]:
+    """The objective with terms in the `automatic` lists, and good points to start it from."""
+    r, m = objective.records.u.shape[-1], objective.records.y.shape[-1]
+    shapes = [
+        Shape(role, None, i, 1)
+        for role, listed in given.items()
+        for i, term in enumerate(listed)
+        if is_open(term)
+    ]
+    for role, width in (("output_terms", m), ("input_terms", r)):
+        shapes += [Shape(role, (channel,)) for channel in range(width) if role in automatic]
+
+    def fitted(shapes: tuple[Shape, ...], earlier: Candidate | None) -> Candidate:
+        return _fitted(objective, given, shapes, earlier, settings)
+
+    def improve(best: Candidate, first: int) -> Candidate:
+        seen = {best.shapes}
+        while True:
+            old, is_white = best, _is_white(best)
+            for i in range(first, len(old.shapes)):
+                for shape in _neighbours(old.shapes[i], is_white):
+                    trial = (*old.shapes[:i], shape, *old.shapes[i + 1 :])
+                    if trial not in seen:
+                        seen.add(trial)
+                        new = fitted(trial, old)
+                        best = new if new.merit > best.merit + _TIE else best
+            if best is old:
+                return best
+
+    best = improve(fitted(tuple(shapes), None), 0)
+    # A true input with a prior and one without have no common measure at all. So priors are
+    # compared with each other, and a white one, which says nothing of the shape, is dropped.
+    if "true_input" in automatic and r:
+        least = 0 if objective.records.timeline is None else 1
+        priors = tuple(Shape("true_input", (channel,), order=least) for channel in range(r))
+        best = improve(fitted(best.shapes + priors, best), len(best.shapes))
+        kept = tuple(own for own in best.shapes if (own.order, own.trend) != (0, None))
+        best = best if kept == best.shapes else fitted(kept, best)
+    return best.objective, np.vstack([best.point, best.objective.parameters.first_points])
+
+
+def _neighbours(shape: Shape, is_white: bool) -> Iterator[Shape]:
+    """The shapes that one step reaches: a higher order, another trend, or one term fewer."""
+    order, is_prior = shape.order or 0, shape.role == "true_input"
+    if is_prior or not is_white or shape.given is not None:
+        higher = range(order + 1, min(order + 2, _HIGHEST_ORDER[shape.role]) + 1)
+        yield from (shape._replace(order=new) for new in higher)
+    if shape.given is not None:
+        return
+    if is_prior or not is_white:
+        yield from (shape._replace(trend=new) for new in (0, 1))
+    if is_prior:
+        yield from (shape._replace(order=None, trend=new) for new in (1, 2))
+    if shape.trend is not None and (shape.order is not None or not is_prior):
+        yield shape._replace(trend=None)
+    if order > 1 or order and not is_prior:
+        yield shape._replace(order=order - 1 or None)
+
+
+def _is_white(candidate: Candidate) -> bool:
+    tests = p_values(np.asarray(candidate.objective.smooth(candidate.point).innovations))
+    return min(tests["offset"].min(), tests["colour"].min()) > _WHITE
+
+
+def _terms(given: Terms, shapes: tuple[Shape, ...]) -> Terms:
+    terms = {role: list(listed) for role, listed in given.items()}
+    for role, channels, place, order, trend in shapes:
+        if place is not None:
+            terms[role][place] = terms[role][place].replace(order=order)
+            continue
+        if trend is not None:
+            unknown = Drift(order=trend, channels=channels) if trend else Offset(channels=channels)
+            terms[role].append(unknown)
+        if order is not None:
+            terms[role].append(Coloured(order=order, channels=channels))
+    return {role: tuple(listed) for role, listed in terms.items()}
+
+
+def _fitted(
+    objective: Objective,
+    given: Terms,
+    shapes: tuple[Shape, ...],
+    earlier: Candidate | None,
+    settings: Settings,
+) -> Candidate:
+    assert isinstance(objective.parameters, NoiseParameters)
+    parameters = objective.parameters.with_terms(_terms(given, shapes))
+    objective = dataclasses.replace(objective, parameters=parameters)
+    point: Array = np.zeros(0)
+    objective.augmentation.model(*parameters.outline_model())  # for its checks
+    if parameters.names:
+        landscape = objective.landscape()._replace(report=settings.report)
+        outset, _ = best_outset(landscape, _starts(parameters, earlier), parameters.layout)
+        point = maximise(landscape, outset, settings.max_steps).point
+    problem, samples = objective.problem_at(point), objective.records.samples()
+    head = objective.measurements.without(np.zeros((), bool), ~_first_rows(objective))
+    first_rows = objective.problem(
+        objective.larger(objective.model(parameters.entries(point))), head
+    )
+    whole, first = (
+        np.sum(score_records(own, objective.options)[0]) for own in (problem, first_rows)
+    )
+    unknowns = sum(max(own.trend, 1) for own in shapes if own.trend is not None)
+    price = len(point) * np.log(max(samples, 1)) / 2 + _PRICE_OF_AN_UNKNOWN * unknowns
+    return Candidate(shapes, objective, point, np.nan_to_num(whole - first - price, nan=-np.inf))
+
+
+def _first_rows(objective: Objective) -> np.ndarray:
+    """Enough of each record, `(..., T, 1)`, for the unknown starts of any candidate."""
+    (u, y, _), n = objective.records, objective.augmentation.n
+    seen = ~np.isnan(y)
+    total = seen.sum(-2, keepdims=True)
+    needed = np.minimum(np.maximum(n + 3 * (u.shape[-1] + y.shape[-1]), total // 50), total // 2)
+    return (np.cumsum(seen, -2) - seen < needed).any(-1, keepdims=True)
+
+
+def _starts(parameters: NoiseParameters, earlier: Candidate | None) -> Array:
+    """The usual starts, but coefficients of an unchanged order stay where they were."""
+    starts = np.array(parameters.first_points)
+    if earlier is None:
+        return starts
+    assert isinstance(earlier.objective.parameters, NoiseParameters)
+    known = {
+        (own.role, own.channel): earlier.point[where]
+        for own, where in earlier.objective.parameters.coefficient_places()
+    }
+    warm, is_new = starts[0].copy(), False
+    for own, where in parameters.coefficient_places():
+        angles = known.get((own.role, own.channel), np.zeros(0))
+        warm[where] = np.append(angles, np.full(own.order, np.pi / 2))[: own.order]
+        if len(angles) == own.order:
+            starts[:, where] = angles
+        is_new |= len(angles) != own.order
+    return np.vstack([warm, starts]) if is_new else warm[None]
