@@ -1,6 +1,7 @@
 """Draw records from a model."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -85,7 +86,7 @@ def simulate(
     model = [in_precision(model_in_time_order(part, labels), dtype) for part in parts]
     if dtype == np.float32:
         warn_of_lost_digits(system, parts[1], initial, u, None, labels)
-    run = _simulate_padded if is_plain else _simulate_records
+    run: Callable[..., tuple[Simulation, Array]] = _simulate_padded if is_plain else _simulate_records
     simulation, ok = run(key, *model, cast(u, dtype), timeline, hold)
     if concrete(ok) is not None and not ok:
         require_valid(system, noise, initial)
@@ -137,7 +138,7 @@ def _simulate_padded(
     if spread or not by_place or records * padded > _MOST_PADDED:
         return _simulate_records(key, system, noise, initial, u, timeline, hold)
 
-    def extend(array: Array, axis: int, size: int = padded) -> np.ndarray:
+    def extend(array: Array, axis: int, size: int = padded) -> Any:
         return np.asarray(array).take(np.arange(size), axis, mode="clip")
 
     longer = jax.tree.map(lambda leaf: extend(leaf, 0) if leaf.ndim == 3 else leaf, varying)
@@ -156,7 +157,7 @@ def _simulate_padded(
 
 
 def _is_short(key: Array, system: System, noise: Noise, initial: Any, u: Array, *_: Any) -> bool:
-    return math.prod(u.shape[:-1]) <= _SHARED_LENGTH
+    return math.prod(u.shape[:-1]) <= 4096
 
 
 @frugal_jit("hold", is_small=_is_short)

@@ -135,6 +135,14 @@ def test_rounded_data_are_reported_only_where_that_matters_beside_the_noise():
         assert check(eiv.StateSpace(0.9, 0.1, 1), noise, u, y).y.dtype == np.float32
 
 
+def test_a_single_step_is_held_against_the_noise_too():
+    noise = eiv.Noise(0, 1e-4)
+    state = eiv.start(INTEGRATOR, noise)
+    assert check(INTEGRATOR, noise, [0.1], [54.01], state).y.dtype == np.float32
+    with pytest.warns(eiv.DataWarning, match="y reaches 5400000.01"):
+        check(INTEGRATOR, noise, [np.nan], [5_400_000.01], state)
+
+
 def test_a_start_that_was_stored_in_float64_is_reported():
     with jax.enable_x64(True):
         prior = jax.tree.map(np.asarray, eiv.Gaussian(np.array([5_400_000.2]), 1))

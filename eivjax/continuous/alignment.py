@@ -8,7 +8,7 @@ import numpy as np
 from eivjax.continuous.stamps import as_stamps, elapsed, first_entry, has_zone, require_ordered
 from eivjax.model.arrays import as_numbers, concrete
 from eivjax.model.checks import require_choice
-from eivjax.model.columns import index_of, is_pandas, is_table, names_of, wrapped
+from eivjax.model.columns import index_of, is_pandas, is_table, is_time_column, names_of, wrapped
 from eivjax.tables import dates
 from eivjax.tables.rows import take_rows
 
@@ -201,7 +201,7 @@ def _labelled(values: np.ndarray, index: Any, union: np.ndarray, like: Any) -> A
     import narwhals
 
     table = wrapped(like)
-    time = next(name for name, dtype in table.schema.items() if dtype.is_temporal())
+    time = next(column.name for column in table.iter_columns() if is_time_column(column))
     stamps = union.astype(np.promote_types(union.dtype, f"{union.dtype.kind}8[ms]"))
     columns = {time: stamps} | dict(zip(names_of(like) or (), values.T, strict=True))
     aligned = narwhals.from_dict(columns, backend=table.implementation)  # type: ignore[arg-type]

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from eivjax.model.arrays import as_numbers, concrete
-from eivjax.model.columns import column_arrays, is_frame, is_pandas, is_table, wrapped
+from eivjax.model.columns import column_arrays, is_frame, is_pandas, is_table, is_time_column, wrapped
 
 SECOND = np.timedelta64(1, "s")
 
@@ -44,7 +44,7 @@ def _from_column(column: Any) -> Any:
             return column.array
         return column.to_numpy() if column.dtype.kind in "iu" and not column.hasnans else column
     own = wrapped(column)
-    exact = own.dtype.is_temporal() or own.dtype.is_integer()
+    exact = is_time_column(own) or own.dtype.is_integer()
     return own.to_numpy() if exact else column_arrays(column)[0][1]
 
 
@@ -58,7 +58,7 @@ def first_entry(value: Any) -> Any:
         return value.flat[0] if value.size else None
     if isinstance(value, jax.Array):
         return None
-    if isinstance(value, list | tuple) or getattr(value, "ndim", 0):
+    if isinstance(value, list | tuple) or getattr(value, "ndim", None):
         return first_entry(value[0]) if len(value) else None
     return value
 
@@ -66,9 +66,9 @@ def first_entry(value: Any) -> Any:
 def is_calendar(value: Any) -> bool:
     """Whether these are dates, periods or durations, going by the type or by the first entry."""
     if (kind := getattr(getattr(value, "dtype", None), "kind", "O")) != "O":
-        return kind in "Mm"
+        return kind in ("M", "m")
     if is_table(value) and not (is_pandas(value) or is_frame(value)):
-        return wrapped(value).dtype.is_temporal()
+        return is_time_column(wrapped(value))
     entry = first_entry(value)
     kinds = datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64
     return isinstance(entry, kinds) or hasattr(entry, "start_time")

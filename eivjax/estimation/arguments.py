@@ -143,7 +143,7 @@ def _varying(system: System, noise: Noise | Weights) -> dict[str, int]:
         f"{prefix}.{name}": len(matrix)
         for prefix, owner in owners.items()
         for name, matrix in vars(owner).items()
-        if getattr(matrix, "ndim", 0) > 2 and name not in ("a", "b")
+        if matrix is not None and getattr(matrix, "ndim", 0) > 2 and name not in ("a", "b")
     }
 
 

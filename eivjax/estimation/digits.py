@@ -4,6 +4,7 @@ import weakref
 from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 
 from eivjax.model.arrays import concrete
 from eivjax.model.labels import Labels
@@ -34,17 +35,21 @@ class Distortion(NamedTuple):
 # One entry for each living system, and in it one for each power of four.
 _distortions: weakref.WeakKeyDictionary[System, dict[int, Distortion | None]]
 _distortions = weakref.WeakKeyDictionary()
+_harmless: weakref.WeakKeyDictionary[System, weakref.WeakKeyDictionary[Noise | Weights, float]]
+_harmless = weakref.WeakKeyDictionary()
 
 
 def warn_of_lost_digits(
     system: System,
     noise: Noise | Weights,
     start: Gaussian | FilterState | None,
-    u: object,
-    y: object,
+    u: Array | np.ndarray,
+    y: Array | np.ndarray | None,
     labels: Labels,
 ) -> None:
     """Give at most one warning. `y` is None in a simulation; whatever is traced goes unchecked."""
+    if isinstance(start, FilterState) and _is_harmless_step(system, noise, start, u, y):
+        return
     if (Vu := _variances(noise, "input")) is None or (Vy := _variances(noise, "output")) is None:
         return
     if Vu.shape[-1:] not in ((), (system.n_inputs,)) or Vy.shape[-1:] not in (
@@ -59,12 +64,40 @@ def warn_of_lost_digits(
     ):
         return
     length = _OPEN_ENDED if isinstance(start, FilterState) else 1
-    horizon = 4 ** (max(length, np.shape(u)[-2]).bit_length() + 1 >> 1)  # type: ignore[arg-type]
-    known = _distortions.setdefault(system, {})
+    if distortion := _known_distortion(system, max(length, u.shape[-2])):
+        _warn_of_distortion(system, noise, distortion, (u, y), (Vu, Vy), labels)
+
+
+def _is_harmless_step(
+    system: System, noise: Noise | Weights, state: FilterState, u: object, y: object
+) -> bool:
+    """A quick test of one sample against a magnitude below which no warning can arise."""
+    if not (isinstance(u, np.ndarray) and isinstance(y, np.ndarray)) or y.size > y.shape[-1]:
+        return False
+    if system not in _harmless:
+        _harmless[system] = weakref.WeakKeyDictionary()
+    if (limit := _harmless[system].get(noise)) is None:
+        limit = _harmless[system][noise] = _harmless_magnitude(system, noise)
+    values = u.ravel().tolist() + y.ravel().tolist()
+    return state.mean.dtype == np.float32 and not any(abs(value) >= limit for value in values)
+
+
+def _harmless_magnitude(system: System, noise: Noise | Weights) -> float:
+    if (Vu := _variances(noise, "input")) is None or (Vy := _variances(noise, "output")) is None:
+        return 0
+    variances = np.append(Vu, Vy)
+    limit = NOTICEABLE * np.sqrt(variances[variances > 0].min(initial=np.inf)) * 2**24
+    if (distortion := _known_distortion(system, _OPEN_ENDED)) and distortion.change.any():
+        gain = max(distortion.from_input.max(0).sum(-1).max(), 1)
+        limit = min(limit, NOTICEABLE * np.sqrt(Vy.min()) / distortion.change.max() / gain)
+    return float(limit)
+
+
+def _known_distortion(system: System, length: int) -> Distortion | None:
+    horizon, known = 4 ** (((length - 1).bit_length() + 1) // 2), _distortions.setdefault(system, {})
     if horizon not in known:
         known[horizon] = _distortion(system, horizon)
-    if (distortion := known[horizon]) is not None:
-        _warn_of_distortion(system, noise, distortion, (u, y), (Vu, Vy), labels)
+    return known[horizon]
 
 
 def _variances(noise: Noise | Weights, block: str) -> np.ndarray | None:
@@ -154,7 +187,7 @@ def _warn_of_distortion(
     at = np.unravel_index(np.argmax(np.where(lost, distortion.change, 0)), lost.shape)
     remedy = "Use system.to_state_space(), or " * isinstance(system, DifferenceEquation)
     warn(
-        f"Rounding the system to float32 changes its response in {labels.name('y', at[1])} by "
+        f"Rounding the system to float32 changes its response in {labels.name('y', int(at[1]))} by "
         f"{distortion.change[at]:.2g} of its size, which matters beside the noise. "
         f"{remedy or 'Sample more slowly, subtract any large offset, or '}{USE_FLOAT64}."
     )

@@ -71,6 +71,11 @@ def is_frame(table: Any) -> bool:
     return table.ndim == 2 if is_pandas(table) else hasattr(type(table), "schema")
 
 
+def is_time_column(column: Any) -> bool:
+    """Whether a narwhals column holds dates or durations."""
+    return type(column.dtype).__name__ in ("Date", "Datetime", "Duration")
+
+
 def _columns(table: Any) -> tuple[list[Any], Any]:
     """The columns that are channels, and the index. A lone column of dates stands for an index."""
     if is_pandas(table):
@@ -78,7 +83,7 @@ def _columns(table: Any) -> tuple[list[Any], Any]:
     if not is_frame(table := wrapped(table)):
         return [table], None
     columns = list(table.iter_columns())
-    dated = [column for column in columns if column.dtype.is_temporal()]
+    dated = [column for column in columns if is_time_column(column)]
     if len(dated) != 1:
         return columns, None
     return [column for column in columns if column is not dated[0]], dated[0].to_native()
@@ -129,8 +134,10 @@ def column_arrays(table: Any) -> list[tuple[Hashable, np.ndarray]]:
 
 
 def _from_pandas(column: "pandas.Series") -> np.ndarray:
-    if column.dtype.kind not in "biuf":
-        return np.where(np.asarray(column.isna()), None, column.to_numpy(dtype=object))
+    if column.dtype.kind not in ("b", "i", "u", "f"):
+        objects = np.array(column.to_numpy(dtype=object))
+        objects[np.asarray(column.isna())] = None
+        return objects
     if isinstance(column.dtype, np.dtype) and column.dtype.kind == "f":
         return column.to_numpy()
     single = max(float_sizes(column), default=8) <= 4

@@ -45,7 +45,7 @@ class FilterState(Labelled):
         self._set(**fields)
         # The first release kept a float64 stamp in one piece. JAX has rounded it if x64 is off.
         time = getattr(self.clock, "time", None)
-        if isinstance(time, jax.Array) and time.dtype == np.float32:
+        if isinstance(time, jax.Array) and jax.dtypes.canonicalize_dtype(float) == np.float32:
             high, middle, _ = np.moveaxis(np.abs(np.asarray(time)), -1, 0)
             if (middle <= 2.0**-50 * high).all():
                 self._set(_clock_doubt=float(np.spacing(high.max()) / 2))

@@ -42,7 +42,7 @@ def warn_if_rounded(
     value, moved, noise, span = (
         np.broadcast_to(part, lost.shape)[at] for part in (exact, error, std, extent)
     )
-    where = f"{name}[{channels[at[-1]]!r}]" if channels else name
+    where = f"{name}[{channels[int(at[-1])]!r}]" if channels else name
     scale = f"a standard deviation of {noise:.2g}" if noise else f"a range of {span:.2g}"
     warn(
         f"{where} reaches {value:.10g}, which float32 rounds by {moved:.2g}, beside {scale}. "

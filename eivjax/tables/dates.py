@@ -97,7 +97,7 @@ def check_undated(index: Any) -> None:
         warn(
             f"{message} Until then the rows are taken as they stand, and their order is unchecked."
         )
-    elif getattr(index, "nlevels", 0) == 1 and index.dtype.kind in "fiu":
+    elif getattr(index, "nlevels", 0) == 1 and index.dtype.kind in ("f", "i", "u"):
         if index.is_monotonic_increasing:
             return
         if _restarts(np.asarray(index)):

@@ -69,11 +69,17 @@ def read_records(
     expect = expectations(system, noise)
     if not _lists_records(y, expect.outputs):
         record = _read_one(u, y, t, expect)
-        return [record], record.labels
+        return [_with_stamps(record)], record.labels
     records = _read_each(u, y, t, len(y), expect)
     if any(max(record.u.ndim, record.y.ndim) > 2 for record in records):
         raise ValueError("Each item in a list of records must be (time, channels), with no batch.")
-    return records, _shared(records)
+    return [_with_stamps(record) for record in records], _shared(records)
+
+
+def _with_stamps(record: Record) -> Record:
+    if record.t is None or isinstance(record.t, Timeline):
+        return record
+    return record._replace(t=as_stamps("t", record.t))
 
 
 def read_batch(u: Any, y: Any, t: Any, expect: Expectations) -> Record:
@@ -89,7 +95,7 @@ def read_batch(u: Any, y: Any, t: Any, expect: Expectations) -> Record:
         )
     signals = [_stack([getattr(record, signal) for record in records]) for signal in "uy"]
     stamps = [record.t for record in records]
-    t = None if any(own is None for own in stamps) else _stack(stamps)
+    t = None if any(own is None for own in stamps) else _stack([as_stamps("t", own) for own in stamps])
     labels, rows = _shared(records), np.arange(records[0].y.shape[-2])
     orders = [record.labels.order for record in records]
     if any(order is not None for order in orders):
@@ -166,8 +172,9 @@ def _read_each(u: Any, y: Any, t: Any, number: int, expect: Expectations) -> lis
     earlier = expect.earlier if isinstance(expect.earlier, list) else []
     earlier = earlier if len(earlier) == number else [expect.earlier] * number
     records: list[Record] = []
-    for i, given in enumerate(zip(*items.values(), strict=True)):
-        records.append(record := read_batch(*given, expect._replace(earlier=earlier[i])))
+    for i, (own_u, own_y, own_t) in enumerate(zip(*items.values(), strict=True)):
+        record = read_batch(own_u, own_y, own_t, expect._replace(earlier=earlier[i]))
+        records.append(record)
         u_names, y_names = (Expected(own, f"record {i}") for own in record.labels[1:3])
         expect = expect._replace(
             inputs=record.u.shape[-1],

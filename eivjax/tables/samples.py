@@ -35,7 +35,7 @@ def _labels_of_row(row: Any) -> tuple[Names | None, list | None]:
     """The names of a sample's channels, and its date in a list."""
     if is_pandas(row) and row.ndim == 1 and not is_calendar(row.index):
         is_dated = is_calendar(row.name) or is_date_text(row.name)
-        numbered = len(row) == 1 and row.index.dtype.kind in "iuf"  # a slice of a column
+        numbered = len(row) == 1 and row.index.dtype.kind in ("i", "u", "f")  # a slice of a column
         return None if numbered else tuple(row.index), [row.name] if is_dated else None
     index = index_of(row)
     is_dated = index is not None and len(index) == 1 and is_calendar(index)
