@@ -86,7 +86,9 @@ def simulate(
     model = [in_precision(model_in_time_order(part, labels), dtype) for part in parts]
     if dtype == np.float32:
         warn_of_lost_digits(system, parts[1], initial, u, None, labels)
-    run: Callable[..., tuple[Simulation, Array]] = _simulate_padded if is_plain else _simulate_records
+    run: Callable[..., tuple[Simulation, Array]] = (
+        _simulate_padded if is_plain else _simulate_records
+    )
     simulation, ok = run(key, *model, cast(u, dtype), timeline, hold)
     if concrete(ok) is not None and not ok:
         require_valid(system, noise, initial)
@@ -218,7 +220,8 @@ def _sampled_states(
 ) -> Array:
     if len(u) == 1:
         return start[None]
-    intervals = sampled_intervals(model, timeline, hold)  # entry 0 precedes the first sample
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        intervals = sampled_intervals(model, timeline, hold)  # entry 0 precedes the first sample
     F, B0, B1, W = (M[1] if len(M) == 2 else M[1:] for M in intervals)
     drive = _apply(B0, u[:-1]) + _apply(B1, u[1:]) + _draw(key, W, len(u) - 1)
     states, last = linear_recurrence(F, drive, start)

@@ -41,7 +41,7 @@ def test_a_simulation_is_the_same_at_any_length_and_under_jit(kind):
 
     with strictly():
         short, traced = run(KEY, 7), jax.jit(run, static_argnums=1)(KEY, 7)
-    with compilations() as events:
+    with strictly(), compilations() as events:
         longer = np.asarray(run(KEY, 211))
     assert not events
     assert_allclose(short, traced, rtol=1e-12)

@@ -151,7 +151,14 @@ def test_jitter_holidays_and_plain_numbers_are_no_cause_for_a_warning():
     jitter = np.arange(500) + np.random.default_rng(0).uniform(-0.1, 0.1, 500)
     holidays = pd.bdate_range("2024-12-20", periods=9, freq="C", holidays=["2024-12-25"])
     months = pd.MultiIndex.from_product([[2023, 2024], range(1, 13)], names=["year", "month"])
-    for index in (hours(*jitter), holidays, months, pd.RangeIndex(5)[::-1], pd.Index(list("abc")), pd.interval_range(0, 3)):
+    for index in (
+        hours(*jitter),
+        holidays,
+        months,
+        pd.RangeIndex(5)[::-1],
+        pd.Index(list("abc")),
+        pd.interval_range(0, 3),
+    ):
         assert read(index)[1].order is None
 
 

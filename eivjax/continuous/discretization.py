@@ -117,7 +117,8 @@ def _discretize(
     dynamics = model_dynamics(model)
     varies = step.ndim == 1 or any(M.ndim == 3 for M in dynamics)
     steps = jnp.broadcast_to(jnp.where(step >= 0, step, jnp.nan), (*lengths,) if varies else (1,))
-    F, B0, B1, W = hold_intervals(dynamics, steps, hold)
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        F, B0, B1, W = hold_intervals(dynamics, steps, hold)
     if varies:
         B1 = jnp.concatenate([jnp.zeros_like(B1[:1]), B1[:-1]])
     else:

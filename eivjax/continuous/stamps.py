@@ -8,7 +8,14 @@ import jax
 import numpy as np
 
 from eivjax.model.arrays import as_numbers, concrete
-from eivjax.model.columns import column_arrays, is_frame, is_pandas, is_table, is_time_column, wrapped
+from eivjax.model.columns import (
+    column_arrays,
+    is_frame,
+    is_pandas,
+    is_table,
+    is_time_column,
+    wrapped,
+)
 
 SECOND = np.timedelta64(1, "s")
 

@@ -94,7 +94,10 @@ def _harmless_magnitude(system: System, noise: Noise | Weights) -> float:
 
 
 def _known_distortion(system: System, length: int) -> Distortion | None:
-    horizon, known = 4 ** (((length - 1).bit_length() + 1) // 2), _distortions.setdefault(system, {})
+    horizon, known = (
+        4 ** (((length - 1).bit_length() + 1) // 2),
+        _distortions.setdefault(system, {}),
+    )
     if horizon not in known:
         known[horizon] = _distortion(system, horizon)
     return known[horizon]

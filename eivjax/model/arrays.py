@@ -97,7 +97,11 @@ def _not_a_number(name: str, item: object, array: np.ndarray) -> str:
         item = next((text for text in texts if not _NUMERAL.fullmatch(text)), item)
         kind, remedy = "which is text", "Read it with the right decimal mark and missing values"
     if isinstance(item, datetime.date | datetime.timedelta) or is_date_text(item):
-        remedy = "Parse the dates (in pandas, into the index)" if isinstance(item, str) else "Make it the index"
+        remedy = (
+            "Parse the dates (in pandas, into the index)"
+            if isinstance(item, str)
+            else "Make it the index"
+        )
     return (
         f"{name} holds {item!r}, {kind}, but only real numbers are accepted. "
         f"{remedy}, or leave that column out."

@@ -95,7 +95,11 @@ def read_batch(u: Any, y: Any, t: Any, expect: Expectations) -> Record:
         )
     signals = [_stack([getattr(record, signal) for record in records]) for signal in "uy"]
     stamps = [record.t for record in records]
-    t = None if any(own is None for own in stamps) else _stack([as_stamps("t", own) for own in stamps])
+    t = (
+        None
+        if any(own is None for own in stamps)
+        else _stack([as_stamps("t", own) for own in stamps])
+    )
     labels, rows = _shared(records), np.arange(records[0].y.shape[-2])
     orders = [record.labels.order for record in records]
     if any(order is not None for order in orders):
