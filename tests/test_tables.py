@@ -147,6 +147,11 @@ def test_calendar_steps_are_regular_until_one_is_left_out(step, zone):
         read(index.delete(32))
 
 
+def test_a_blank_last_row_does_not_turn_time_around():
+    with pytest.warns(eiv.DataWarning, match="Row 3 has no date"):
+        assert_array_equal(read(pd.DatetimeIndex([*DAYS[::-1], None]))[0].y[:, 0], [3, 2, 1, 0])
+
+
 def test_jitter_holidays_and_plain_numbers_are_no_cause_for_a_warning():
     jitter = np.arange(500) + np.random.default_rng(0).uniform(-0.1, 0.1, 500)
     holidays = pd.bdate_range("2024-12-20", periods=9, freq="C", holidays=["2024-12-25"])

@@ -39,7 +39,7 @@ def _levels(index: Any) -> list[Any]:
 
 
 def in_time_order(index: Any) -> Dates:
-    """Sort stamps. Those of stacked records, and those of which some are missing, stay put."""
+    """Sort stamps. Those of stacked records stay put, and a missing one keeps its neighbours."""
     stamps = as_stamps("t", index)
     order = time_order(stamps)
     return Dates(stamps if order is None else np.take_along_axis(stamps, order, -1), order, index)
@@ -52,7 +52,9 @@ def time_order(stamps: np.ndarray) -> np.ndarray | None:
     rows = np.arange(stamps.shape[-1])
     if stamps.ndim > 1:
         return np.stack([np.broadcast_to(_or(time_order(own), rows), own.shape) for own in stamps])
-    if not np.isfinite(stamps).all() or _restarts(stamps):
+    if len(known := stamps[np.isfinite(stamps)]) < len(stamps):
+        return None if (known[1:] > known[:-1]).any() else rows[::-1]
+    if _restarts(stamps):
         return None
     return np.argsort(stamps, kind="stable") if (stamps[1:] > stamps[:-1]).any() else rows[::-1]
 
@@ -116,9 +118,11 @@ def check_steps(dates: Dates, earlier: np.ndarray | None, dt: float | None) -> f
     """
     stamps = dates.stamps
     if np.isnat(stamps).any():
+        row = _or(dates.order, np.arange(len(stamps)))[np.isnat(stamps)].min()
         warn(
-            f"Row {np.isnat(stamps).argmax()} has no date, so the rows are taken as they stand, "
-            "and their order is unchecked. Drop the rows without a date, or fill it in."
+            f"Row {row} has no date, so the rows are taken "
+            f"{'as they stand' if dates.order is None else 'from last to first'}, and their steps "
+            "are unchecked. Drop the rows without a date, or fill it in."
         )
         return None
     steps = np.diff(stamps) / SECOND
