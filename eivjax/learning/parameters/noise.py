@@ -133,7 +133,8 @@ class NoiseParameters(Parametrisation):
         (rows, columns), lengths = self.white.pattern.places, xp.linalg.norm(L, axis=1)
         own = xp.where(self.terms.is_variance, abs(point[self._split :]), 1)
         first, second, pivots = lengths[rows], lengths[columns], abs(xp.diagonal(L))[rows]
-        return xp.append(first, own), xp.append(second, own), xp.append(pivots, own)
+        undamped = ~self.terms.is_variance & self.terms.at_margin(point[self._split :])
+        return xp.append(first, own), xp.append(second, own), xp.append(pivots, own * ~undamped)
 
     def resolution(self, rounding: Array) -> Array:
         """For each entry, the pivot that is no more than this rounding of the signals."""

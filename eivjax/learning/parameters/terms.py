@@ -119,6 +119,10 @@ class FreeTerms:
         ]
         return namespace(point).concatenate([point[:0], *parts])
 
+    def at_margin(self, angles: Array) -> Array:
+        """Which angles leave their term no further from a unit root than it must be."""
+        return (namespace(angles).sin(angles) if self.step is None else angles) ** 2 < self.margin
+
     def filled(self, values: Array, fixed_as_zero: bool = False) -> dict[str, tuple[Term, ...]]:
         """The terms with these values in the open places."""
         xp = namespace(values)

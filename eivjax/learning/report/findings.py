@@ -7,7 +7,7 @@ from eivjax.learning.backend import to_host, trial_arithmetic
 from eivjax.learning.parameters import NoiseParameters
 from eivjax.learning.procedure import Solution
 from eivjax.learning.reading import Call
-from eivjax.learning.report import residuals
+from eivjax.learning.report import feedback, residuals
 from eivjax.learning.result import Fit
 from eivjax.model.arrays import concrete
 from eivjax.model.rounding import warn_if_rounded
@@ -39,9 +39,9 @@ def annotated(fit: Fit, solution: Solution, call: Call) -> Fit:
                 f"Not identifiable: the data cannot separate the levels of {' and '.join(names)}, "
                 "so the true signals stay undetermined. Drop one term, or give a prior in initial.",
             )
-        if call.dreads_feedback and residuals.has_feedback(objective, point):
-            warn(residuals.FEEDBACK)
-            notes.insert(0, residuals.FEEDBACK)
+        if call.dreads_feedback and feedback.has_feedback(objective, point):
+            warn(feedback.FEEDBACK)
+            notes.insert(0, feedback.FEEDBACK)
     before, after = (
         [
             int(np.broadcast_to(np.isnan(s), own.batch + s.shape[-2:]).sum())

@@ -3,28 +3,17 @@
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import chdtrc, erfc
 
 from eivjax.estimation.program import estimate_records
 from eivjax.learning.backend import Array
 from eivjax.learning.objective import Objective
-from eivjax.learning.parameters import Model
-from eivjax.learning.records import Records, channel_means
 from eivjax.model.labels import Labels
 from eivjax.model.noise import TERM_LISTS
-from eivjax.model.terms import Coloured, Offset, term_channels
-from eivjax.sensors.augmentation import Augmentation
+from eivjax.model.terms import Coloured, term_channels
 
-FEEDBACK = (
-    "The records suggest feedback: errors of the output predict the later input, as when a "
-    "controller acts on the measured output. With a noisy input the system's parameters are then "
-    "biased, whatever their standard errors say. Fit a record taken in open loop, or use the "
-    "controller's own command as an exact input."
-)
 _LEVEL = 1e-3  # how often a right model is said to be contradicted
-_LAGS, _LEADS = 10, 4
-_MOST_ROWS = 50_000
+_LAGS = 10
 
 
 def p_values(innovations: np.ndarray) -> dict[str, np.ndarray]:
@@ -100,52 +89,3 @@ def undetermined_terms(objective: Objective, point: Array) -> list[str]:
     pairs = zip(owners, layout.places, strict=True)
     names = list(dict.fromkeys(name for (name, _), (*_, state) in pairs if open[state]))
     return [*names, "the system's state"] if len(names) == 1 and open[: layout.n].any() else names
-
-
-def has_feedback(objective: Objective, point: Array) -> bool:
-    """Whether the records were taken in a closed loop, as far as this model can tell."""
-    system, noise, initial = model = objective.model(objective.parameters.entries(point))
-    if not all(isinstance(term, Offset) for term in noise.input_terms):
-        return False  # such an error is itself predictable
-    noise = noise.unchecked(**vars(noise) | {"true_input": None})
-    layout, (u, y, timeline) = Augmentation.of(system, noise), objective.records
-    larger = Model(*layout.model(system, noise, initial if not model.noise.true_input else None))
-    problem = objective.problem(larger.in_full(), Records(*layout.data(u, y), timeline))
-    smoothing = objective.options._replace(task="smooth", covariances=False)
-    return shows_feedback(
-        np.asarray(estimate_records(problem, smoothing).innovations), np.asarray(u)
-    )
-
-
-def shows_feedback(innovations: np.ndarray, u: np.ndarray) -> bool:
-    """Whether the innovations `(..., T, m)` of the outputs predict later values of the input.
-
-    In open loop they cannot, unless the model is wrong and the input smooth. But then the earlier
-    inputs explain them as well, so the later ones must add much of their share to those.
-    """
-    r, span = u.shape[-1], 2 * _LEADS + 1
-    if not r or u.shape[-2] < 4 * span:
-        return False
-    u = np.broadcast_to(np.nan_to_num(u - channel_means(u)), (*innovations.shape[:-1], r))
-    windows = sliding_window_view(u, span, axis=-2)
-    for channel in np.moveaxis(innovations[..., _LEADS:-_LEADS, :], -1, 0):
-        rows = tuple(own[:_MOST_ROWS] for own in np.nonzero(np.isfinite(channel) & (channel != 0)))
-        if len(rows[0]) < 10 * r * span:
-            continue
-        z, near = channel[rows] - channel[rows].mean(dtype=float), windows[rows].astype(float)
-        later, earlier, both = (
-            _explained(z, part) for part in (near[..., -_LEADS:], near[..., :-_LEADS], near)
-        )
-        if (
-            chdtrc(r * _LEADS, min(later, both - earlier)) < _LEVEL / 100
-            and both - earlier > later / 3
-        ):
-            return True
-    return False
-
-
-def _explained(z: np.ndarray, regressors: np.ndarray) -> float:
-    """The sum of squares that a regression explains, in units of the variance of `z`."""
-    columns = regressors.reshape(len(z), -1)
-    columns = (columns - columns.mean(0)) / np.where(columns.std(0) > 0, columns.std(0), 1)
-    return float(z @ columns @ np.linalg.lstsq(columns, z)[0] / z.var())

@@ -104,7 +104,7 @@ def _notes(verdict: Verdict, names: Sequence[str]) -> list[str]:
         )
     if verdict.singular.any() and verdict.status != Status.UNBOUNDED:
         notes.append(
-            "On the boundary: the noise covariance is singular, in the row of "
+            "On the boundary, where a covariance is singular or a term undamped: "
             f"{_listed(names, verdict.singular)}. The error bars are rough there; profile gives "
             "better ones."
         )
