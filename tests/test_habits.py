@@ -1,4 +1,4 @@
-"""Constructors, conversions, `simulate` and `diagnose` under strict settings, and at new lengths."""
+"""Models, conversions, `simulate` and `diagnose` under strict settings, and at new lengths."""
 
 import contextlib
 

@@ -115,6 +115,8 @@ def test_simulation_diagnosis_and_plots_follow_time():
         (pd.Index(["2024-03-06", "2024-03-05", "2024-03-04"]), "Parse them"),
         (pd.Index(["4 Mar 2024", "5 Mar 2024", "6 Mar 2024"]), "Parse them"),
         (pd.Index([0.2, 0.1, 0.0]), "decreases"),
+        (pd.Index([2001, 2002, 2005], name="year"), "skipped or repeated step after 2002"),
+        (pd.MultiIndex.from_arrays([list("aab"), DAYS[[0, 2, 1]]]), "stacked"),
         (pd.MultiIndex.from_tuples([("a", DAYS[0]), ("a", DAYS[1]), ("b", DAYS[0])]), "stacked"),
     ],
 )

@@ -8,7 +8,15 @@ import numpy as np
 from eivjax.continuous.stamps import as_stamps, elapsed, first_entry, has_zone, require_ordered
 from eivjax.model.arrays import as_numbers, concrete
 from eivjax.model.checks import require_choice
-from eivjax.model.columns import index_of, is_pandas, is_table, is_time_column, names_of, wrapped
+from eivjax.model.columns import (
+    collected,
+    index_of,
+    is_pandas,
+    is_table,
+    is_time_column,
+    names_of,
+    wrapped,
+)
 from eivjax.tables import dates
 from eivjax.tables.rows import take_rows
 
@@ -49,6 +57,7 @@ def align(*signals: Any, hold: Sequence[str | None] | None = None) -> tuple[Any,
             f"align got {len(signals)} signals and hold={hold!r}, but needs at least one signal, "
             "and one entry of hold for each, such as hold=['zero', None]."
         )
+    signals = tuple(map(collected, signals))
     pairs = [_as_pair(f"signals[{i}]", signal) for i, signal in enumerate(signals)]
     _require_one_kind(signals, [stamps for stamps, _ in pairs])
     union, rows = _union([stamps for stamps, _ in pairs])

@@ -66,6 +66,11 @@ def wrapped(table: Any) -> Any:
     return table.collect() if isinstance(table, narwhals.LazyFrame) else table
 
 
+def collected(value: Any) -> Any:
+    """A lazy table computed once, since its rows may come in another order each time."""
+    return value.collect() if is_table(value) and hasattr(type(value), "collect") else value
+
+
 def is_frame(table: Any) -> bool:
     """Whether a table has columns, and is not a single one."""
     return table.ndim == 2 if is_pandas(table) else hasattr(type(table), "schema")

@@ -11,7 +11,7 @@ from eivjax.model.arrays import is_date_text
 from eivjax.model.warning import warn
 
 REMEMBERED = 16  # stamps of a finished chunk; enough to tell business days from calendar days
-_CALENDAR_LEVELS = {"quarter", "month", "week", "day", "hour", "minute", "second"}
+_CALENDAR_LEVELS = {"year", "quarter", "month", "week", "day", "hour", "minute", "second"}
 _STACKED = (
     "The index seems to hold several records stacked one after another ({sign}), but its rows are "
     "taken as one record, as they stand. Pass the records apart, or as a list of tables."
@@ -74,9 +74,10 @@ def is_stacked(index: Any) -> bool:
     levels = _levels(index)
     if len(levels) < 2:
         return False
-    if (dates := dated_index(index)) is not None:
-        return not dates.is_unique and any(own.nunique() > 1 for own in levels if own is not dates)
-    return not levels[-1].is_unique and str(levels[-1].name).lower() not in _CALENDAR_LEVELS
+    others = [own for own in levels if str(own.name).lower() not in _CALENDAR_LEVELS]
+    if any(map(is_calendar, levels)):
+        return any(own.nunique() > 1 for own in others if not is_calendar(own))
+    return any(own is levels[-1] for own in others) and not levels[-1].is_unique
 
 
 def warn_of_stacked_levels(index: Any) -> None:
@@ -100,14 +101,26 @@ def check_undated(index: Any) -> None:
             f"{message} Until then the rows are taken as they stand, and their order is unchecked."
         )
     elif getattr(index, "nlevels", 0) == 1 and index.dtype.kind in ("f", "i", "u"):
-        if index.is_monotonic_increasing:
-            return
-        if _restarts(np.asarray(index)):
-            warn(_STACKED.format(sign="it starts again"))
-        elif index.dtype.kind == "f" or index.name is not None:
+        _check_numbers(index)
+
+
+def _check_numbers(index: Any) -> None:
+    """Floats and named integers may well be the time. Other integers only count the rows."""
+    may_be_time = index.dtype.kind == "f" or index.name is not None
+    if not index.is_monotonic_increasing and _restarts(index.to_numpy(float, na_value=np.nan)):
+        warn(_STACKED.format(sign="it starts again"))
+    elif may_be_time and not index.is_monotonic_increasing:
+        warn(
+            "The index decreases, but holds no dates, so the rows are taken as they stand. If "
+            "it is the time, sort the table with .sort_index(); if not, use .reset_index()."
+        )
+    elif may_be_time:
+        steps = np.diff(index.to_numpy()).astype(float)
+        if (odd := ~_are_usual(steps, _usual(steps))).any():
             warn(
-                "The index decreases, but holds no dates, so the rows are taken as they stand. If "
-                "it is the time, sort the table with .sort_index(); if not, use .reset_index()."
+                f"The index has a skipped or repeated step after {index[odd.argmax()]}, but a "
+                "discrete system takes one step a row. If the index is the time, give each gap its "
+                "rows of NaN and drop the duplicates; if not, use .reset_index()."
             )
 
 

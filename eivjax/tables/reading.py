@@ -9,7 +9,7 @@ import numpy as np
 from eivjax.continuous.clock import Timeline
 from eivjax.continuous.stamps import as_stamps, has_zone, is_calendar
 from eivjax.model.arrays import as_numbers, concrete
-from eivjax.model.columns import index_of, is_frame, is_table, names_of
+from eivjax.model.columns import collected, index_of, is_frame, is_table, names_of
 from eivjax.model.labels import NO_LABELS, Labels
 from eivjax.model.noise import Noise, Weights
 from eivjax.model.records import as_records, as_signal, require_no_infinity
@@ -200,6 +200,7 @@ def _read_one(u: Any, y: Any, t: Any, expect: Expectations) -> Record:
         t is None or isinstance(t, Timeline) or not (is_table(t) or is_calendar(t))
     ):
         return Record(*as_records(u, y, *widths)[:2], t, NO_LABELS)
+    u, y = collected(u), collected(y)
     index, other = index_of(u), index_of(y)
     require_same_index("u and y", index, other)
     index = other if index is None else index
