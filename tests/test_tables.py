@@ -27,6 +27,7 @@ DAYS = pd.date_range("2024-03-04", periods=3, name="time")
 BASE = pd.DataFrame({"flow": [1.0, 0, -1], "level": [1.0, 2, 0]}, DAYS)
 PAIR = pd.DataFrame({"a": [1.0, 0, -1], "b": [0.5, 3, 2], "level": [1.0, 2, 0]}, DAYS)
 AB, BA = ["a", "b"], ["b", "a"]
+HUNDRED_NS = np.timedelta64(100, "ns")
 
 
 def smooth(table, system=SYSTEM, **options):
@@ -331,11 +332,11 @@ def test_align_keeps_float32_stamps_apart(kind):
 def test_align_merges_dates_that_differ_by_rounding_and_no_others():
     start = np.datetime64("2024-03-04", "ns")
     slow = start + np.arange(50) * np.timedelta64(10, "ms")
-    t, a, b = eiv.align((slow, range(50)), ((slow + 100)[::-1], range(50)))
+    t, a, b = eiv.align((slow, range(50)), ((slow + HUNDRED_NS)[::-1], range(50)))
     assert_array_equal(t, slow)
     assert_array_equal(a, b[::-1])
     fast = start + np.arange(50) * np.timedelta64(200, "ns")
-    assert len(eiv.align((fast, range(50)), (fast + 100, range(50)))[0]) == 100
+    assert len(eiv.align((fast, range(50)), (fast + HUNDRED_NS, range(50)))[0]) == 100
 
 
 @pytest.mark.parametrize("seed", range(10))

@@ -171,12 +171,6 @@ def require_settling(system: System, noise: Noise) -> None:
         )
 
 
-def stamps_or_dates(t: Any, system: System, labels: Labels) -> Any:
-    """The time stamps: `t`, or for a continuous system the dates of pandas data."""
-    dated = labels.time is not None and labels.time.dtype.kind in "Mm"
-    return labels.time if t is None and dated and isinstance(system, ContinuousStateSpace) else t
-
-
 def checked_timeline(
     system: System,
     noise: Noise | Weights,

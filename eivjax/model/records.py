@@ -16,7 +16,6 @@ class Records(NamedTuple):
     u: Any
     y: Any
     batch: tuple[int, ...]
-    labels: Labels = NO_LABELS
 
 
 def as_signal(name: str, value: Any, channels: int) -> Any:

@@ -37,7 +37,7 @@ def profile(fit: Fit, name: str, *, values: Any = None, ax: Any = None) -> Any:
 
     Args:
         fit: A `Fit`.
-        name: One of `fit.names`.
+        name: One of `fit.names` or of `fit.titles`.
         values: Where to evaluate it. By default, about three standard errors to each side.
         ax: The axes to draw on. By default a new figure is made.
 
@@ -45,7 +45,7 @@ def profile(fit: Fit, name: str, *, values: Any = None, ax: Any = None) -> Any:
         The axes.
     """
     values, heights = fit.profile(name, values)
-    index, ax = fit.names.index(name), panels(ax, 1, size=(5, 2.8))[0, 0]
+    index, ax = fit.index(name), panels(ax, 1, size=(5, 2.8))[0, 0]
     best, error = float(fit.values[index]), float(fit.errors[index])
     top = np.nanmax(np.append(heights, fit.history))
     ax.plot(values, heights - top, marker=".", label="profile")
@@ -54,7 +54,7 @@ def profile(fit: Fit, name: str, *, values: Any = None, ax: Any = None) -> Any:
         ax.plot(near, -0.5 * ((near - best) / error) ** 2, ":", label="by standard error")
     ax.axvline(best, color="0.6", linewidth=0.8)
     ax.axhline(-(Z95**2) / 2, label="95% limit", **LIMIT)
-    ax.set(xlabel=name, ylabel=f"{_objective_name(fit)} - maximum")
+    ax.set(xlabel=fit.titles[index], ylabel=f"{_objective_name(fit)} - maximum")
     ax.legend(fontsize="small", frameon=False)
     return ax
 
