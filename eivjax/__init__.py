@@ -1,6 +1,7 @@
 """Errors-in-variables filtering, smoothing and noise learning in JAX."""
 
 from eivjax import plot
+from eivjax import stored as stored
 from eivjax.continuous.alignment import align
 from eivjax.continuous.discretization import discretize
 from eivjax.diagnostics import diagnose, fault_scores

@@ -8,17 +8,17 @@ where w is what the disturbance adds over the interval. So no stage needs a late
 input, which lets a filter stop and resume anywhere, with either hold.
 """
 
-import jax
+from types import ModuleType
+
 import jax.numpy as jnp
 from jax import Array
 
 from eivjax.continuous.clock import Clock, Timeline
-from eivjax.discrete.belief import Belief, gaussian_belief
-from eivjax.discrete.stages import Stages
+from eivjax.discrete.stages import Stages, make_stages
 from eivjax.model.arrays import concrete
 from eivjax.model.checks import require_choice
-from eivjax.model.noise import Gaussian, Noise
-from eivjax.model.resolved import Model, resolve_prior
+from eivjax.model.noise import Noise
+from eivjax.model.resolved import Model
 from eivjax.model.systems import ContinuousStateSpace
 from eivjax.numerics.doubling import symmetric
 from eivjax.numerics.exponential import linear_response, map_steps
@@ -76,41 +76,25 @@ def sampled_intervals(model: Model, timeline: Timeline, hold: str) -> Intervals:
 def sampled_stages(model: Model, timeline: Timeline, hold: str) -> Stages:
     """The exact discrete problem of one record."""
     intervals = sampled_intervals(model, timeline, hold)
-    measuring = (model.C, model.D, model.measurement)
-    length = _varying_length(measuring) or len(intervals[0])
-    matrices = (_entries(M, length) for M in (*intervals, *measuring))
-    return jax.vmap(lambda *entry: _stage(*entry, disturbed=model.G.shape[-1] > 0))(*matrices)
+    length = _varying_length((model.C, model.D, model.measurement)) or len(intervals[0])
+    F, B0, B1, W, C, D = (_entries(M, length) for M in (*intervals, model.C, model.D))
+    n, r = B0.shape[1:]
+    q = n if model.G.shape[-1] else 0
+    state = jnp.concatenate([F, B0, B1, _entries(jnp.eye(n, q, dtype=F.dtype), length)], axis=2)
+    input = _entries(jnp.eye(r, state.shape[2], n + r, dtype=F.dtype), length)
+    dynamics = jnp.concatenate([state, input], axis=1)
+    return make_stages(C @ state + D @ input, dynamics, state, model.measurement, W[:, :q, :q], jnp)
 
 
-def _stage(
-    F: Array, B0: Array, B1: Array, W: Array, C: Array, D: Array, V: Array, *, disturbed: bool
-) -> Stages:
-    n, r = B0.shape
-    q = n if disturbed else 0
-    state = jnp.hstack([F, B0, B1, jnp.eye(n, q, dtype=F.dtype)])
-    input = jnp.eye(r, state.shape[1], n + r, dtype=F.dtype)
-    return Stages(
-        dynamics=jnp.vstack([state, input]),
-        output=C @ state + D @ input,
-        report=state,
-        noise=jnp.pad(V, (0, q)) + jnp.pad(W[:q, :q], (len(V), 0)),
-    )
-
-
-def sampled_belief(initial: Gaussian | None, model: Model) -> Belief:
-    """The prior on (x[0], an earlier input), which the first, empty interval ignores."""
-    n, r = model.B.shape[-2:]
-    return gaussian_belief(
-        *(jnp.pad(part, (0, r)) for part in resolve_prior(initial, n, model.A.dtype))
-    )
-
-
-def sampled_clock(model: Model, timeline: Timeline) -> Clock:
+def sampled_clock(
+    model: Model, timeline: Timeline, batch: tuple[int, ...] = (), xp: ModuleType = jnp
+) -> Clock:
     """The clock to resume from. A time-varying model's last entry holds until the next sample."""
-    dynamics = model_dynamics(model)
-    if _varying_length(dynamics) is None:
-        return timeline.clock
-    return Clock(timeline.clock.time, tuple(M[-1] if M.ndim == 3 else M for M in dynamics))
+    time = xp.broadcast_to(timeline.clock.time, (*batch, 3))
+    if _varying_length((model.A, model.B, model.G, model.disturbance)) is None:
+        return Clock(time)
+    last = model_dynamics(Model._make(M[-1] if M.ndim == 3 else M for M in model))
+    return Clock(time, tuple(xp.broadcast_to(M, batch + M.shape) for M in last))
 
 
 def _varying_length(matrices: tuple[Array, ...]) -> int | None:

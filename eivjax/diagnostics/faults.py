@@ -1,23 +1,18 @@
 """A score for each measurement against what all the other measurements say it should be."""
 
-import functools
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from eivjax.estimation.arguments import prepare
 from eivjax.estimation.failures import raise_if_failed
-from eivjax.estimation.program import Options, Problem, is_small, over_records, score_records
+from eivjax.estimation.program import Options, fault_records
 from eivjax.interop import AnySystem
 from eivjax.model.labels import Labelled
 from eivjax.model.noise import Gaussian, Noise, Weights
-from eivjax.model.resolved import resolve
 from eivjax.model.results import FilterState
-from eivjax.numerics.compilation import frugal_jit
 from eivjax.tables.rows import as_given
 
 
@@ -110,37 +105,6 @@ def fault_scores(
         raise TypeError("noise is a Weights, which describes no random noise. Pass a Noise.")
     options = Options("likelihood", hold, method)
     problem, labels = prepare(system, noise, u, y, initial, t, options)
-    scores = _score_every_record(problem, options)
+    scores = FaultScores(*fault_records(problem, options))
     raise_if_failed(scores.ok, problem, options)
     return as_given(scores, labels)
-
-
-@frugal_jit("options", is_small=is_small)
-def _score_every_record(problem: Problem, options: Options) -> FaultScores:
-    return over_records(functools.partial(_score_record, options=options), problem)
-
-
-def _score_record(problem: Problem, options: Options) -> FaultScores:
-    """Both g and its variance are derivatives, so one backward pass gives them all.
-
-    With W the inverse covariance of the whole record w, the log-likelihood is -(cost + spread) / 2,
-    where cost = w'Ww and spread = -log det W + constant. So g = Ww is half the gradient of the
-    cost, and its variance diag(W) is the gradient of the spread in each sample's own variance.
-    """
-    r, measured = problem.u.shape[1], jnp.hstack([problem.u, problem.y])
-    V = resolve(problem.system, problem.noise, measured.dtype).measurement
-
-    def objective(shift: Array, extra_variance: Array) -> tuple[Array, Array]:
-        each = V + jax.vmap(jnp.diag)(extra_variance)
-        blocks = {"input": each[:, :r, :r], "output": each[:, r:, r:], "cross": each[:, r:, :r]}
-        noise = Noise.unchecked(**vars(problem.noise) | blocks)
-        u, y = jnp.split(measured + shift, [r], axis=1)
-        log_likelihood, cost, ok = score_records(problem._replace(noise=noise, u=u, y=y), options)
-        return jnp.stack([cost, -2 * log_likelihood - cost]), ok
-
-    zeros = jnp.zeros_like(measured)
-    (by_value, by_variance), ok = jax.jacrev(objective, (0, 1), has_aux=True)(zeros, zeros)
-    g, variance = by_value[0] / 2, by_variance[1]
-    scores = jnp.where(variance <= 0, 0, g * jax.lax.rsqrt(jnp.where(variance <= 0, 1, variance)))
-    scores = jnp.where(ok & ~jnp.isnan(measured), scores, jnp.nan)
-    return FaultScores(scores[:, :r], scores[:, r:], ok)

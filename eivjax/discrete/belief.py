@@ -1,62 +1,87 @@
 """What is known about the state before a sample."""
 
+from types import ModuleType
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from eivjax.numerics.basis import Basis, original_covariance, standard_basis
-from eivjax.numerics.small import diagonal, zero_where
+from eivjax.numerics.scaled import unscaled
+from eivjax.numerics.small import congruence, deviations, diagonal
 
 
-class Unknowns(NamedTuple):
-    """Directions of the state that no data have determined: `directions * exp(log_scale)`.
+class Uncertainty(NamedTuple):
+    """The state is `basis @ s`, for coordinates `s` that are nearly uncorrelated.
 
-    The scales stand apart because they grow or shrink exponentially through a long gap.
-    A column of zeros is no direction.
+    In such a basis, variances of any sizes keep their digits side by side. The basis is only a
+    change of coordinates and `cov` stays a full matrix, so derivatives exist where it is singular.
+
+    Attributes:
+        inverse: Of the basis.
+        cov: The covariance of `s / 2 ** exponent`.
+        exponent: Zero, except where a variance has run away or is infinite.
+        unknown: The coordinates whose variance is infinite. Their `cov` and `exponent` only
+            weigh them against each other.
     """
 
-    directions: Array
-    log_scale: Array
-
-
-class Spread(NamedTuple):
-    """The error of the predicted state: `L @ N(0, cov)`, plus any amount of the unknowns.
-
-    `roundoff` is the variance that rounding alone may have left in each state.
-    """
-
-    basis: Basis
+    basis: Array
+    inverse: Array
     cov: Array
-    unknowns: Unknowns
-    roundoff: Array
+    exponent: Array
+    unknown: Array
+
+    @property
+    def mean_exponent(self) -> Array:
+        """The scale of each coordinate's mean, which runs away with a finite variance."""
+        return jnp.where(self.unknown, 0, self.exponent)
+
+    def measure(self) -> tuple[Array, Array]:
+        """All its numbers, and what a change in each is large or small beside."""
+        exact = self.exponent.astype(self.cov.dtype), self.unknown.astype(self.cov.dtype)
+        sizes = jnp.abs(self.basis).ravel(), deviations(self.cov, self.cov).ravel()
+        numbers = jnp.concatenate([self.basis.ravel(), self.cov.ravel(), *exact])
+        return numbers, jnp.concatenate([*sizes, jnp.zeros_like(numbers, shape=2 * len(self.cov))])
 
 
 class Belief(NamedTuple):
-    """The predicted state and its error."""
+    """The mean of the coordinates, each over its scale, and their uncertainty."""
 
-    mean: Array
-    spread: Spread
+    coordinates: Array
+    uncertainty: Uncertainty
+
+    @property
+    def mean(self) -> Array:
+        """The predicted state."""
+        basis, _, _, exponent, unknown = self.uncertainty
+        scaled, _ = unscaled(basis, jnp.where(unknown, 0, exponent)[..., None, :])
+        return jnp.sum(scaled * self.coordinates[..., None, :], axis=-1)
 
     def covariance(self) -> Array:
         """The covariance of one record's state, infinite where it is undetermined."""
-        spread = self.spread
-        undetermined = jnp.any(spread.unknowns.directions != 0, axis=1)
-        return mark_undetermined(original_covariance(spread.basis, spread.cov), undetermined)
+        basis, _, cov, exponent, unknown = self.uncertainty
+        rows, undetermined = finite_part(basis, exponent, unknown)
+        return mark_undetermined(congruence(rows, cov), undetermined)
 
 
-def gaussian_belief(mean: Array, cov: Array, unknown: Array | np.ndarray | None = None) -> Belief:
+def gaussian_belief(mean: Array, cov: Array, unknown: Array, xp: ModuleType = jnp) -> Belief:
     """A Gaussian prior, except on the entries marked `unknown`, which have none."""
-    zeros = jnp.zeros(len(mean), cov.dtype)
-    directions = jnp.eye(len(mean), dtype=cov.dtype) * (zeros if unknown is None else unknown)
-    basis = standard_basis(len(mean), cov.dtype)
-    return Belief(mean, Spread(basis, (cov + cov.T) / 2, Unknowns(directions, zeros), zeros))
+    identity = np.eye(len(mean), dtype=cov.dtype)
+    cov = xp.where(unknown[:, None] | unknown[None, :], identity, (cov + cov.T) / 2)
+    basis, exponent = xp.asarray(identity), xp.zeros(len(mean), np.int32)
+    return Belief(mean, Uncertainty(basis, basis, cov, exponent, unknown))
+
+
+def finite_part(rows: Array, exponent: Array, unknown: Array) -> tuple[Array, Array]:
+    """Rows on the scaled coordinates, and which rows have no variance that can be represented."""
+    scaled, is_vast = unscaled(jnp.where(unknown[None], 0, rows), exponent[None])
+    return scaled, jnp.any(is_vast | unknown[None] & (rows != 0), axis=1)
 
 
 def mark_undetermined(cov: Array, undetermined: Array) -> Array:
     """Give undetermined entries an infinite variance and no covariance; no variance is negative."""
     on_diagonal = np.eye(len(cov), dtype=bool)
-    cov = zero_where(on_diagonal & (diagonal(cov) < 0), cov)
+    undetermined |= ~(diagonal(cov) < jnp.inf)
+    cov = jnp.where(on_diagonal & (cov < 0), 0, cov)
     marks = np.where(on_diagonal, np.inf, 0).astype(cov.dtype)
-    return jnp.where(undetermined[:, None] | undetermined, marks, cov)
+    return jnp.where(undetermined[:, None] | undetermined[None, :], marks, cov)

@@ -9,17 +9,18 @@ The sums over lags are kept in transposed form: each sample adds its terms to th
 are still open. Those open sums are the predicted state of the observer form.
 """
 
+from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from eivjax.discrete.belief import Spread
-from eivjax.discrete.kalman import Errors, Filtered, log_norm, meet_unknowns, prior_errors
-from eivjax.discrete.stages import Signals, Stages
-from eivjax.numerics.small import block_diagonal, cholesky_pair, congruence, diagonal, product
+from eivjax.discrete.belief import gaussian_belief, mark_undetermined
+from eivjax.discrete.passes import Passes, Request, split_signals
+from eivjax.discrete.stages import Sizes, Stages
+from eivjax.numerics import loops
+from eivjax.numerics.small import block_diagonal, congruence, diagonal, outer, product
 
 _FREQUENCIES = 128
 
@@ -31,35 +32,18 @@ class Band(NamedTuple):
     inverses: Array
 
 
-class Gains(NamedTuple):
-    """Column `t` of `L`: the inverse of its diagonal block, and the `n` blocks below."""
-
-    whiten: Array
-    below: Array
-    log_norm: Array
-    singular: Array
-
-
-def empty_band(stage: Stages) -> Band:
-    """The band before the first sample."""
-    size, m, dtype = len(stage.dynamics), len(stage.output), stage.noise.dtype
-    return Band(jnp.zeros((size, size), dtype), jnp.zeros((size, m), dtype))
-
-
-def coefficients(stage: Stages) -> Array:
+def coefficients(stage: Stages, sizes: Sizes) -> Array:
     """`[-b[k], a[k]]` for the lags 0 to `n`, stacked, read from the observer form."""
-    size, m = len(stage.dynamics), len(stage.output)
-    a, b0 = -stage.dynamics[:, :m], stage.output[:, size:]
-    b = jnp.concatenate([b0, stage.dynamics[:, size:] + product(a, b0)])
+    size, r, m = sizes[:3]
+    a, inputs = -stage.rows[m : m + size, :m], -stage.rows[: m + size, size : size + r]
+    b = jnp.concatenate([inputs[:m], inputs[m:] + product(a, inputs[:m])])
     return jnp.concatenate([-b, jnp.concatenate([np.eye(m, dtype=a.dtype), a])], axis=1)
 
 
-def autocorrelations(stage: Stages) -> list[Array]:
+def autocorrelations(N: Array, V: Array, m: int) -> list[Array]:
     """`R(0)` to `R(n)` of the equation error (eqs. 20-21)."""
-    m = len(stage.output)
-    pairs = congruence(coefficients(stage), stage.noise)
-    blocks = len(pairs) // m
-    pairs = pairs.reshape(blocks, m, blocks, m)
+    blocks = len(N) // m
+    pairs = congruence(N, V).reshape(blocks, m, blocks, m)
     lags = [np.eye(blocks, k=-k, dtype=bool)[:, None, :, None] for k in range(blocks)]
     return [jnp.sum(jnp.where(lag, pairs, 0), axis=(0, 2)) for lag in lags]
 
@@ -72,66 +56,95 @@ def bauer_step(band: Band, R: list[Array]) -> tuple[Band, Array]:
         done = (n - k) * m
         rest = R[k] - product(row, band.L[done : done + m, :done].T)
         row = jnp.concatenate([row, product(rest, band.inverses[done : done + m].T)], axis=1)
-    last, inverse = cholesky_pair(R[0] - product(row, row.T))  # eq. 26
+    last, inverse = _cholesky_pair(R[0] - product(row, row.T))  # eq. 26
     L = jnp.block([[band.L, jnp.zeros((n * m, m), row.dtype)], [row, last]])
     return Band(L[m:, m:], jnp.concatenate([band.inverses[m:], inverse])), L[:, :m]
 
 
 def signal_step(
-    stage: Stages, gains: Gains, open_sums: Array, measured: Array
-) -> tuple[Array, Filtered]:
-    """Steps 3 to 5 of Algorithm 1 for one sample of (u, y), or for one in each column."""
-    m, N = len(stage.output), coefficients(stage)
-    r, closed = len(measured) - m, jnp.zeros_like(open_sums[:m])
+    N: Array, V: Array, whiten: Array, below: Array, open_sums: Array, measured: Array
+) -> tuple[Array, Array, Array]:
+    """Steps 3 to 5 of Algorithm 1: the next open sums, the innovation, and (x, u, y).
+
+    `whiten` is the inverse of the diagonal block in column `t` of `L`, and `below` the rest of it.
+    The sums and the measured (u, y) are vectors, or matrices with one in each column.
+    """
+    m = len(whiten)
+    closed = jnp.zeros_like(open_sums[:m])
     sums = product(N, measured) - jnp.concatenate([open_sums, closed])
-    surprise = sums[:m]  # gamma[t], less what the earlier innovations explain
-    innovation = product(gains.whiten, surprise)
-    noise = product(product(stage.noise, N[:m].T), product(gains.whiten.T, innovation))
-    true = measured - noise  # eqs. 31-32
-    following = product(gains.below, innovation) - sums[m:]
+    innovation = product(whiten, sums[:m])  # of gamma[t]
+    true = measured - product(product(V, N[:m].T), product(whiten.T, innovation))  # eqs. 31-32
+    following = product(below, innovation) - sums[m:]
     x = product(N[:-m], true) + jnp.concatenate([closed, following[:-m]])
-    return following, Filtered(Signals(x, true[:r], true[r:], true[:0]), innovation, surprise)
+    return following, innovation, jnp.concatenate([x, true])
 
 
-@jax.jit
-def gain_step(
-    state: tuple[Spread, Band], stage: Stages, seen: Array
-) -> tuple[tuple[Spread, Band], Gains, Errors]:
-    """Step 2 of Algorithm 1, and the errors that its gains leave (section 5)."""
-    (spread, band), m = state, len(stage.output)
-    following, column = bauer_step(band, autocorrelations(stage))
-    whiten, pivots = band.inverses[:m], diagonal(column[:m])
-    precisions = diagonal(whiten) ** 2
-    gains = Gains(whiten, column[m:], log_norm(precisions), jnp.array(False))
+def run(stage: Stages, u: Array, y: Array, request: Request) -> Passes:
+    """Filter one complete record. It counts as singular if the recursion would lose digits."""
+    sizes, V = request.sizes, stage.noise
+    (size, r, m), N = sizes[:3], coefficients(stage, request.sizes)
+    R, lags_ahead = autocorrelations(N, V, m), np.arange(size) // m
+    units = np.eye(size + r + m, dtype=V.dtype)
 
-    # The filter is linear, so its errors are its response to each source of error.
-    r, resolution = len(seen) - m, meet_unknowns(spread, stage, seen)
-    sources = block_diagonal(spread.cov, stage.noise)
-    prior, _ = prior_errors(spread.basis, stage, r)
-    size = len(spread.cov)
-    noise = np.eye(r + m, size + r + m, size, sources.dtype)
-    predicted, response = signal_step(stage, gains, -prior[:size], jnp.asarray(noise))
-    unmix = jnp.where(pivots[:, None] > 0, pivots[:, None] * whiten, np.eye(m, dtype=whiten.dtype))
-    true = -jnp.concatenate([response.signals.x, response.signals.u])
-    errors = Errors(
-        sources, true, product(unmix, response.surprise), precisions, unmix, -predicted, resolution
+    def step(state: tuple[Band, Array, Array], sample: tuple[Array, Array]) -> tuple:
+        (band, sums, cov), (time, measured) = state, sample
+        following, column = bauer_step(band, R)
+        advance = partial(signal_step, N, V, band.inverses[:m], column[m:])
+        sums, innovation, signals = advance(sums, measured)
+        # The filter is linear, so its errors are its response to each source of error (section 5).
+        of_sums, _, of_signals = advance(units[:size], units[size:])
+        sources = block_diagonal(cov, V)
+        is_open = (lags_ahead > 0) & (lags_ahead + time < size // m)
+        errors = mark_undetermined(congruence(of_signals, sources), jnp.pad(is_open, (0, r + m)))
+        precisions = diagonal(band.inverses[:m]) ** 2
+        log_norm = jnp.sum(jnp.log(jnp.where(precisions > 0, precisions / (2 * np.pi), 1))) / 2
+        return (following, sums, congruence(of_sums, sources)), (
+            innovation,
+            signals,
+            errors,
+            log_norm,
+        )
+
+    zeros = jnp.zeros((size, size), V.dtype)
+    start, samples = (
+        (Band(zeros, zeros[:, :m]), zeros[0], zeros),
+        (np.arange(len(y)), jnp.hstack([u, y])),
     )
-    spread = spread._replace(cov=congruence(predicted, sources), unknowns=resolution.unknowns)
-    return (spread, following), gains, errors
+    (_, sums, cov), (innovations, signals, errors, log_norms) = loops.scan(step, start, samples)
+    covs = {name: errors[:, at, at] for name, at in sizes.signals.items()}
+    return Passes(
+        *(split_signals(signals, sizes), covs if request.covariances else None, innovations),
+        *(jnp.sum(log_norms), jnp.sum(innovations**2), ~_is_well_conditioned(R)),
+        *(gaussian_belief(sums, cov, lags_ahead + len(y) < size // m), None, None),
+    )
 
 
-def is_well_conditioned(stage: Stages) -> Array:
+def _cholesky_pair(cov: Array) -> tuple[Array, Array]:
+    """The lower Cholesky factor of a small matrix, and its inverse."""
+    index, columns = np.arange(len(cov)), []
+    inverse = jnp.eye(len(cov), dtype=cov.dtype)
+    for j in index:
+        scale = lax.rsqrt(cov[j, j])
+        column = jnp.where(index >= j, cov[j] * scale, 0)
+        row = inverse[j] * scale
+        cov = cov - outer(column, column)
+        inverse = jnp.where((index == j)[:, None], row[None], inverse - outer(column, row))
+        columns.append(column)
+    return jnp.stack(columns, axis=1), inverse
+
+
+def _is_well_conditioned(lags: list[Array]) -> Array:
     """Whether Bauer's recursion keeps about two thirds of the digits on this model.
 
     It works on the autocorrelations, so it loses as many digits as the equation error's spectrum
     dips below its mean: many, with poles near the unit circle and little input noise.
     """
-    R = jnp.stack(autocorrelations(lax.stop_gradient(stage)))
+    R = lax.stop_gradient(jnp.stack(lags))
     scale = lax.rsqrt(diagonal(R[0]))
-    R = R * scale[:, None] * scale
+    R = R * outer(scale, scale)[None]
     angles = np.outer(np.linspace(0, np.pi, _FREQUENCIES), np.arange(len(R)))
     cos, sin = (jnp.tensordot(f(angles).astype(R.dtype), R, 1) for f in (np.cos, np.sin))
-    real, imaginary = cos + cos.mT - R[0], sin - sin.mT
+    real, imaginary = cos + cos.mT - R[:1], sin - sin.mT
     spectrum = jnp.block([[real, -imaginary], [imaginary, real]])
     margin = jnp.finfo(R.dtype).eps ** (1 / 3) * np.eye(2 * len(scale), dtype=R.dtype)
-    return jnp.all(jnp.isfinite(jnp.linalg.cholesky(spectrum - margin)))
+    return jnp.all(jnp.isfinite(jnp.linalg.cholesky(spectrum - margin[None])))

@@ -1,206 +1,151 @@
 """The modified Kalman filter of Markovsky and De Moor (2005), one sample at a time.
 
 The measured input stands in for the true one, so its noise drives the state and the output in
-the same step (their eqs. 15-17). Here the state, input and disturbance are corrected together,
-as one vector `true`, which gives the input and output estimates (eqs. 18-20) on the way.
+the same step (their eqs. 15-17). The next state and the signals (eqs. 18-20) are all rows of
+coefficients on the sources of `stages.py`, and one gain corrects them together. Covariances are
+formed as `rows @ sources @ rows.T`, which is Joseph's form.
 
-Each error is kept as a row of coefficients on the *sources*: the error of the predicted state,
-in its basis, and this sample's (input noise, output noise, disturbance). Covariances are then
-formed as `rows @ sources @ rows.T`, never by subtraction, so they stay semidefinite.
+`gain_step` is that recursion as printed. It reports when it would lose digits, and
+`elimination.gain_step` then takes the same step by other means.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from eivjax.discrete.belief import Spread, mark_undetermined
-from eivjax.discrete.stages import Signals, Stages, split_signals
-from eivjax.discrete.unknowns import Resolution, no_unknowns, resolve_unknowns
-from eivjax.numerics.basis import Basis, decorrelating_basis, is_well_resolved, original_covariance
-from eivjax.numerics.batching import in_all_records, unless
-from eivjax.numerics.small import block_diagonal, congruence, diagonal, outer, product
+from eivjax.discrete.belief import Uncertainty, mark_undetermined
+from eivjax.discrete.stages import Sizes, Stages
+from eivjax.numerics.scaled import plain_range
+from eivjax.numerics.small import block_diagonal, diagonal, entry, outer, product
+
+
+class Targets(NamedTuple):
+    """What a step reads out: the first `count` of (stacked signals, this sample's coordinates).
+
+    Only the last `with_cov` of those get a covariance.
+    """
+
+    count: int
+    with_cov: int
+
+
+class Readout(NamedTuple):
+    """The targets, or a part of them, given the samples so far.
+
+    Attributes:
+        mean: From the sources' means to theirs.
+        cross: Their covariance with the next coordinates, over the scales of those.
+        undetermined: Where they have an infinite variance.
+    """
+
+    mean: Array
+    cov: Array
+    cross: Array
+    undetermined: Array
 
 
 class Gains(NamedTuple):
-    """What the signals of one sample need.
+    """What one sample does to the means, which depends on the gaps but on no measured value.
+
+    The columns stand for the sources' means, and then for an amount added to the next state.
 
     Attributes:
-        K: From the output's prediction error to the correction of (state, input, disturbance).
-        whiten: From the same to the whitened innovation.
+        predict: To the next coordinates.
+        whiten: To the standardised innovations.
         log_norm: The log of the normalising constant of this sample's density.
         singular: Whether an output was measured that could already be predicted exactly.
     """
 
-    K: Array
+    predict: Array
     whiten: Array
+    filtered: Readout
     log_norm: Array
     singular: Array
 
 
-class Errors(NamedTuple):
-    """The errors of one sample, as rows of coefficients on the sources.
+def gain_step(
+    before: Uncertainty, stage: Stages, seen: Array, sizes: Sizes, targets: Targets
+) -> tuple[Array, Uncertainty, Gains]:
+    """Whether the step keeps its digits; and the step. `seen` marks the measured (u, y)."""
+    (n, r, m), width = sizes[:3], stage.rows.shape[1]
+    sources = block_diagonal(before.cov, stage.noise)
+    rows = jnp.concatenate([product(stage.rows[:, :n], before.basis), stage.rows[:, n:]], axis=1)
+    following, own = product(before.inverse, rows[m : m + n]), np.eye(n, width, dtype=rows.dtype)
+    rows = jnp.concatenate([rows[:m], following, rows[m + n :], own])[: m + n + targets.count]
 
-    Attributes:
-        sources: The sources' covariance.
-        true: Of the filtered (state, input, disturbance).
-        innovations: Of each output's prediction, given the outputs before it.
-        precisions: Their inverse variances; zero if missing or spent on an unknown.
-        unmix: From the output's prediction error to those innovations.
-        state: Of the next predicted state, in its basis.
-    """
-
-    sources: Array
-    true: Array
-    innovations: Array
-    precisions: Array
-    unmix: Array
-    state: Array
-    resolution: Resolution
-
-
-class Filtered(NamedTuple):
-    """The filter's results for one sample; `surprise` is the output's prediction error."""
-
-    signals: Signals
-    innovation: Array
-    surprise: Array
-
-
-@jax.jit
-def gain_step(spread: Spread, stage: Stages, seen: Array) -> tuple[Spread, Gains, Errors]:
-    """One step of the Riccati recursion. `seen` marks the measured channels of (u, y)."""
-    m, k = stage.output.shape
-    r = len(seen) - m
-    resolution = meet_unknowns(spread, stage, seen)
-    sources = block_diagonal(spread.cov, stage.noise)
-    prior, measures = prior_errors(spread.basis, stage, r)
-    p, gaussian = len(sources), seen[r:] & ~resolution.spent
-
-    # Outputs are used one at a time. Extra columns follow how each error depends on the
-    # prediction errors, which turns the scalar gains into the matrix gain.
-    def use_output(rows: Array, output: Any) -> tuple[Array, Any]:
-        measure, unit, is_gaussian, is_spent, spent_gain = output
-        innovation = product(measure, rows) + unit
-        with_sources = product(innovation[:p], sources)
-        variance = jnp.sum(innovation[:p] * with_sources)
-        usable = is_gaussian & (variance > 0)
-        precision = jnp.where(usable, 1 / jnp.where(usable, variance, 1), 0)
-        gain = jnp.where(is_spent, spent_gain, product(rows[:, :p], with_sources) * precision)
+    def use_output(rows: Array, output: Array) -> tuple[Array, tuple[Array, Array]]:
+        innovation = entry(rows, output)
+        with_sources = product(innovation, sources)
+        variance = jnp.sum(innovation * with_sources)
+        precision = jnp.where(entry(seen[r:], output) & (variance > 0), 1 / variance, 0)
+        gain = product(rows, with_sources) * precision
         return rows - outer(gain, innovation), (innovation, precision)
 
-    units, spent_gains = (
-        np.eye(m, p + m, p, prior.dtype),
-        jnp.pad(resolution.gain, ((0, 0), (0, m))),
+    rows, (innovations, precisions) = lax.scan(use_output, rows, np.arange(m, dtype=np.uint32))
+    predict, signals = rows[m : m + n], rows[m + n :]
+    with_next = product(sources, predict.T)
+    cov = product(predict, with_next)
+    cov = (cov + cov.T) / 2
+
+    def padded(matrix: Array) -> Array:
+        return jnp.pad(matrix, ((0, 0), (0, n)))
+
+    spread = signals[targets.count - targets.with_cov :]
+    filtered = Readout(
+        mean=padded(signals),
+        cov=product(product(spread, sources), spread.T),
+        cross=product(signals, with_next),
+        undetermined=jnp.zeros(targets.count, bool),
     )
-    rows, (innovations, precisions) = lax.scan(
-        use_output,
-        jnp.pad(prior, ((0, 0), (0, m))),
-        (measures, units, gaussian, resolution.spent, spent_gains),
+    gains = Gains(
+        predict=jnp.concatenate([predict, before.inverse], axis=1),
+        whiten=padded(-jnp.sqrt(precisions)[:, None] * innovations),
+        filtered=filtered,
+        log_norm=jnp.sum(jnp.log(jnp.where(seen[r:], precisions / (2 * np.pi), 1))) / 2,
+        singular=jnp.array(False),
     )
-
-    true, roundoff = rows[:k, :p], _roundoff(spread, prior, sources)
-    following, state = _predict(spread.basis, stage, true, sources, roundoff[:k], resolution)
-    errors = Errors(
-        sources, true, innovations[:, :p], precisions, innovations[:, p:], state, resolution
-    )
-    exact = diagonal(stage.noise)[r : r + m] == 0
-    predictable = _is_predictable(errors, jnp.where(exact, product(measures**2, roundoff), 0))
-    whiten, norm = whitening(precisions, errors.unmix)
-    singular = jnp.any(gaussian & predictable)
-    gains = Gains(-rows[:k, p:], whiten, norm - resolution.log_volume, singular)
-    return following, gains, errors
+    # An output whose own noise is a tiny share of its innovation cancels the prediction's digits.
+    eps = jnp.finfo(cov.dtype).eps
+    own_share = diagonal(stage.noise)[r : r + m] * precisions
+    holds = jnp.all(~seen[r:] | (own_share > eps ** (1 / 3))) & jnp.all(seen[:r])
+    holds &= jnp.all((before.exponent == 0) & ~before.unknown) & _suits_basis(cov)
+    return holds, before._replace(cov=cov), gains
 
 
-def signal_step(
-    stage: Stages, gains: Gains, predicted: Array, measured: Array
-) -> tuple[Array, Filtered]:
-    """Filter one sample of (u, y), or one in each column, and predict the next state."""
-    (m, k), n = stage.output.shape, len(predicted)
-    r = len(measured) - m
-    no_disturbance = jnp.zeros((k - n - r, *measured.shape[1:]), measured.dtype)
-    expected = jnp.concatenate([predicted, measured[:r], no_disturbance])
-    surprise = measured[r:] - product(stage.output, expected)
-    true = expected + product(gains.K, surprise)
-    filtered = Filtered(split_signals(stage, true, r), product(gains.whiten, surprise), surprise)
-    return product(stage.dynamics, true), filtered
+def _suits_basis(cov: Array) -> Array:
+    """Whether each coordinate keeps a fair share of its variance given those before it."""
+
+    def regress(rest: Array, index: Array) -> tuple[Array, Array]:
+        row = entry(rest, index)
+        variance = entry(row, index)
+        return rest - outer(row, row * jnp.where(variance > 0, 1 / variance, 0)), variance
+
+    if not cov.size:
+        return jnp.array(True)
+    _, left = lax.scan(regress, cov, np.arange(len(cov), dtype=np.uint32))
+    variances, share = diagonal(cov), jnp.finfo(cov.dtype).eps ** (1 / 6)
+    return jnp.all((left >= share * variances) & (variances < 4.0 ** plain_range(cov.dtype)))
 
 
-def filtered_covariances(stage: Stages, errors: Errors) -> Signals:
-    """The error covariances of the filtered signals."""
-    undetermined = errors.resolution.undetermined
-    return jax.tree.map(
-        lambda rows, marks: mark_undetermined(congruence(rows, errors.sources), marks),
-        split_signals(stage, errors.true, len(undetermined.u)),
-        undetermined,
-    )
+def on_known(matrix: Array, sizes: Sizes) -> Array:
+    """The same map of (coordinates, measured u, measured y), the only means that are not zero."""
+    n, r, m = sizes[:3]
+    signs = np.repeat(np.array([1, -1], matrix.dtype), [n, r + m])
+    return matrix[:, : n + r + m] * signs[None]
 
 
-def meet_unknowns(spread: Spread, stage: Stages, seen: Array) -> Resolution:
-    """Resolve the unknowns of this sample, if any record has some."""
-    r = len(seen) - len(stage.output)
-    return lax.cond(
-        in_all_records(jnp.all(seen[:r]) & jnp.all(spread.unknowns.directions == 0)),
-        lambda: no_unknowns(stage, r),
-        lambda: resolve_unknowns(spread.unknowns, stage, seen[:r], seen[r:]),
-    )
+def prediction(gains: Gains, after: Uncertainty, sizes: Sizes) -> Array:
+    """From the known to the next coordinates.
+
+    The mean of an unknown is arbitrary. It is extrapolated, and dropped once it has run away.
+    """
+    has_run_away = after.unknown & (after.exponent > jnp.finfo(after.cov.dtype).nmant // 2)
+    return jnp.where(has_run_away[:, None], 0, on_known(gains.predict, sizes))
 
 
-def prior_errors(basis: Basis, stage: Stages, r: int) -> tuple[Array, Array]:
-    """The errors of the expected (state, input, disturbance, output noise), and `y`'s map of it."""
-    m, unit = len(stage.output), np.eye(len(stage.noise), dtype=stage.noise.dtype)
-    noise = jnp.asarray(np.vstack([-unit[:r], unit[r + m :], unit[r : r + m]]))
-    return block_diagonal(basis.L, noise), jnp.concatenate([stage.output, unit[:m, :m]], axis=1)
-
-
-def whitening(precisions: Array, unmix: Array) -> tuple[Array, Array]:
-    """`Gains.whiten` and the Gaussian part of `Gains.log_norm`."""
-    roots = jnp.where(precisions > 0, jnp.sqrt(jnp.where(precisions > 0, precisions, 1)), 0)
-    return roots[:, None] * unmix, log_norm(precisions)
-
-
-def log_norm(precisions: Array) -> Array:
-    """The log of the normalising constant of independent Gaussians; zero precisions are absent."""
-    return jnp.sum(jnp.log(jnp.where(precisions > 0, precisions / (2 * np.pi), 1))) / 2
-
-
-def _predict(
-    basis: Basis,
-    stage: Stages,
-    true: Array,
-    sources: Array,
-    roundoff: Array,
-    resolution: Resolution,
-) -> tuple[Spread, Array]:
-    """The next state's spread and its error rows, in a new basis if the old one no longer suits."""
-    predicted = product(stage.dynamics, true)
-    roundoff = product(lax.stop_gradient(stage.dynamics) ** 2, roundoff)
-
-    def express(basis: Basis) -> tuple[Basis, Array, Array]:
-        rows = product(basis.inverse, predicted)
-        return basis, rows, congruence(rows, sources)
-
-    _, _, cov = kept = express(basis)
-    basis, rows, cov = unless(
-        is_well_resolved(basis, cov, roundoff),
-        lambda: express(decorrelating_basis(original_covariance(basis, cov))),
-        kept,
-    )
-    return Spread(basis, cov, resolution.unknowns, roundoff), rows
-
-
-def _roundoff(spread: Spread, prior: Array, sources: Array) -> Array:
-    """The variance that rounding may leave in each row of `prior` once the outputs are used."""
-    variances = lax.stop_gradient(product(prior**2, diagonal(sources)))
-    earlier = jnp.pad(spread.roundoff, (0, len(prior) - len(spread.roundoff)))
-    inherited = jnp.where(variances <= earlier, jnp.minimum(earlier, 1e4 * variances), 0)
-    return (8 * jnp.finfo(prior.dtype).eps) ** 2 * variances + inherited
-
-
-def _is_predictable(errors: Errors, roundoff: Array) -> Array:
-    """Which innovations have a variance of zero, as far as rounding lets one tell."""
-    terms = product(errors.innovations**2, diagonal(errors.sources))
-    residue = 8 * jnp.finfo(terms.dtype).eps * terms + roundoff
-    return ~((errors.precisions > 0) & (errors.precisions * residue < 1))
+def signal_covariances(cov: Array, undetermined: Array, sizes: Sizes) -> dict[str, Array]:
+    """The covariance of each signal, from that of the targets."""
+    cov = mark_undetermined((cov + cov.T) / 2, undetermined)
+    return {name: cov[where, where] for name, where in sizes.signals.items()}

@@ -1,56 +1,62 @@
 """Fixed-lag estimates: the smoother's backward pass, run over a window behind every sample."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from eivjax.discrete.gains import repeated
-from eivjax.discrete.smoother import BackErrors, BackGains, doubt_step, evidence_step, no_evidence
-from eivjax.discrete.stages import Signals
+from eivjax.discrete import passes, scanned
+from eivjax.discrete.belief import Belief
+from eivjax.discrete.passes import Passes, Request
+from eivjax.discrete.scanned import Forward, Record
+from eivjax.discrete.smoother import Information, no_information
+from eivjax.numerics import loops
 from eivjax.numerics.batching import select
+from eivjax.numerics.small import product
+
+Signals = tuple[dict[str, Array], dict[str, Array] | None]  # means and covariances
 
 
-class Backlog(NamedTuple):
+class Pending(NamedTuple):
     """Filtered samples, with what it takes to revise them. Rows before the first are not `real`."""
 
-    means: Signals
-    surprise: Array
-    gains: BackGains
-    errors: BackErrors | None
+    known: Array
+    forward: Forward
     real: Array
 
 
-def look_back(backlog: Backlog, fresh: Backlog) -> tuple[Signals, Signals | None, Backlog]:
-    """Revise every row by as many later ones as the backlog holds.
+def fresh_rows(record: Record, request: Request) -> tuple[Belief, scanned.Rows, Pending]:
+    """The forward pass, whose every sample is pending."""
+    final, forward, kept = scanned.forwards(record, request, keeps=True)
+    return final, forward, Pending(*kept, jnp.ones(len(record.seen), bool))
 
-    Returns the means and covariances of the backlog's rows and then the fresh ones, and the
-    backlog for the next call.
+
+def run(record: Record, pending: Pending, request: Request) -> tuple[Passes, Pending, Signals]:
+    """Revise every row by as many later ones as are pending.
+
+    Also returns the rows that are pending afterwards, and the revision of the earlier ones.
     """
-    lag, count = len(backlog.real), len(backlog.real) + len(fresh.real)
-    blank = jax.tree.map(jnp.zeros_like, backlog)
-    rows = jax.tree.map(lambda *parts: jnp.concatenate(parts), backlog, fresh, blank)
+    final, forward, fresh = fresh_rows(record, request)
+    lag, count = len(pending.real), len(pending.real) + len(fresh.real)
+    blank = jax.tree.map(jnp.zeros_like, pending)
+    rows = jax.tree.map(lambda *parts: jnp.concatenate(parts), pending, fresh, blank)
+    n, dtype = request.sizes.n, record.measured.dtype
 
-    def absorb(
-        row: Backlog, later: tuple[Array, Any]
-    ) -> tuple[tuple[Array, Any], tuple[Signals, Any]]:
-        evidence, corrections = evidence_step(row.gains, later[0], row.surprise)
-        doubt, covs = (
-            (None, None) if row.errors is None else doubt_step(row.gains, row.errors, later[1])
-        )
-        estimate = jax.tree.map(jnp.add, row.means, corrections), covs
-        absent = jax.tree.map(lambda a: jnp.full_like(a, jnp.nan), estimate)
-        return select(row.real, ((evidence, doubt), estimate), (later, absent))
+    def absorb(later: tuple[Information, Array], row: Pending) -> tuple[tuple, Signals]:
+        information, step = passes.backward(later[0], *row.forward, request)
+        found = product(jnp.concatenate([row.known, later[1]]), step.matrix)
+        signals = passes.split_signals(found[2 * n :], request.sizes), step.covs
+        absent = jax.tree.map(lambda a: jnp.full_like(a, jnp.nan), signals)
+        return select(row.real, ((information, found[: 2 * n]), signals), (later, absent))
 
-    def ahead(distance: Array | int) -> Backlog:
-        return jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, distance, count), rows)
+    def revise(first: Array) -> Signals:
+        window = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, first, lag + 1), rows)
+        end = no_information(n, dtype), jnp.zeros(2 * n, dtype)
+        return jax.tree.map(lambda a: a[0], loops.scan(absorb, end, window, reverse=True)[1])
 
-    evidence, doubt = no_evidence(rows.gains.transition.shape[1] // 2, rows.surprise.dtype)
-    later, _ = lax.scan(
-        lambda later, distance: (jax.vmap(absorb)(ahead(distance), later)[0], None),
-        repeated((evidence, None if rows.errors is None else doubt), count),
-        jnp.arange(lag, 0, -1),
-    )
-    means, covs = jax.vmap(absorb)(ahead(0), later)[1]
-    return means, covs, jax.tree.map(lambda a: a[count - lag : count], rows)
+    revised = jax.vmap(revise)(jnp.arange(count))
+    means, covs = jax.tree.map(lambda a: a[lag:], revised)
+    result = scanned.assemble(record, request, final, forward)._replace(means=means, covs=covs)
+    pending = jax.tree.map(lambda a: a[count - lag : count], rows)
+    return result, pending, jax.tree.map(lambda a: a[:lag], revised)

@@ -1,222 +1,139 @@
-"""One record through the discrete-time estimators: choose the recursion, run it, collect."""
+"""Choose how to drive the passes, and tell JAX's transformations what to do with them."""
 
+from collections.abc import Callable
 from functools import partial
-from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
-from eivjax.discrete import cholesky, kalman, parallel, segments, shortcut
-from eivjax.discrete.belief import Belief, gaussian_belief
-from eivjax.discrete.gains import Recursion
-from eivjax.discrete.lag import Backlog, look_back
-from eivjax.discrete.rows import is_complete
-from eivjax.discrete.segments import Job, segment_length
-from eivjax.discrete.smoother import back_gains
-from eivjax.discrete.stages import Signals, Stages, stage_of
-from eivjax.discrete.unknowns import observable_part
-from eivjax.numerics.batching import (
-    in_all_records,
-    map_in_turn,
-    mapped_leaves,
-    nan_in_place_unless,
-    nan_unless,
-    on_one_cpu,
-    when_batched,
-    zeros_like_result,
-)
+from eivjax.discrete import parallel, scanned, tabulated
+from eivjax.discrete.passes import Passes, Records, Request
+from eivjax.discrete.score import Derivatives, stage_gradient
+from eivjax.discrete.stages import Sizes
+from eivjax.numerics import loops
+from eivjax.numerics.batching import on_one_cpu, with_vmap_rule
+
+T = TypeVar("T")
 
 # Off the CPU, "auto" runs in parallel in time unless the records are short or fill the device.
 _PARALLEL_SAMPLES, _PARALLEL_RECORDS = 256, 256
-_FEW_SAMPLES = 32  # Records shorter than this are not worth a turn each.
+_FEW_SAMPLES = 2  # not worth a memo
 
 
-class Request(NamedTuple):
-    """What to compute.
-
-    Attributes:
-        task: `"likelihood"`, `"filter"` or `"smooth"`.
-        cholesky: The stages are the observer form of a time-invariant difference equation
-            without a disturbance, and the start is unknown.
-    """
-
-    task: str = "filter"
-    lag: int = 0
-    covariances: bool = True
-    method: str = "auto"
-    cholesky: bool = False
+@partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+def run(records: Records, request: Request, method: str) -> Passes:
+    """The passes over records `(R, T, channels)`. Their derivative is that of the plain scans."""
+    return _drive(records, request, method)
 
 
-class Result(NamedTuple):
-    """One record's results. `revised` holds the means and covariances of the backlog's rows."""
-
-    means: Signals | None
-    covs: Signals | None
-    innovations: Array | None
-    log_likelihood: Array
-    cost: Array
-    final: Belief
-    ok: Array
-    backlog: Backlog | None = None
-    revised: tuple[Signals, Signals | None] | None = None
+@partial(run.defjvp, symbolic_zeros=True)
+def _differentiate_scans(request: Request, _: str, primals: tuple, tangents: tuple) -> tuple:
+    return _jvp(partial(scanned.run, request=request), *primals, *tangents)
 
 
-class _Record(NamedTuple):
-    stages: Stages
-    belief: Belief
-    data: tuple[Array, Array]
-    backlog: Backlog | None
+@partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+def totals(records: Records, sizes: Sizes, method: str) -> tuple[Array, Array]:
+    """Each record's `log_norm` and cost, the first NaN if it failed. A smoother differentiates."""
+    return totals_of(_drive(records, Request(sizes), method))
 
 
-def run(
-    stages: Stages,
-    belief: Belief,
-    u: Array,
-    y: Array,
-    request: Request,
-    backlog: Backlog | None = None,
-    valid: Array | bool = True,
-) -> Result:
-    """Estimate from one record, in which NaN is a gap. `valid` is the verdict on the model."""
-    stages = stages._replace(observable=observable_part(stages, belief.spread.unknowns))
-    record = _Record(stages, belief, (u, y), backlog)
-    result = when_batched(partial(_alone, request), partial(_together, request), record)
-    ok = result.ok & valid
+@partial(totals.defjvp, symbolic_zeros=True)
+def _differentiate_totals(sizes: Sizes, method: str, primals: tuple, tangents: tuple) -> tuple:
+    (records,), (change,) = primals, tangents
+    moves = jax.tree.map(lambda leaf: not isinstance(leaf, SymbolicZero), change)
+    if moves.belief.uncertainty.basis:  # a resumed filter whose past is differentiated too
+        return _jvp(
+            lambda records: totals_of(scanned.run(records, Request(sizes))), records, change
+        )
+    request = Request(sizes, noise=True, rows=moves.stages.rows, data=moves.u or moves.y)
+    result = run(records, request, method)
+    ok = is_ok(result)
 
-    # A bad record is NaN throughout, so that resuming from it fails too. A bad model also has
-    # NaN derivatives, where zeros would pass for an optimum.
-    scores = jnp.stack([result.log_likelihood, result.cost]) * jnp.where(valid, 1, jnp.nan)
-    means, covs, innovations = jax.tree.map(partial(nan_in_place_unless, ok), result[:3])
-    rest = nan_unless(ok, (scores, result.final, result.backlog, result.revised))
-    (log_likelihood, cost), final, backlog, revised = rest
-    return Result(means, covs, innovations, log_likelihood, cost, final, ok, backlog, revised)
+    def along(derivative: Array, tangent: Array, axes: int) -> Array:
+        """Each record's sum of products over the last `axes` axes. A failed record adds none."""
+        derivative = jnp.where(jnp.expand_dims(ok, range(1, derivative.ndim)), derivative, 0)
+        tangent = jnp.expand_dims(tangent, range(1 + axes - tangent.ndim))
+        return jnp.sum(derivative * tangent, axis=range(1, derivative.ndim))
 
+    def of_covariances(derivatives: Derivatives, start: Array) -> list[Array]:
+        stages, terms = stage_gradient(derivatives.stages, sizes), []
+        if moves.stages.noise:
+            terms.append(along(stages.noise, change.stages.noise, 3))
+        if moves.stages.rows:
+            terms.append(along(stages.rows, change.stages.rows[:, : sizes.m + sizes.n], 3))
+        if moves.belief.uncertainty.cov:
+            terms.append(along(start / 2, change.belief.uncertainty.cov, 2))
+        return terms
 
-def empty_backlog(stages: Stages, request: Request, r: int) -> Backlog | None:
-    """The backlog before the first sample of a model with `r` inputs."""
-    (n, m), dtype = (stages.dynamics.shape[1], stages.output.shape[1]), stages.noise.dtype
-    first = jax.tree.map(lambda field: field[:1], stages)
-    belief = gaussian_belief(jnp.zeros(n, dtype), jnp.zeros((n, n), dtype))
-    record = _Record(first, belief, (jnp.zeros((1, r), dtype), jnp.zeros((1, m), dtype)), None)
-    return zeros_like_result(lambda: _by_kalman(request, record, record.data, 1).backlog)
-
-
-def _alone(request: Request, record: _Record, pattern: Any = None, sharing: int = 1) -> Result:
-    """A record that shares its gaps, which are those of `pattern`, with `sharing` in all."""
-    pattern, samples = pattern or record.data, len(record.data[1])
-    if request.method == "parallel":
-        return _by_kalman(request, record, pattern, samples, parallel)
-    if request.method == "auto" and _suits_parallel(samples, sharing):
-        result = _by_kalman(request, record, pattern, samples, parallel)
-        in_order = partial(_alone, request._replace(method="sequential"), record, pattern, sharing)
-        return lax.cond(in_all_records(result.ok), lambda: result, in_order)
-
-    length = samples if request.lag else segment_length(samples, sharing)
-    by_kalman = partial(_by_kalman, request, record, pattern, length)
-    if not (request.cholesky and len(record.belief.mean)):
-        return by_kalman()
-    suits = is_complete(*pattern) & cholesky.is_well_conditioned(stage_of(record.stages, False))
-    return lax.cond(
-        in_all_records(suits), partial(_by_cholesky, request, record, length), by_kalman
-    )
+    of_cost, of_norm = result.of_cost, result.of_norm
+    assert of_cost and of_norm
+    norm = of_covariances(of_norm, -of_norm.start)
+    cost = of_covariances(of_cost, of_cost.start[:, :, None] * of_cost.start[:, None])
+    if moves.belief.coordinates:
+        cost.append(along(of_cost.start, change.belief.coordinates, 1))
+    for name, at in {"u": slice(sizes.r), "y": slice(sizes.r, None)}.items():
+        if of_cost.data is not None and getattr(moves, name):
+            cost.append(along(of_cost.data[..., at], getattr(change, name), 2))
+    zeros = jnp.zeros_like(result.cost)
+    return totals_of(result), (sum(norm, zeros), -2 * sum(cost, zeros))
 
 
-def _together(request: Request, axes: tuple[_Record], records: _Record) -> Result:
-    """A batch. Records with the same model and the same gaps share their gains."""
-    count = len(jax.tree.leaves(mapped_leaves(axes[0], records))[0])
-    samples = records.data[1].shape[-2]
-    if request.method == "auto" and not _suits_parallel(samples, count):
-        request = request._replace(method="sequential")
-
-    def separately() -> Result:
-        one_record: Any = partial(_alone, request)
-        if samples < _FEW_SAMPLES:
-            return jax.vmap(one_record, axes)(records)
-        one_record = jax.checkpoint(one_record, prevent_cse=False)  # to bound a gradient's memory
-        if request.method == "sequential" and on_one_cpu():
-            return map_in_turn(one_record, axes, records)
-        return jax.vmap(one_record, axes)(records)
-
-    if jax.tree.leaves((axes[0].stages, axes[0].belief.spread)) or request.method == "parallel":
-        return separately()
-
-    same, pattern = _common_gaps(lax.stop_gradient(records.data))
-
-    def shared() -> Result:
-        return jax.vmap(lambda record: _alone(request, record, pattern, count), axes)(records)
-
-    if not jax.tree.leaves(axes[0].data):
-        return shared()
-    return lax.cond(in_all_records(same), shared, separately)
+def is_ok(result: Passes, xp: Any = jnp) -> Array:
+    """Which records have an answer. An infinity or an overflow always reaches these numbers."""
+    is_finite = xp.isfinite(result.cost + result.log_norm + result.final.coordinates.sum(axis=-1))
+    return is_finite & ~result.singular
 
 
-def _common_gaps(data: tuple[Array, Array]) -> tuple[Array, tuple[Array, ...]]:
-    """Whether all records have the same gaps, and a pattern with NaN in them."""
-
-    def compare() -> tuple[Array, tuple[Array, ...]]:
-        sums = tuple(signal if signal.ndim == 2 else jnp.sum(signal, axis=0) for signal in data)
-        same = [jnp.all(jnp.isnan(a) == jnp.isnan(b)) for a, b in zip(data, sums, strict=True)]
-        return same[0] & same[1], sums
-
-    none = jnp.array(True), tuple(jnp.zeros(signal.shape[-2:], signal.dtype) for signal in data)
-    return lax.cond(in_all_records(is_complete(*data)), lambda: none, compare)
+def totals_of(result: Passes) -> tuple[Array, Array]:
+    """What `totals` returns."""
+    return jnp.where(is_ok(result), result.log_norm, jnp.nan), result.cost
 
 
-def _suits_parallel(samples: int, records: int) -> bool:
-    long_and_few = samples >= _PARALLEL_SAMPLES and records < _PARALLEL_RECORDS
-    return long_and_few and jax.default_backend() != "cpu"
+def _jvp(function: Callable[[Records], T], records: Records, change: Records) -> tuple[T, T]:
+    """`jax.jvp` in only those leaves that move."""
+    leaves, structure = jax.tree.flatten(records)
+    tangents = dict(enumerate(jax.tree.leaves(change)))
+    moving = {
+        i: tangent for i, tangent in tangents.items() if not isinstance(tangent, SymbolicZero)
+    }
+
+    def of_moving(values: dict[int, Array]) -> T:
+        return function(structure.unflatten(values.get(i, leaf) for i, leaf in enumerate(leaves)))
+
+    return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))
 
 
-def _by_kalman(
-    request: Request, record: _Record, pattern: Any, length: int, order: ModuleType = segments
-) -> Result:
-    steps = kalman.gain_step, kalman.signal_step
-    recursion = Recursion(*steps, lambda spread: spread, _describer(request), shortcut.try_sweep)
-    job = Job(recursion, record.stages, record.data, pattern, is_complete(*pattern), length)
-    return _estimate(request, record, job, record.belief.spread, order)
+def _drive(records: Records, request: Request, method: str) -> Passes:
+    """`_alone`, which under `vmap` joins the records of one model into one batch."""
+    if records.y.shape[1] <= _FEW_SAMPLES:
+        return scanned.run(records, request)
 
+    def together(axes: tuple[Records], records: Records) -> Passes:
+        if jax.tree.leaves((axes[0].stages, axes[0].belief.uncertainty)):
+            one = partial(_drive, request=request, method=method)
+            return (
+                loops.map_in_turn(one, axes, records)
+                if on_one_cpu()
+                else jax.vmap(plain, axes)(records)
+            )
+        own = jax.vmap(lambda r: (r.belief.coordinates, r.u, r.y), axes)(records)
+        coordinates, u, y = (a.reshape(len(a) * a.shape[1], *a.shape[2:]) for a in own)
+        joined = Records(records.stages, records.belief._replace(coordinates=coordinates), u, y)
+        result = _drive(joined, request, method)
+        return jax.tree.map(lambda a: a.reshape(*own[2].shape[:2], *a.shape[1:]), result)
 
-def _by_cholesky(request: Request, record: _Record, length: int) -> Result:
-    steps = cholesky.gain_step, cholesky.signal_step
-    recursion = Recursion(*steps, lambda state: state[0], _describer(request))
-    no_gaps = jax.tree.map(lambda a: jnp.zeros((length, a.shape[1]), a.dtype), record.data)
-    job = Job(recursion, record.stages, record.data, no_gaps, jnp.array(True), length)
-    band = cholesky.empty_band(stage_of(record.stages, False))
-    return _estimate(request, record, job, (record.belief.spread, band), segments)
+    def alone(records: Records) -> Passes:
+        in_turn = on_one_cpu() and method != "parallel"
+        return tabulated.run(records, request) if in_turn else plain(records)
 
+    def plain(records: Records) -> Passes:
+        count, length, _ = records.y.shape
+        suits = length >= _PARALLEL_SAMPLES and count < _PARALLEL_RECORDS
+        if method == "parallel" or method == "auto" and suits and jax.default_backend() != "cpu":
+            return scanned.run(records, request, parallel.side_by_side)
+        return scanned.run(records, request)
 
-def _describer(request: Request) -> Any:
-    if request.task == "smooth" or request.lag:
-        return back_gains
-    if request.task == "filter" and request.covariances:
-        return kalman.filtered_covariances
-    return lambda *_: None
-
-
-def _estimate(request: Request, record: _Record, job: Job, state: Any, order: ModuleType) -> Result:
-    through = order.smooth_record if request.task == "smooth" else order.filter_record
-    job = job._replace(keeps_rows=request.task != "likelihood")
-    state, mean, totals, rows = through(job, state, record.belief.mean)
-    final = Belief(mean, job.recursion.spread(state))
-
-    # An overflow stays in the state for good. The cost takes a pass of its own to read.
-    evidence = mean, final.spread.cov, totals.cost if request.task == "likelihood" else 0
-    ok = (totals.faults == 0) & jnp.isfinite(jnp.hstack([jnp.ravel(a) for a in evidence])).all()
-    result = Result(None, None, None, totals.log_norm - totals.cost / 2, totals.cost, final, ok)
-    if request.task == "likelihood":
-        return result
-    result = result._replace(innovations=rows.innovations)
-    if not request.lag:
-        return result._replace(means=rows.means, covs=rows.details if request.covariances else None)
-
-    gains, errors = rows.details
-    lag, real, backlog = request.lag, jnp.ones(job.samples, bool), record.backlog
-    fresh = Backlog(rows.means, rows.surprise, gains, errors if request.covariances else None, real)
-    if backlog is None:
-        backlog = jax.tree.map(lambda a: jnp.zeros((lag, *a.shape[1:]), a.dtype), fresh)
-    *estimates, backlog = look_back(backlog, fresh)
-    means, covs = jax.tree.map(lambda a: a[lag:], estimates)
-    revised = jax.tree.map(lambda a: a[:lag], tuple(estimates))
-    return result._replace(means=means, covs=covs, backlog=backlog, revised=revised)
+    return with_vmap_rule(alone, together)(records)

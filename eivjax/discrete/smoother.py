@@ -1,150 +1,198 @@
 """The backward pass that turns filtered estimates into smoothed ones.
 
-It carries the *evidence* of the later samples about the predicted state: a vector `rho`, such
-that the state's Gaussian error has the conditional mean `cov @ rho`, followed by the values of
-the state's unknowns. This solves the least-squares problem of Markovsky and De Moor (2005,
-eq. 7) for any `D` and any start, and inverts no covariance of the state.
+It solves the least-squares problem of Markovsky and De Moor (2005, eq. 7) for any `D` and any
+start. What the later samples say of the next coordinates comes in two forms:
+
+- the *adjoint*, which corrects their mean by `cov @ adjoint` (Bryson and Frazier). It inverts
+  nothing, but cancels where the later samples know far more than the earlier ones;
+- their smoothed *value* (Rauch, Tung and Striebel), which never meets a mean that has run away,
+  but magnifies rounding where the later samples know little.
+
+Each coordinate takes the form that suits it.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from eivjax.discrete.belief import mark_undetermined
-from eivjax.discrete.kalman import Errors
-from eivjax.discrete.stages import Signals, Stages, split_signals
-from eivjax.discrete.unknowns import Link, drop_residue, exact_signals
-from eivjax.numerics.batching import in_all_records
-from eivjax.numerics.small import congruence, outer, product
-
-
-class BackGains(NamedTuple):
-    """What the signals of one sample need on the way back.
-
-    Attributes:
-        transition: From the later evidence to this sample's.
-        drive: From this sample's prediction error to the same.
-        correction: From the later evidence to the correction of each filtered signal.
-    """
-
-    transition: Array
-    drive: Array
-    correction: Signals
+from eivjax.discrete.belief import Uncertainty
+from eivjax.discrete.elimination import Regression
+from eivjax.discrete.kalman import Gains, on_known, prediction
+from eivjax.discrete.stages import Sizes
+from eivjax.numerics import scaled
+from eivjax.numerics.batching import select
+from eivjax.numerics.small import congruence, deviations, diagonal, product
 
 
-class BackErrors(NamedTuple):
-    """What the covariances of one sample need besides, as rows on the filter's sources."""
-
-    sources: Array
-    filtered: Signals
-    state: Array
-    evidence: Array
-    unknown: Signals
-    link: Link
-
-
-class Doubt(NamedTuple):
-    """The error of the evidence.
+class Information(NamedTuple):
+    """What the later samples know of the coordinates, whatever their measured values.
 
     Attributes:
-        on_state: Its rows on the Gaussian error of the predicted state.
-        cov: The covariance of the rest, which comes from later noise.
-        undetermined: Projects on the state's unknowns that no later sample determines.
+        N: The covariance of the adjoint.
+        P: The covariance of the smoothed values.
+        M: Entry `[j, k]` is the derivative of value `k` in the predicted mean of coordinate `j`.
+        seen: The unknowns that some later output sees.
+        vast: The values whose variance cannot be represented.
+        has_values: Whether `P`, `M` and the values are there; only elimination gives them.
     """
 
-    on_state: Array
+    N: Array
+    P: Array
+    M: Array
+    seen: Array
+    vast: Array
+    has_values: Array
+
+    def measure(self) -> tuple[Array, Array]:
+        """All its numbers, and what a change in each is large or small beside."""
+        N, P, M, *flags = self
+        exact = jnp.hstack(flags).astype(N.dtype)
+        sizes = jnp.stack([deviations(N, N), deviations(P, P), deviations(N, P) + jnp.abs(M)])
+        return jnp.append(jnp.stack([N, P, M]), exact), jnp.append(sizes, jnp.zeros_like(exact))
+
+
+class Smoothing(NamedTuple):
+    """What one sample does on the way back.
+
+    The maps take the sample's (coordinates, measured u, measured y), followed by the *evidence*:
+    the adjoint and the value of the next coordinates.
+
+    Attributes:
+        earlier: To the evidence on this sample's coordinates.
+        targets: To the smoothed targets.
+        adjoint: To the derivative of the log-likelihood in each source's mean.
+        cov, undetermined: Of the smoothed targets.
+        N: The covariance of `adjoint`, past the coordinates.
+        M: The derivative of each smoothed target in each source's mean.
+        cancelled: Whether digits were lost because this step, or the next, was no elimination.
+    """
+
+    earlier: Array
+    targets: Array
+    adjoint: Array
     cov: Array
     undetermined: Array
+    N: Array
+    M: Array
+    cancelled: Array
 
 
-def no_evidence(n: int, dtype: np.dtype) -> tuple[Array, Doubt]:
-    """The evidence after the last sample."""
-    doubt = Doubt(
-        jnp.zeros((2 * n, n), dtype), jnp.zeros((2 * n, 2 * n), dtype), jnp.eye(n, dtype=dtype)
-    )
-    return jnp.zeros(2 * n, dtype), doubt
+def no_information(n: int, dtype: np.dtype) -> Information:
+    """After the last sample."""
+    zeros, none = jnp.zeros((n, n), dtype), jnp.zeros(n, bool)
+    return Information(zeros, zeros, zeros, none, none, jnp.array(False))
 
 
-@jax.jit
-def back_gains(stage: Stages, errors: Errors) -> tuple[BackGains, BackErrors]:
-    """The backward gains of one sample."""
-    link, sources, Y = errors.resolution.link, errors.sources, errors.innovations
-    (m, k), n, r = stage.output.shape, len(errors.state), len(link.hidden.u)
-    Y_cov = product(Y, sources)
+def adjoint_step(
+    later: Information, gains: Gains, after: Uncertainty, sizes: Sizes
+) -> tuple[Information, Smoothing]:
+    """Carry the information back over a step in the textbook form, by the adjoint alone."""
+    n, X, F, filtered = sizes.n, gains.filtered.cross, gains.predict, gains.filtered
+    with_adjoint, last = -product(later.N, X.T), slice(len(X) - len(filtered.cov), None)
+    cov = filtered.cov + product(X[last], with_adjoint[:, last])
+    M = filtered.mean.T + product(F.T, with_adjoint)
+    targets = jnp.concatenate([on_known(filtered.mean, sizes), X, jnp.zeros_like(X)], axis=1)
+    adjoint, N, own_N = _adjoint(later, gains, sizes)
+    earlier = jnp.pad(adjoint[:n], ((0, n), (0, 0)))
+    cancelled = _next_coordinates(later, after).cancels
+    smoothing = Smoothing(earlier, targets, adjoint, cov, filtered.undetermined, N, M, cancelled)
+    return no_information(n, N.dtype)._replace(N=own_N), smoothing
 
-    # The sources' conditional mean is `sources @ weights.T @ (rho, innovations)`. The next state
-    # is already uncorrelated with the innovations, but only up to rounding, which a large prior
-    # variance would magnify; so the correlation is removed once more.
-    def add_output(weights: Array, output: Any) -> tuple[Array, None]:
-        row, row_cov, unit, precision = output
-        return weights + outer((unit - product(weights, row_cov)) * precision, row), None
 
-    outputs = (Y, Y_cov, np.eye(m, n + m, n, Y.dtype), errors.precisions)
-    weights, _ = lax.scan(
-        add_output, jnp.pad(errors.state, ((0, m), (0, 0))), outputs, reverse=True
-    )
-    unexplained = np.eye(m, n + m, n, Y.dtype) - product(Y_cov, weights.T)
-    evidence = jnp.concatenate([weights[:, :n].T, product(link.gain.T, unexplained)])
+def _adjoint(later: Information, gains: Gains, sizes: Sizes) -> tuple[Array, Array, Array]:
+    """The map to every source's adjoint, its covariance, and that of the coordinates' alone."""
+    F, whiten, n = gains.predict, gains.whiten, sizes.n
 
-    carried = jnp.pad(link.carried[k:], ((n, 0), (0, 0)))
-    through_state = product(product(errors.true, sources), errors.state.T)
-    gains = BackGains(
-        transition=jnp.concatenate([evidence[:, :n], carried], axis=1),
-        drive=product(evidence[:, n:], errors.unmix),
-        correction=split_signals(
-            stage, jnp.concatenate([through_state, link.carried[:k]], axis=1), r
+    def covariance(F: Array, whiten: Array) -> Array:
+        return congruence(F.T, later.N) + product(whiten.T, whiten)
+
+    surprise = product(whiten.T, on_known(whiten, sizes))
+    adjoint = jnp.concatenate([-surprise, F.T, jnp.zeros_like(F.T)], axis=1)
+    return adjoint, covariance(F[:, n:], whiten[:, n:]), covariance(F[:, :n], whiten[:, :n])
+
+
+def value_step(
+    later: Information, gains: Gains, regression: Regression, after: Uncertainty, sizes: Sizes
+) -> tuple[Information, Smoothing]:
+    """The same over an elimination, in both forms."""
+    n, dtype = sizes.n, later.N.dtype
+    following = _next_coordinates(later, after)
+    regress = jnp.any(following.by_value)
+    readout = select(regress, regression.rest, gains.filtered)
+    J, X, F = jnp.where(regress, regression.slope, 0), readout.cross, gains.predict
+    own, last = slice(len(J) - n, None), slice(len(J) - len(readout.cov), None)
+
+    with_adjoint = product(following.M, J.T) - product(later.N, X.T)
+    with_value = product(following.P, J[last].T) + product(following.M.T, X[last].T)
+    cov = readout.cov + product(J[last], with_value) + product(X[last], with_adjoint[:, last])
+    M = readout.mean.T + product(F.T, with_adjoint)
+    adjoint, N, own_N = _adjoint(later, gains, sizes)
+
+    # A target is undetermined if it follows the predicted mean of an unknown.
+    share = scaled.residue_share(True, dtype)
+    terms = product(jnp.abs(following.M), jnp.abs(J.T))
+    follows = after.unknown[:, None] & (jnp.abs(with_adjoint) > share * terms)
+    undetermined = readout.undetermined | jnp.any(follows, axis=0)
+    overflows = ~(diagonal(cov) < 4.0 ** (2 * scaled.plain_range(dtype) - 2))
+    vast = jnp.any((J != 0) & following.vast[None], axis=1) | jnp.pad(overflows, (last.start, 0))
+
+    P, unknown, sound = cov[len(cov) - n :, len(cov) - n :], regression.unknown, ~vast[own]
+    terms = jnp.abs(readout.mean.T[:n, own]) + product(jnp.abs(F.T[:n]), terms[:, own])
+    is_open = undetermined[own] & unknown
+    among_unknowns = jnp.where(is_open[:, None] & is_open[None], M[:n, own], 0)
+    reached = regression.sees | jnp.any((F[:, :n] != 0) & later.seen[:, None], axis=0)
+    information = Information(
+        N=own_N,
+        P=jnp.where(sound[:, None] & sound[None], (P + P.T) / 2, 0),
+        M=jnp.where(
+            unknown[:, None],
+            scaled.drop_residue(among_unknowns, terms, share),
+            jnp.where(sound[None], M[:n, own], 0),
         ),
-    )
-    filtered, unknown = (
-        split_signals(stage, errors.true, r),
-        exact_signals(stage, link.carried[:k], r),
-    )
-    return gains, BackErrors(
-        sources, filtered, errors.state, product(evidence[:, n:], Y), unknown, link
+        seen=unknown & reached,
+        vast=vast[own],
+        has_values=jnp.array(True),
     )
 
-
-def evidence_step(gains: BackGains, later: Array, surprise: Array) -> tuple[Array, Signals]:
-    """Add one sample to the evidence, and correct that sample's filtered signals."""
-    corrections = jax.tree.map(lambda gain: product(gain, later), gains.correction)
-    return product(gains.transition, later) + product(gains.drive, surprise), corrections
-
-
-@jax.jit
-def doubt_step(gains: BackGains, errors: BackErrors, later: Doubt) -> tuple[Doubt, Signals]:
-    """The same for the errors: return the earlier doubt and the smoothed covariances."""
-    n, link = len(errors.state), errors.link
-    later_rows = product(later.on_state, errors.state)
-    undetermined, marks = lax.cond(
-        in_all_records(jnp.all(link.carried == 0)),
-        lambda: (link.lost, link.hidden),
-        lambda: _trace_undetermined(errors, later.undetermined),
-    )
-
-    def covariance(filtered: Array, correction: Array, marked: Array) -> Array:
-        now = congruence(filtered - product(correction, later_rows), errors.sources)
-        return mark_undetermined(now + congruence(correction, later.cov), marked)
-
-    rows = errors.evidence + product(gains.transition, later_rows)
-    cov = congruence(rows[:, n:], errors.sources[n:, n:]) + congruence(gains.transition, later.cov)
-    covariances = jax.tree.map(covariance, errors.filtered, gains.correction, marks)
-    return Doubt(rows[:, :n], cov, undetermined), covariances
+    corrected = jnp.concatenate([prediction(gains, after, sizes), after.cov], axis=1)
+    smoothed = [following.scale[:, None] * corrected, jnp.diag(following.by_value).astype(dtype)]
+    targets = jnp.concatenate([on_known(readout.mean, sizes), X, jnp.zeros_like(X)], axis=1)
+    targets += product(J, jnp.concatenate(smoothed, axis=1))
+    earlier = jnp.concatenate([adjoint[:n], jnp.where(sound[:, None], targets[own], 0)])
+    cancelled = following.cancels & ~later.has_values
+    smoothing = Smoothing(earlier, targets, adjoint, cov, undetermined | vast, N, M, cancelled)
+    return information, smoothing
 
 
-def _trace_undetermined(errors: BackErrors, later: Array) -> tuple[Array, Signals]:
-    """Which of this sample's unknowns stay undetermined, and which signals depend on them."""
-    link, unknown = lax.stop_gradient((errors.link, errors.unknown))
+class _Smoothed(NamedTuple):
+    """The next coordinates given all samples.
 
-    def depends(rows: Array, hidden: Array) -> Array:
-        scores = jnp.log(jnp.abs(rows)) + link.log_scale
-        largest = jnp.max(scores, axis=1, keepdims=True, initial=jnp.finfo(rows.dtype).min)
-        rows = jnp.sign(rows) * jnp.exp(scores - largest)
-        terms = jnp.sum(product(jnp.abs(rows), jnp.abs(later)) * jnp.abs(rows), axis=1)
-        return hidden | (drop_residue(jnp.sum(product(rows, later) * rows, axis=1), terms) > 0)
+    Attributes:
+        by_value: Those that take their value.
+        scale: That of the others' corrected mean; zero for these, and for the vast.
+        cancels: Whether the adjoint alone would lose too many digits.
+    """
 
-    terms = congruence(jnp.abs(link.rotation), jnp.abs(later))
-    earlier = drop_residue(congruence(link.rotation, later), terms) + link.lost
-    return earlier, jax.tree.map(depends, unknown, link.hidden)
+    by_value: Array
+    scale: Array
+    P: Array
+    M: Array
+    vast: Array
+    cancels: Array
+
+
+def _next_coordinates(later: Information, after: Uncertainty) -> _Smoothed:
+    """Take each column of `M`, and each entry of `P`, from the form that keeps its digits."""
+    dtype, finite = later.N.dtype, ~after.unknown
+    eps, cov = jnp.finfo(dtype).eps, jnp.where(finite[:, None] & finite[None], after.cov, 0)
+    M = np.eye(len(cov), dtype=dtype) - product(later.N, cov)
+    left, variances = jnp.sum(cov * M.T, axis=1), diagonal(cov)
+    by_value = later.has_values & (later.seen | (left < eps ** (1 / 6) * variances))
+    vast = jnp.where(by_value, later.vast, after.mean_exponent > 2 * scaled.plain_range(dtype) - 2)
+    scale = jnp.where(by_value | vast, 0, scaled.power_of_two(after.mean_exponent, dtype))
+    M = jnp.where(by_value[None], later.M, M * scale[None])
+    P = scale[:, None] * product(cov, M)
+    P = jnp.where(by_value[:, None], jnp.where(by_value[None], later.P, P.T), P)
+    return _Smoothed(by_value, scale, P, M, vast, jnp.any(left < eps ** (2 / 5) * variances))

@@ -1,93 +1,68 @@
-"""A discrete-time model as the recursions see it."""
+"""A discrete-time model as the recursions see it: linear maps of a few *sources*.
 
-from typing import Any, NamedTuple
+The sources of a sample are the state, minus the true input, minus the true output, and the
+disturbance. Before the system is consulted their means are the predicted state, minus the
+measurements, and zero; their covariances are the state's and the noise's. The system then says
+that `C x + D u + H d - y` is zero, and gives the next state.
+"""
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from types import ModuleType
+from typing import NamedTuple
 
-from eivjax.numerics.small import product
+import numpy as np
+from jax import Array
+
+
+class Sizes(NamedTuple):
+    """The lengths of the state, input, output, disturbance, and what the caller calls the state."""
+
+    n: int
+    r: int
+    m: int
+    q: int
+    reported: int
+
+    @property
+    def signals(self) -> dict[str, slice]:
+        """Where each estimated signal lies when all are stacked."""
+        ends = np.cumsum([0, self.reported, self.r, self.m, self.q]).tolist()
+        return {name: slice(*ends[i : i + 2]) for i, name in enumerate("xuyd")}
+
+    @property
+    def stacked(self) -> int:
+        """The length of the stacked signals."""
+        return self.reported + self.r + self.m + self.q
 
 
 class Stages(NamedTuple):
-    """Maps of the true (state, input, disturbance), of sizes (n, r, q), and the noise.
+    """Both fields lead with a time axis, whose last entry holds for all later samples.
 
-    Every field has a leading axis of one length: 1 (time-invariant), 2 (time-invariant from the
-    second sample on) or the record's. A single stage is the same without that axis.
+    Its length is 1, 2 or the record's. A single stage is the same without that axis.
 
     Attributes:
-        dynamics: `[A B G]`, to the next state.
-        output: `[C D H]`, to the true output.
-        report: To what the caller calls the state.
+        rows: From the sources to the output equations, the next state and the stacked signals.
         noise: The covariance of (input noise, output noise, disturbance).
-        observable: Projects out the states that no output ever sees; `run` fills it in.
     """
 
-    dynamics: Array
-    output: Array
-    report: Array
+    rows: Array
     noise: Array
-    observable: Any = None
 
 
-class Signals(NamedTuple):
-    """One value for each of the estimated signals."""
-
-    x: Any
-    u: Any
-    y: Any
-    d: Any
-
-
-def state_space_stages(
-    A: Array,
-    B: Array,
-    C: Array,
-    D: Array,
-    G: Array,
-    H: Array,
-    measurement: Array,
-    disturbance: Array,
+def make_stages(
+    output: Array, dynamics: Array, report: Array, V: Array, W: Array, xp: ModuleType
 ) -> Stages:
-    """The stages of a state-space model; a matrix with a third axis varies in time."""
-    matrices = (A, B, C, D, G, H, measurement, disturbance)
-    count = max((len(M) for M in matrices if M.ndim == 3), default=1)
-    A, B, C, D, G, H, V, Vd = (jnp.broadcast_to(M, (count, *M.shape[-2:])) for M in matrices)
-    dynamics = jnp.concatenate([A, B, G], axis=2)
-    report = jnp.broadcast_to(jnp.eye(A.shape[1], dynamics.shape[2], dtype=A.dtype), dynamics.shape)
-    k, q = V.shape[1], Vd.shape[1]
-    noise = jnp.pad(V, ((0, 0), (0, q), (0, q))) + jnp.pad(Vd, ((0, 0), (k, 0), (k, 0)))
-    return Stages(dynamics, jnp.concatenate([C, D, H], axis=2), report, noise)
+    """Stages from maps of the true (state, input, disturbance), and the two covariances.
 
-
-def varies(stages: Stages) -> bool:
-    """Whether the model goes on changing after the first sample."""
-    return len(stages.noise) > 2
-
-
-def stage_keys(stages: Stages, first: Array | int, length: int) -> Any:
-    """One key for `stage_of` for each sample from `first` on.
-
-    A time-varying model is its own key: a loop that indexed it instead would need, for its
-    gradient, an array of the whole record's size at every step.
+    Each argument is one matrix, or a stack of them.
     """
-    if varies(stages):
-        return jax.tree.map(lambda field: lax.dynamic_slice_in_dim(field, first, length), stages)
-    return first + jnp.arange(length) == 0
-
-
-def stage_of(stages: Stages, key: Any) -> Stages:
-    """The stage that a key stands for; `False` is any sample but the first."""
-    if varies(stages):
-        return key
-    if len(stages.noise) == 1:
-        return jax.tree.map(lambda field: field[0], stages)
-    return jax.tree.map(lambda field: jnp.where(key, field[0], field[1]), stages)
-
-
-def split_signals(stage: Stages, true: Array, r: int) -> Signals:
-    """The signals that follow from the true (state, input, disturbance), given along axis 0."""
-    n = len(stage.dynamics)
-    return Signals(
-        product(stage.report, true), true[n : n + r], product(stage.output, true), true[n + r :]
-    )
+    (m, k), n, q = output.shape[-2:], dynamics.shape[-2], W.shape[-1]
+    r, count = k - n - q, max(len(M) if M.ndim == 3 else 1 for M in (output, dynamics, V, W))
+    unit = np.eye(k, dtype=V.dtype)
+    maps = (output, dynamics, report, unit[n : n + r], output, unit[n + r :])
+    rows = xp.concatenate([xp.broadcast_to(M, (count, *M.shape[-2:])) for M in maps], axis=1)
+    equations = xp.broadcast_to(np.eye(rows.shape[1], m, dtype=V.dtype), (*rows.shape[:2], m))
+    rows = xp.concatenate([rows[..., :n], -rows[..., n : n + r], equations, rows[..., n + r :]], 2)
+    V, W = (xp.broadcast_to(M, (count, *M.shape[-2:])) for M in (V, W))
+    apart = xp.zeros((count, r + m, q), V.dtype)
+    top, bottom = xp.concatenate([V, apart], 2), xp.concatenate([apart.swapaxes(1, 2), W], 2)
+    return Stages(rows, xp.concatenate([top, bottom], axis=1))

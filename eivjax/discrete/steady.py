@@ -1,14 +1,14 @@
 """The time-invariant filter and smoother (Markovsky and De Moor, 2005, Notes 3 and 4)."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.linalg import block_diag, solve_triangular
 
 from eivjax.discrete.belief import Belief, gaussian_belief
-from eivjax.discrete.run import Request, Result, run
-from eivjax.discrete.stages import state_space_stages
+from eivjax.discrete.passes import Passes
 from eivjax.model.resolved import Model
 from eivjax.model.results import SteadyState
 from eivjax.model.systems import StateSpace
@@ -23,6 +23,10 @@ NO_STEADY_STATE = (
     "outputs do not see a mode that is not stable (it is not detectable), or no noise drives a "
     "mode on the unit circle, such as a constant offset, or zero noise makes the problem singular. "
     "Measure that mode, add noise or a disturbance, or use the time-varying filter (steady=False)."
+)
+SINGULAR_START = (
+    "initial makes the time-invariant smoother's problem singular{where}: with this prior an exact "
+    "output is predicted exactly. Give the start a positive variance, or use steady=False."
 )
 SMOOTHER_GAPS = (
     "u or y has missing values, but the time-invariant smoother needs a complete record. "
@@ -61,36 +65,14 @@ def steady_state(model: Model) -> SteadyState:
     return nan_unless(result.ok, result)
 
 
-def run_steady(
-    model: Model,
-    belief: Belief,
-    u: Array,
-    y: Array,
-    request: Request,
-    backlog: Any = None,
-    valid: Array | bool = True,
-    resumed: bool = False,
-) -> Result:
-    """`run` with the settled gains from the first sample on.
+def settled_start(model: Model, prior: Belief) -> tuple[Belief, Array]:
+    """The prior's mean with the settled covariance, and whether there is one.
 
-    The filter is the ordinary one, started at the settled covariance: it stays there, except that
-    a gap raises the covariance for a while. A `resumed` filter goes on as it was.
+    The ordinary filter stays there, except that a gap raises the covariance for a while.
     """
     settled, n = _settle(model), len(model.A)
-    valid = valid & jnp.isfinite(settled.gain).all()
-    stages, start = (
-        state_space_stages(*model),
-        gaussian_belief(belief.mean, settled.sources[:n, :n]),
-    )
-    if request.task != "smooth":
-        return run(stages, belief if resumed else start, u, y, request, backlog, valid)
-    forward = request._replace(task="filter", covariances=False)
-    result = run(stages, start, u, y, forward, None, valid)
-    means, covs = _smooth(model, settled, belief, result, request)
-    # A gap, or a prior that makes the problem singular, leaves the smoother without an answer.
-    complete = ~(jnp.isnan(u).any() | jnp.isnan(y).any())
-    ok = result.ok & complete & jnp.isfinite(means.y).all()
-    return nan_unless(ok, result._replace(means=means, covs=covs, ok=ok))
+    start = gaussian_belief(prior.mean, settled.sources[:n, :n], np.zeros(n, bool))
+    return start, jnp.isfinite(settled.gain).all()
 
 
 def _settle(model: Model) -> _Settled:
@@ -131,9 +113,7 @@ def _as_system(model: Model, settled: _Settled) -> StateSpace:
     )
 
 
-def _smooth(
-    model: Model, settled: _Settled, prior: Belief, filtered: Result, request: Request
-) -> tuple[Any, Any]:
+def smooth(model: Model, prior: Belief, filtered: Passes, covariances: bool, method: str) -> Passes:
     """Note 3, in covariance form, which also allows exact channels and any D or start.
 
     With the settled P and s(T) = 0, eqs. 11 and 13 give the exact smoother of a record that goes
@@ -141,7 +121,7 @@ def _smooth(
     those zeros say, plus a transient for the difference between the prior and the settled one.
     """
     assert filtered.means is not None and filtered.innovations is not None
-    n, method = len(model.A), request.method
+    settled, n = _settle(model), len(model.A)
     F, root = settled.next_error[:, :n], jnp.linalg.cholesky(settled.innovation_cov)
     whitened = solve_triangular(root, settled.innovation, lower=True)
     C = whitened[:, :n]
@@ -157,9 +137,9 @@ def _smooth(
     gain = settled.error @ settled.sources @ settled.next_error.T
     correction = adjoint @ gain.T + transient @ (settled.error[:, :n] - gain @ information @ F).T
     parts = jnp.split(correction, _boundaries(model), axis=1)
-    means = type(filtered.means)(*map(jnp.add, filtered.means, parts))
-    if not request.covariances:
-        return means, None
+    means = {name: filtered.means[name] + part for name, part in zip("xuyd", parts, strict=True)}
+    if not covariances:
+        return filtered._replace(means=means)
 
     # The covariances are those of mid-record, written as a sum of semidefinite terms.
     leak = (C.T @ whitened + F.T @ information @ settled.next_error)[:, n:]
@@ -167,7 +147,7 @@ def _smooth(
     error = settled.error - gain @ information @ settled.next_error
     cov = _transformed(settled.sources, error) + _transformed(future_noise, gain)
     covs = (jnp.broadcast_to(V, (len(adjoint), *V.shape)) for V in _blocks(model, cov))
-    return means, type(means)(*covs)
+    return filtered._replace(means=means, covs=dict(zip("xuyd", covs, strict=True)))
 
 
 def _start_shift(prior: Belief, P: Array, information: Array, adjoint: Array) -> Array:

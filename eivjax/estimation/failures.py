@@ -10,7 +10,7 @@ from jax import Array
 
 from eivjax.continuous.steady import weighted_steady_state
 from eivjax.discrete import steady
-from eivjax.estimation.program import Options, Problem, settle
+from eivjax.estimation.program import Options, Problem, is_singular, settle
 from eivjax.model.arrays import concrete
 from eivjax.model.noise import Noise, Weights
 from eivjax.model.records import require_no_infinity
@@ -20,11 +20,20 @@ from eivjax.model.systems import System
 _SINGULAR = (
     "noise makes the problem singular{where}: some combination of the measured outputs has zero "
     "variance, so the model predicts it exactly. Give those channels a positive variance in "
-    "noise.output or noise.input, or leave out channels that repeat others. If the variances are "
-    "positive, the numbers have outgrown {dtype}, as an unstable prediction does in a long gap: "
-    "split the record there, rescale the model, or use float64."
+    "noise.output or noise.input, or leave out channels that repeat others."
 )
-_PARALLEL = " Or the parallel scan has lost accuracy on this model: try method='sequential'."
+_OVERFLOW = (
+    "The measurements lie so far from the model's prediction{where} that the cost has outgrown "
+    "{dtype}. An unstable system does that if no noise covers its growth. Check the model and the "
+    "units, give the input or a disturbance a positive variance, or use float64."
+)
+_CHOLESKY_GAPS = (
+    "u or y has missing values, but method='cholesky' needs a complete record. Use 'auto'."
+)
+_CHOLESKY_DIGITS = (
+    "method='cholesky' would lose digits in {dtype}: the spectrum of the equation error nearly "
+    "vanishes, as it does with poles near the unit circle and little input noise. Use 'auto'."
+)
 _WEIGHTED = (
     "The weighted problem has no finite solution in {dtype}{where}. "
     "Rescale the model and the weights, or use float64."
@@ -54,8 +63,15 @@ def raise_if_failed(ok: Array, problem: Problem, options: Options) -> None:
         raise_if_unsettled(settle(problem.system, problem.noise).ok, problem.system, problem.noise)
         if options.task == "smooth" and (_has_nan(problem.u) or _has_nan(problem.y)):
             raise ValueError(steady.SMOOTHER_GAPS)
-    message = _SINGULAR.format(where=where, dtype=problem.y.dtype)
-    raise ValueError(message + _PARALLEL * (options.method == "parallel"))
+    if np.any(is_singular(problem, options.hold)):
+        message = _SINGULAR
+    elif options.method == "cholesky":
+        message = _CHOLESKY_GAPS if _has_nan(problem.u) or _has_nan(problem.y) else _CHOLESKY_DIGITS
+    elif options.steady and options.task == "smooth":
+        message = steady.SINGULAR_START
+    else:
+        message = _OVERFLOW
+    raise ValueError(message.format(where=where, dtype=problem.y.dtype))
 
 
 def raise_if_unsettled(ok: Array, system: System, noise: Noise) -> None:

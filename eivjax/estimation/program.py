@@ -1,96 +1,105 @@
-"""The one compiled program behind each call: choose the algorithm and map it over the records."""
+"""What the estimators compute for a `Problem`: from the host if they can, else as one program."""
 
-import functools
-import math
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple, TypeVar
+from functools import partial
+from types import ModuleType
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from eivjax.continuous.clock import Timeline
-from eivjax.continuous.sampled import sampled_belief, sampled_clock, sampled_stages
-from eivjax.continuous.weighted import run_weighted
-from eivjax.discrete.belief import Belief, gaussian_belief
-from eivjax.discrete.run import Request, empty_backlog, run
-from eivjax.discrete.stages import Stages, state_space_stages
-from eivjax.discrete.steady import run_steady, steady_state
+from eivjax.continuous.sampled import sampled_clock
+from eivjax.discrete.passes import Request
+from eivjax.discrete.run import is_ok
+from eivjax.discrete.stages import Sizes
+from eivjax.discrete.steady import steady_state
+from eivjax.estimation import host, traced
+from eivjax.estimation.problem import Options, Problem, belief_of, sizes_of
+from eivjax.estimation.traced import Outcome
 from eivjax.model.arrays import common_dtype
-from eivjax.model.checks import count
-from eivjax.model.noise import Gaussian, Noise, Weights
-from eivjax.model.resolved import Model, is_valid, resolve, resolve_prior
+from eivjax.model.noise import Noise, Weights
+from eivjax.model.resolved import Model, is_valid, resolve
 from eivjax.model.results import Estimate, FilterState, Rows, SteadyState
-from eivjax.model.systems import DifferenceEquation, System
-from eivjax.numerics.batching import nan_unless
+from eivjax.model.systems import System
+from eivjax.numerics.batching import nan_in_place_unless, nan_unless
 from eivjax.numerics.compilation import frugal_jit
-from eivjax.numerics.sharding import placed_by_compiler
 
-T = TypeVar("T")
+__all__ = ["Options", "Problem"]
 
-_FEW_NUMBERS = 256
-
-
-class Options(NamedTuple):
-    """The part of a call that is fixed at compilation."""
-
-    task: Literal["likelihood", "filter", "smooth"]
-    hold: str = "zero"
-    method: str = "auto"
-    lag: int = 0
-    steady: bool = False
-    covariances: bool = True
+_program = frugal_jit("options", is_small=traced.is_small)
 
 
-class Problem(NamedTuple):
-    """The arrays of a call, in one precision. The last four may lead with axes of records."""
+class Score(NamedTuple):
+    """Sums over the records, and their gradients by (system, noise, prior)."""
 
-    system: Any
-    noise: Any
-    prior: Gaussian | None
-    state: FilterState | None
-    u: Array
-    y: Array
-    timeline: Timeline | None
-
-    def batches(self) -> dict[str, tuple[int, ...]]:
-        """The leading axes of each field that can have some."""
-        return {
-            "state": () if self.state is None else self.state.mean.shape[:-1],
-            "u": self.u.shape[:-2],
-            "y": self.y.shape[:-2],
-            "timeline": () if self.timeline is None else self.timeline.batch,
-        }
+    log_likelihood: Array
+    cost: Array
+    ok: Array
+    of_log_likelihood: tuple
+    of_cost: tuple
 
 
-def is_small(problem: Problem, options: Options) -> bool:
-    """Whether a call's run time hardly depends on how well it is compiled."""
-    records = math.prod(np.broadcast_shapes(*problem.batches().values()))
-    return records * problem.y.shape[-2] * max(problem.system.n_states, 4) <= _FEW_NUMBERS
-
-
-@frugal_jit("options", is_small=is_small)
 def estimate_records(problem: Problem, options: Options) -> Estimate:
     """The `Estimate` of every record."""
-    return over_records(functools.partial(_estimate, options=options), problem)
+    if (model := _host_model(problem, options)) is None:
+        return _traced_estimate(problem, options)
+    request = _request(options)(sizes_of(model, problem.timeline))
+    outcome = _host_outcome(problem, model, request, options)
+    return jax.device_put(_as_estimate(problem, options, outcome, np))
 
 
-@frugal_jit("options", is_small=is_small)
 def score_records(problem: Problem, options: Options) -> tuple[Array, Array, Array]:
     """The log-likelihood, cost and `ok` of every record."""
-    estimate = over_records(functools.partial(_estimate, options=options), problem)
-    return estimate.log_likelihood, estimate.cost, estimate.ok
+    if (model := _host_model(problem, options)) is None:
+        return _traced_score(problem, options)
+    request = Request(sizes_of(model, problem.timeline))
+    result, ok, *_ = _host_outcome(problem, model, request, options)
+    scores = nan_unless(ok, (result.log_norm - result.cost / 2, result.cost), np)
+    return jax.device_put((*scores, ok))
 
 
-@frugal_jit("options")
+def score_gradients(problem: Problem, options: Options) -> Score:
+    """The summed log-likelihood and cost with their gradients; in NumPy from a plain call."""
+    if (model := _host_model(problem, options)) is None:
+        return _traced_gradients(problem, options)
+    with np.errstate(all="ignore"):
+        result, *gradients = host.gradients(problem, model, options.hold)
+        ok = is_ok(result, np).all() & is_valid(*problem[:2], model, problem.prior, np)
+        cost = np.where(ok, result.cost.sum(), np.nan)
+        return Score(result.log_norm.sum() - cost / 2, cost, ok, *gradients)
+
+
+def fault_records(problem: Problem, options: Options) -> tuple[Array, Array, Array]:
+    """The fault scores of u and of y, and `ok`.
+
+    A score is a measurement's pull on the cost, over its standard deviation. Both are by-products
+    of the backward pass.
+    """
+    if (model := _host_model(problem, options)) is None:
+        return _traced_faults(problem, options)
+    request = Request(sizes_of(model, problem.timeline), data=True)
+    return jax.device_put(_faults(problem, _host_outcome(problem, model, request, options), np))
+
+
+def is_singular(problem: Problem, hold: str) -> Array:
+    """Which records measure an output that the model predicts exactly."""
+    options = Options("likelihood", hold)
+    if (model := _host_model(problem, options)) is None:
+        return traced.outcome(problem, options, Request).passes.singular
+    request = Request(sizes_of(model, problem.timeline))
+    return _host_outcome(problem, model, request, options).passes.singular
+
+
 def starting_state(problem: Problem, options: Options) -> FilterState:
     """The state before the first sample; NaN if the model or the prior is not valid."""
-    model = resolve(problem.system, problem.noise, problem.y.dtype)
-    belief, request = _belief(problem, model), _request(problem, model, options)
-    valid = is_valid(problem.system, problem.noise, model, problem.prior)
-    belief = nan_unless(valid, belief)
-    backlog = _backlog(problem, _stages(problem, model, options), request)
-    return FilterState(belief, backlog, _clock(problem, model), options.lag)
+    model = _host_model(problem, options)
+    if model is None or not is_valid(problem.system, problem.noise, model, problem.prior, np):
+        return _traced_start(problem, options)
+    belief = belief_of(problem, sizes_of(model, problem.timeline), problem.y.dtype, np)
+    clock = problem.timeline and sampled_clock(model, problem.timeline, problem.timeline.batch, np)
+    return jax.device_put(FilterState(belief, None, clock, 0))
 
 
 @frugal_jit()
@@ -102,124 +111,89 @@ def settle(system: System, noise: Noise) -> SteadyState:
     return settled.replace(ok=settled.ok & valid)
 
 
-def over_records(function: Callable[[Problem], T], problem: Problem) -> T:
-    """Map over each leading axis. What records share stays unbatched, so it is computed once."""
-    like = max(problem.y, problem.u, key=lambda signal: (signal.ndim, signal.shape[:-2]))
-    axes = like.ndim - 2 if like.ndim - 2 == max(map(len, problem.batches().values())) else 0
-    return placed_by_compiler(functools.partial(_over_axes, function), problem, like, axes)
-
-
-def _over_axes(function: Callable[[Problem], T], problem: Problem) -> T:
-    batches = problem.batches()
-    batch = np.broadcast_shapes(*batches.values())
-    if not batch:
-        return function(problem)
-    mapped, shared = {}, {}
-    for name, shape in batches.items():
-        if len(shape) == len(batch) and shape[0] == batch[0]:
-            mapped[name] = getattr(problem, name)
-        elif len(shape) == len(batch):
-            shared[name] = jax.tree.map(lambda leaf: leaf[0], getattr(problem, name))
-    return jax.vmap(lambda own: _over_axes(function, problem._replace(**shared, **own)))(mapped)
-
-
-def _estimate(problem: Problem, options: Options) -> Estimate:
-    """One record."""
-    system, noise, prior, state, u, y, timeline = problem
-    if isinstance(noise, Weights):
-        assert timeline is not None
-        return run_weighted(
-            *(system, noise, u, y, timeline, state or prior),
-            smooth=options.task == "smooth",
-            steady=options.steady,
-            covariances=options.covariances,
-            method=options.method,
-        )
-    model = resolve(system, noise, y.dtype)
-    stages, belief = _stages(problem, model, options), _belief(problem, model)
-    request = _request(problem, model, options)
-    backlog = _backlog(problem, stages, request)
-    valid = is_valid(system, noise, model, prior) & (timeline is None or timeline.valid)
-    if options.steady:
-        result = run_steady(model, belief, u, y, request, backlog, valid, resumed=state is not None)
-    else:
-        result = run(stages, belief, u, y, request, backlog, valid)
-    final = FilterState(result.final, result.backlog, _clock(problem, model), options.lag)
-    return _as_estimate(result, final, disturbed=noise.disturbance is not None)
-
-
-def _stages(problem: Problem, model: Model, options: Options) -> Stages:
-    if problem.timeline is None:
-        return state_space_stages(*model)
-    return sampled_stages(model, problem.timeline, options.hold)
-
-
-def _clock(problem: Problem, model: Model) -> Any:
-    return None if problem.timeline is None else sampled_clock(model, problem.timeline)
-
-
-def _belief(problem: Problem, model: Model) -> Belief:
-    if problem.timeline is None:
-        fresh = gaussian_belief(*resolve_prior(problem.prior, model.A.shape[-1], model.A.dtype))
-    else:
-        fresh = sampled_belief(problem.prior, model)
-    return fresh if problem.state is None else _resumed(problem.state.belief, fresh)
-
-
-def _backlog(problem: Problem, stages: Stages, request: Request) -> Any:
-    if not request.lag:
+def _host_model(problem: Problem, options: Options) -> Model | None:
+    """The model in NumPy, if the call suits the host."""
+    if not host.suits(problem, options):
         return None
-    fresh = empty_backlog(stages, request, problem.u.shape[-1])
-    if problem.state is None or not problem.state.lag:
-        return fresh
-    if problem.state.lag != request.lag:
-        raise ValueError(
-            f"lag is {request.lag}, but initial comes from a filter that lagged by "
-            f"{count(problem.state.lag, 'sample')}. Resume with the same lag."
-        )
-    return _resumed(problem.state.backlog, fresh)
+    return resolve(problem.system, problem.noise, problem.y.dtype, np)
 
 
-def _resumed(earlier: Any, fresh: Any) -> Any:
-    """A part of an earlier filter's state, once it is known to fit this call."""
-    if [leaf.shape for leaf in jax.tree.leaves(earlier)] != [
-        leaf.shape for leaf in jax.tree.leaves(fresh)
-    ]:
-        raise ValueError(
-            "initial comes from a call with other sizes or options than this one. Resume with a "
-            "model of the same kind and sizes, and the same covariances=; or pass a Gaussian."
-        )
-    return earlier
+def _host_outcome(problem: Problem, model: Model, request: Request, options: Options) -> Outcome:
+    with np.errstate(all="ignore"):
+        result = host.passes(problem, model, request, options.hold)
+        batch = problem.batch
+        result = jax.tree.map(lambda a: a.reshape(batch + a.shape[1:]), result)
+        ok = is_ok(result, np) & is_valid(problem.system, problem.noise, model, problem.prior, np)
+    clock = problem.timeline and sampled_clock(model, problem.timeline, batch, np)
+    return Outcome(result, np.asarray(ok), clock)
 
 
-def _request(problem: Problem, model: Model, options: Options) -> Request:
-    # Algorithm 1 of Diversi et al. is stated for stationary noise and no prior.
-    cholesky = (
-        isinstance(problem.system, DifferenceEquation)
-        and problem.prior is None
-        and problem.state is None
-        and problem.noise.disturbance is None
-        and model.measurement.ndim == 2
-        and not options.steady
-    )
-    return Request(options.task, options.lag, options.covariances, options.method, cholesky)
+@_program
+def _traced_estimate(problem: Problem, options: Options) -> Estimate:
+    if isinstance(problem.noise, Weights):
+        return traced.over_records(partial(traced.weighted, options), problem, alone=True)
+    return _as_estimate(problem, options, traced.outcome(problem, options, _request(options)), jnp)
 
 
-def _as_estimate(result: Any, final: FilterState, disturbed: bool) -> Estimate:
-    def fields(means: Any, covs: Any) -> dict[str, Any]:
-        kept = {name: name != "d" or disturbed for name in "uyxd"}
-        return {
-            name + suffix: getattr(signals, name) if kept[name] and signals is not None else None
-            for suffix, signals in (("", means), ("_cov", covs))
-            for name in kept
-        }
+_traced_score = _program(traced.scores)
+_traced_start = frugal_jit("options")(traced.starting_state)
 
-    return Estimate(
-        **fields(result.means, result.covs),
-        innovations=result.innovations,
-        log_likelihood=result.log_likelihood,
-        cost=result.cost,
-        final=final,
-        ok=result.ok,
-        revised=Rows(**fields(*result.revised)) if final.lag else None,
+
+@_program
+def _traced_gradients(problem: Problem, options: Options) -> Score:
+    def totals(parts: tuple) -> tuple[Array, Array]:
+        log_likelihood, cost, ok = traced.scores(Problem._make(parts + problem[3:]), options)
+        return jnp.stack([log_likelihood.sum(), cost.sum()]), ok.all()
+
+    values, pull, ok = jax.vjp(totals, problem[:3], has_aux=True)
+    (slopes,) = jax.lax.map(pull, jnp.eye(2, dtype=values.dtype))
+    first, second = (jax.tree.map(lambda leaf, i=i: leaf[i], slopes) for i in (0, 1))
+    return Score(values[0], values[1], ok, first, second)
+
+
+@_program
+def _traced_faults(problem: Problem, options: Options) -> tuple[Array, Array, Array]:
+    return _faults(problem, traced.outcome(problem, options, partial(Request, data=True)), jnp)
+
+
+def _request(options: Options) -> Callable[[Sizes], Request]:
+    smooth = options.task == "smooth" and not options.steady or options.lag > 0
+    covariances = options.covariances and not (options.task == "smooth" and options.steady)
+    return partial(Request, filter=not smooth, smooth=smooth, covariances=bool(covariances))
+
+
+def _faults(problem: Problem, outcome: Outcome, xp: ModuleType) -> tuple[Array, Array, Array]:
+    of_cost, of_norm, r = outcome.passes.of_cost, outcome.passes.of_norm, problem.u.shape[-1]
+    assert of_cost and of_norm and of_cost.data is not None and of_norm.data is not None
+    checked = of_norm.data > 0
+    scores = xp.where(checked, -of_cost.data / xp.sqrt(xp.where(checked, of_norm.data, 1)), 0)
+    scores = xp.where(outcome.ok[..., None, None], scores, np.nan)
+    pairs = zip((problem.u, problem.y), (scores[..., :r], scores[..., r:]), strict=True)
+    u, y = (xp.where(xp.broadcast_to(xp.isnan(a), s.shape), np.nan, s) for a, s in pairs)
+    return u, y, outcome.ok
+
+
+def _as_estimate(problem: Problem, options: Options, outcome: Outcome, xp: ModuleType) -> Estimate:
+    """A bad record is NaN throughout, so that resuming from it fails too."""
+    result, ok, clock, pending, revised = outcome
+    rows = result.means, result.covs, result.innovations
+    rest = result.log_norm - result.cost / 2, result.cost, result.final, pending, revised
+    if xp is jnp:
+        rows, rest = jax.tree.map(partial(nan_in_place_unless, ok), rows), nan_unless(ok, rest)
+    elif not ok.all():
+        rows, rest = nan_unless(ok, (rows, rest), np)
+
+    def fields(means: dict[str, Array], covs: dict[str, Array] | None) -> dict[str, Array]:
+        names = "uyx" if problem.noise.disturbance is None else "uyxd"
+        return {k: means[k] for k in names} | {f"{k}_cov": covs[k] for k in names if covs}
+
+    log_likelihood, cost, final, pending, revised = rest
+    return Estimate.unchecked(
+        **fields(*rows[:2]),
+        innovations=rows[2],
+        log_likelihood=log_likelihood,
+        cost=cost,
+        final=FilterState(final, pending, clock, options.lag),
+        ok=ok,
+        revised=revised and Rows.unchecked(**fields(*revised)),
     )

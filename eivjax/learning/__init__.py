@@ -4,15 +4,9 @@
 `objective` joins the first two, and `procedure` runs all three.
 """
 
-import sys
-
 from eivjax.learning.fits import fit, fit_noise
 from eivjax.learning.parameters import positive
 from eivjax.learning.planning import identifiability
-from eivjax.learning.report import summary, verdict
 from eivjax.learning.result import Fit
 
 __all__ = ["Fit", "fit", "fit_noise", "identifiability", "positive"]
-
-sys.modules[f"{__name__}.verdict"] = verdict  # the names that stored fits hold
-sys.modules[f"{__name__}.summary"] = summary

@@ -7,14 +7,19 @@ so every fit of the same sizes shares their compiled program. The chain rule doe
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, NoReturn
+from typing import NoReturn
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from eivjax.estimation.failures import raise_if_failed
-from eivjax.estimation.program import Options, Problem, estimate_records, score_records
+from eivjax.estimation.program import (
+    Options,
+    Problem,
+    estimate_records,
+    score_gradients,
+    score_records,
+)
 from eivjax.learning.backend import (
     Array,
     is_plain,
@@ -32,33 +37,6 @@ from eivjax.model.results import Estimate, FilterState
 from eivjax.model.systems import DifferenceEquation
 from eivjax.numerics.compilation import frugal_jit
 from eivjax.sensors.augmentation import Augmentation
-
-
-class Score(NamedTuple):
-    """Sums over the records, and their gradients by (system, noise, prior)."""
-
-    log_likelihood: Array
-    cost: Array
-    ok: Array
-    of_log_likelihood: tuple
-    of_cost: tuple
-
-
-@frugal_jit("options", is_small=lambda problem, _: problem.y.size <= 1000)
-def score_gradients(problem: Problem, options: Options) -> Score:
-    """The log-likelihood and the cost, with their gradients."""
-
-    def totals(parts: tuple) -> tuple[Array, Array]:
-        system, noise, prior = parts
-        system = system.to_state_space() if isinstance(system, DifferenceEquation) else system
-        posed = problem._replace(system=system, noise=noise, prior=prior)
-        log_likelihood, cost, ok = score_records(posed, options)
-        return jnp.stack([log_likelihood.sum(), cost.sum()]), ok.all()
-
-    values, pull, ok = jax.vjp(totals, problem[:3], has_aux=True)
-    (slopes,) = jax.lax.map(pull, jnp.eye(2, dtype=values.dtype))
-    first, second = (jax.tree.map(lambda leaf, i=i: leaf[i], slopes) for i in (0, 1))
-    return Score(values[0], values[1], ok, first, second)
 
 
 @jax.tree_util.register_dataclass

@@ -1,14 +1,16 @@
 """A system and its noise as full matrices, which is what the algorithms take."""
 
+from types import ModuleType
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
 from eivjax.model import forms
-from eivjax.model.checks import is_finite, is_semidefinite
+from eivjax.model.checks import is_semidefinite, require_semidefinite
 from eivjax.model.noise import (
     Gaussian,
     Noise,
@@ -39,66 +41,86 @@ def disturbance_width(system: System) -> int:
     return next((M.shape[-1] for M in matrices if M is not None), system.n_states)
 
 
-def system_matrices(system: System, disturbed: bool, dtype: DTypeLike) -> tuple[Array, ...]:
+def system_matrices(
+    system: System, disturbed: bool, dtype: DTypeLike, xp: ModuleType = jnp
+) -> tuple[Array, ...]:
     """A, B, C, D, G, H with the absent ones filled in."""
-    system = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), system)
+    system = jax.tree.map(lambda leaf: xp.asarray(leaf, dtype), system)
     n, r, m = system.n_states, system.n_inputs, system.n_outputs
     D: Array | None
     if isinstance(system, DifferenceEquation):
-        (A, B, C, D), G, H = forms.observer_form(system.a, system.b), None, None
+        (A, B, C, D), G, H = forms.observer_matrices(system.a, system.b, xp), None, None
     else:
         A, B, C, D, G, H = system.A, system.B, system.C, system.D, system.G, system.H
     if not disturbed:
         G, H = None, None
     elif G is None and H is None:
-        G = jnp.eye(n, dtype=dtype)
+        G = xp.eye(n, dtype=dtype)
     q = disturbance_width(system) if disturbed else 0
     optional = [(D, (m, r)), (G, (n, q)), (H, (m, q))]
-    return A, B, C, *(jnp.zeros(shape, dtype) if M is None else M for M, shape in optional)
+    return A, B, C, *(xp.zeros(shape, dtype) if M is None else M for M, shape in optional)
 
 
-def resolve(system: System, noise: Noise, dtype: DTypeLike) -> Model:
+def resolve(system: System, noise: Noise, dtype: DTypeLike, xp: ModuleType = jnp) -> Model:
     """Expand every default and shorthand. Raises if the noise does not fit the system."""
-    A, B, C, D, G, H = system_matrices(system, noise.disturbance is not None, dtype)
+    A, B, C, D, G, H = system_matrices(system, noise.disturbance is not None, dtype, xp)
     Vu, Vy, Vyu, Vd = (
-        jnp.asarray(0 if block is None else block, dtype)
+        xp.asarray(0 if block is None else block, dtype)
         for block in (noise.input, noise.output, noise.cross, noise.disturbance)
     )
     q = G.shape[-1]
-    measurement = joint_covariance(Vu, Vy, Vyu, system.n_inputs, system.n_outputs, jnp)
-    return Model(A, B, C, D, G, H, measurement, expand("noise.disturbance", Vd, (q, q), jnp))
+    measurement = joint_covariance(Vu, Vy, Vyu, system.n_inputs, system.n_outputs, xp)
+    return Model(A, B, C, D, G, H, measurement, expand("noise.disturbance", Vd, (q, q), xp))
 
 
-def resolve_prior(initial: Gaussian | None, n: int, dtype: DTypeLike) -> tuple[Array, Array, Array]:
+def resolve_prior(
+    initial: Gaussian | None, n: int, dtype: DTypeLike, xp: ModuleType = jnp
+) -> tuple[Array, Array, Array]:
     """The mean `(n,)`, a finite covariance `(n, n)`, and which states have no prior."""
     if initial is None:
-        return jnp.zeros(n, dtype), jnp.zeros((n, n), dtype), jnp.ones(n, bool)
+        return xp.zeros(n, dtype), xp.zeros((n, n), dtype), xp.ones(n, bool)
     if initial.mean.shape not in ((), (n,)):
         raise ValueError(
             f"initial.mean has shape {initial.mean.shape}, but should be ({n},), "
             "one entry for each state of the system."
         )
-    cov = expand("initial.cov", jnp.asarray(initial.cov, dtype), (n, n), jnp)
-    unknown = jnp.isposinf(jnp.diagonal(cov))
-    mean = jnp.broadcast_to(jnp.asarray(initial.mean, dtype), (n,))
-    return mean, jnp.where(jnp.diag(unknown), 0, cov), unknown
+    cov = expand("initial.cov", xp.asarray(initial.cov, dtype), (n, n), xp)
+    unknown = xp.isposinf(xp.diagonal(cov))
+    mean = xp.broadcast_to(xp.asarray(initial.mean, dtype), (n,))
+    return mean, xp.where(xp.diag(unknown), 0, cov), unknown
 
 
-def is_valid(system: System, noise: Noise, model: Model, initial: Gaussian | None = None) -> Array:
+def is_valid(
+    system: System,
+    noise: Noise,
+    model: Model,
+    initial: Gaussian | None = None,
+    xp: ModuleType = jnp,
+) -> Array:
     """Whether the values would pass the constructors' checks, which tracers slip past."""
     measured = [noise.input, noise.output] if noise.cross is None else [model.measurement]
-    covariances = [*measured, noise.disturbance]
-    valid = is_finite(model[:6])
+    covariances, finite = [*measured, noise.disturbance], list(model[:6])
     if initial is not None:
-        mean, cov, _ = resolve_prior(initial, system.n_states, model.A.dtype)
-        valid &= is_finite(mean)
-        covariances.append(cov)
+        mean, cov, _ = resolve_prior(initial, system.n_states, model.A.dtype, xp)
+        covariances, finite = [*covariances, cov], [*finite, mean]
+    valid = xp.isfinite(xp.concatenate([matrix.ravel() for matrix in finite])).all()
     if isinstance(system, DifferenceEquation) and system.n_outputs > 1:
-        valid &= forms.is_invertible(jax.lax.stop_gradient(system.a[0]), jnp)
+        leading = np.nan_to_num(system.a) if xp is np else jax.lax.stop_gradient(system.a)
+        valid &= forms.is_invertible(leading[0], xp)
     for block in covariances:
         if block is not None:
-            valid &= is_semidefinite(jnp.asarray(block, model.A.dtype))
+            valid &= _is_semidefinite(xp.asarray(block, model.A.dtype), xp)
     return valid
+
+
+def _is_semidefinite(block: Array, xp: ModuleType) -> Array | bool:
+    if xp is jnp:
+        return is_semidefinite(block)
+    try:
+        require_semidefinite("", block)
+    except ValueError:
+        return False
+    return True
 
 
 def require_valid(system: System, noise: Noise | Weights, initial: Gaussian | None = None) -> None:

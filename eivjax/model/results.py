@@ -42,7 +42,10 @@ class FilterState(Labelled):
         return self.belief.mean
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
-        self._set(**fields)
+        from eivjax.stored import format1  # only pickles of the first release come this way
+
+        belief, backlog = format1.translated(fields["belief"], fields["backlog"])
+        super().__setstate__(fields | {"belief": belief, "backlog": backlog})
         # The first release kept a float64 stamp in one piece. JAX has rounded it if x64 is off.
         time = getattr(self.clock, "time", None)
         if isinstance(time, jax.Array) and jax.dtypes.canonicalize_dtype(float) == np.float32:

@@ -1,5 +1,6 @@
 """The base of every public type: an immutable pytree that prints compactly."""
 
+import ast
 import dataclasses
 import functools
 from typing import Any, ClassVar, Self, dataclass_transform
@@ -8,6 +9,8 @@ import jax
 import numpy as np
 
 _LARGEST_PRINTED_ARRAY = 9
+
+KINDS: dict[str, type["Struct"]] = {}  # by the name that pickles and exported functions hold
 
 
 @dataclass_transform(frozen_default=True, eq_default=False)
@@ -39,6 +42,13 @@ class Struct:
             return cls.unchecked(**dict(fields))
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+        if KINDS.setdefault(cls.__name__, cls) is cls:
+            jax.export.register_pytree_node_serialization(
+                cls,
+                serialized_name=f"eivjax.{cls.__name__}",
+                serialize_auxdata=lambda static: repr(static).encode(),
+                deserialize_auxdata=lambda text: ast.literal_eval(text.decode()),
+            )
 
     @classmethod
     @functools.cache
@@ -58,6 +68,18 @@ class Struct:
     def replace(self, **changes: Any) -> Self:
         """Return a copy with some fields changed, checked as a new instance would be."""
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+
+    def __reduce__(self) -> tuple:
+        from eivjax import stored  # which knows every type, and so imports this module
+
+        return stored.reduce(self)
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        """For pickles of the first release, which lack the fields added since."""
+        self._set(**dict.fromkeys(self._field_names()) | fields)
+
+    def __copy__(self) -> Self:
+        return self.unchecked(**vars(self))
 
     def __repr__(self) -> str:
         values = {name: getattr(self, name) for name in self._field_names()}

@@ -22,6 +22,11 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_plain_call(tree: Any) -> bool:
+    """Whether nothing is traced. Inside a `jit`, even the probe's result is."""
+    return not is_traced((_probe(np.float32(0)), tree))
+
+
 def frugal_jit(
     *static: str, is_small: Callable[..., bool] = lambda *_: True
 ) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -37,8 +42,7 @@ def frugal_jit(
 
         @functools.wraps(function)
         def call(*args: Any) -> Any:
-            # Inside another jit, even the probe's result is traced.
-            if is_traced((_probe(np.float32(0)), args)):
+            if not is_plain_call(args):
                 return nested(*args)
             return outermost(is_small(*args))(*args)
 

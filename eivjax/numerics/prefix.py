@@ -9,21 +9,21 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-from jax.flatten_util import ravel_pytree
 
-from eivjax.numerics.batching import select
-from eivjax.numerics.small import product
+from eivjax.numerics.batching import select, zeros_like_result
 
 T = TypeVar("T")
 
 GROUP = 16  # Entries taken in turn, which cuts the work of the levels above by as much.
+_MOST_ROUNDS = 64
 
 
 def prefix_scan(combine: Callable[[T, T], T], entries: T, *, reverse: bool = False) -> T:
     """Each entry combined with all that precede it; `combine(earlier, later)` is associative."""
     if reverse:
-        return _flip(prefix_scan(combine, _flip(entries)))
+        return flipped(prefix_scan(combine, flipped(entries)))
     length = len(jax.tree.leaves(entries)[0])
     if length <= GROUP:
         return doubling_scan(combine, entries)
@@ -50,51 +50,35 @@ def doubling_scan(combine: Callable[[T, T], T], entries: T) -> T:
     return lax.scan(level, entries, 2 ** jnp.arange((len(index) - 1).bit_length()))[0]
 
 
-def sandwich_scan(
-    left: Array, right: Array, offset: Array, end: Array, multiply: Any = product
-) -> Array:
-    """`X[1:]` of the backward recurrence `X[t] = offset[t] + left[t] @ X[t+1] @ right[t]`."""
+def forgetful_scan(
+    step: Callable[[T, Any], tuple[T, Any]], agree: Callable[[T, T], Array], start: T, xs: Any
+) -> tuple[Array, T, Any]:
+    """`lax.scan` of a step that forgets its state: whether it did, the last state, and the results.
 
-    def combine(later: tuple[Array, ...], entry: tuple[Array, ...]) -> tuple[Array, ...]:
-        value = entry[2] + multiply(multiply(entry[0], later[2]), entry[1])
-        return multiply(entry[0], later[0]), multiply(later[1], entry[1]), value
-
-    last = jnp.zeros_like(left[0]), jnp.zeros_like(right[0]), end
-    entries = jax.tree.map(
-        lambda a, b: jnp.concatenate([a[1:], b[None]]), (left, right, offset), last
-    )
-    return prefix_scan(combine, entries, reverse=True)[2]
-
-
-def settle_chain(advance: Callable[[T], T], guess: T, limit: int) -> T:
-    """The fixed point of a map whose every entry depends only on those before it.
-
-    Iteration reaches it exactly, in as many rounds as the longest run of entries that remember
-    one another, and at most `limit`. The same holds for its derivatives.
+    All groups run side by side from a guess, and hand their last states on, until those agree
+    with the guesses. That takes a round for each group over which the step remembers.
     """
+    length = len(jax.tree.leaves(xs)[0])
+    groups = in_groups(xs), jnp.arange(length + -length % GROUP).reshape(-1, GROUP) < length
 
-    start, unravel = ravel_pytree(guess)
+    def masked(state: T, entry: tuple[Any, Array]) -> tuple[T, Any]:
+        following, result = step(state, entry[0])
+        return select(entry[1], following, state), result
 
-    def iterate(function: Callable[[Array], Array], start: Array) -> Array:
-        def again(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            value = function(state[0])
-            return value, jnp.any(jnp.abs(value - state[0]) > 0), state[2] + 1
+    def one_round(carry: tuple) -> tuple:
+        rounds, _, guesses, _ = carry
+        ends, results = jax.vmap(lambda *given: lax.scan(masked, *given))(guesses, groups)
+        starts = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b[:-1]]), start, ends)
+        return rounds + 1, jnp.all(jax.vmap(agree)(starts, guesses)), starts, (ends, results)
 
-        first = start, jnp.array(True), jnp.array(0)
-        return lax.while_loop(lambda state: state[1] & (state[2] < limit), again, first)[0]
-
-    def step(value: Array) -> Array:
-        return ravel_pytree(advance(unravel(value)))[0]
-
-    def invert(linear: Callable[[Array], Array], target: Array) -> Array:
-        def solve(apply: Callable[[Array], Array], b: Array) -> Array:
-            return iterate(lambda x: b + (x - apply(x)), b)
-
-        return lax.custom_linear_solve(linear, target, solve, solve)
-
-    return unravel(
-        lax.custom_root(lambda x: x - step(x), start, lambda _, x: iterate(step, x), invert)
+    guesses = jax.tree.map(lambda a: jnp.broadcast_to(a, (len(groups[1]), *a.shape)), start)
+    first = np.int32(0), np.False_, guesses
+    _, agreed, _, (ends, results) = lax.while_loop(
+        lambda carry: ~carry[1] & (carry[0] < _MOST_ROUNDS),
+        one_round,
+        (*first, zeros_like_result(lambda: one_round((*first, None))[3])),
     )
+    return agreed, jax.tree.map(lambda a: a[-1], ends), ungrouped(results, length)
 
 
 def in_groups(rows: T) -> T:
@@ -112,5 +96,6 @@ def ungrouped(groups: T, length: int) -> T:
     return jax.tree.map(lambda a: a.reshape(len(a) * GROUP, *a.shape[2:])[:length], groups)
 
 
-def _flip(rows: T) -> T:
+def flipped(rows: T) -> T:
+    """The first axis in reverse."""
     return jax.tree.map(lambda a: a[::-1], rows)

@@ -1,36 +1,24 @@
 """Arithmetic on the small matrices of a recursion's step."""
 
-from functools import partial
-from typing import Any
-
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
 # From this many elements on, XLA's CPU backend hands a reduction to a library.
 LIBRARY_SIZE = 4096
-_LARGE_MATRIX = 512  # From here on the library wins even with a vector.
-
-_matmul = partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+_UNROLLED = 1024  # Beyond about this many terms, a sum over rows is no longer vectorised.
 
 
-def product(a: Any, b: Any) -> Array:
-    """`a @ b` at full precision, without a library call when the matrices are small."""
-    if a.ndim > 2 or b.ndim > 2:
-        return _matmul(a, b)
-    if a.size == 0 or b.size == 0:
-        return jnp.zeros(a.shape[:-1] + b.shape[1:], jnp.result_type(a, b))
-    if a.ndim == 1:
-        return product(a[None], b)[0]
-    if b.ndim == 1:
-        return product(a, b[:, None])[:, 0]
-    is_large = a.size * b.shape[1] >= LIBRARY_SIZE or max(a.size, b.size) >= _LARGE_MATRIX
-    if is_large or a.dtype != b.dtype:
-        return _matmul(a, b)
-    return _product.bind(a, b)
+def product(a: Array | np.ndarray, b: Array | np.ndarray) -> Array:
+    """`a @ b` at full precision. A small one is a fused sum, which beats a library call."""
+    columns = b.shape[-1] if b.ndim > 1 else 1
+    if max(a.ndim, b.ndim) > 2 or a.size * columns >= LIBRARY_SIZE:
+        return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    # Written in `lax`, which traces several times faster than `jax.numpy`.
+    shape, inner = a.shape + b.shape[1:], a.ndim - 1
+    left = lax.broadcast_in_dim(a, shape, range(a.ndim))
+    right = lax.broadcast_in_dim(b, shape, range(inner, len(shape)))
+    return lax.reduce_sum(lax.mul(left, right), (inner,))
 
 
 def congruence(rows: Array, cov: Array) -> Array:
@@ -45,8 +33,13 @@ def outer(column: Array, row: Array) -> Array:
 
 
 def diagonal(matrix: Array) -> Array:
-    """The diagonal, by a mask: `jnp.diagonal` is a gather, which is slower in a loop."""
-    return jnp.sum(jnp.where(np.eye(len(matrix), dtype=bool), matrix, 0), axis=1)
+    """The diagonal, by a stride: `jnp.diagonal` is a gather, which is slower in a loop."""
+    return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
+
+
+def deviations(first: Array, second: Array) -> Array:
+    """The products of the standard deviations of two vectors with these covariances."""
+    return outer(jnp.sqrt(jnp.abs(diagonal(first))), jnp.sqrt(jnp.abs(diagonal(second))))
 
 
 def squared_radius(transition: Array) -> Array:
@@ -60,46 +53,30 @@ def block_diagonal(first: Array, second: Array) -> Array:
     return top + jnp.pad(second, ((first.shape[0], 0), (first.shape[1], 0)))
 
 
-def cholesky_pair(cov: Array) -> tuple[Array, Array]:
-    """The lower Cholesky factor of a small matrix, and its inverse."""
-    index, columns = np.arange(len(cov)), []
-    inverse = jnp.eye(len(cov), dtype=cov.dtype)
-    for j in index:
-        scale = lax.rsqrt(cov[j, j])
-        column = jnp.where(index >= j, cov[j] * scale, 0)
-        row = inverse[j] * scale
-        cov = cov - outer(column, column)
-        inverse = jnp.where((index == j)[:, None], row, inverse - outer(column, row))
-        columns.append(column)
-    return jnp.stack(columns, axis=1), inverse
+def first_largest(scores: Array) -> Array:
+    """The index of the first largest score, unsigned so that indexing needs no check."""
+    index = np.arange(len(scores), dtype=np.uint32)
+    return jnp.min(jnp.where(scores == jnp.max(scores), index, index[-1]))
 
 
 def one_hot_max(scores: Array) -> Array:
     """A boolean mask of the first largest score."""
-    index = np.arange(len(scores), dtype=np.int32)
-    return index == jnp.min(jnp.where(scores == jnp.max(scores), index, len(scores)))
+    return np.arange(len(scores), dtype=np.uint32) == first_largest(scores)
 
 
-def zero_where(flag: Array | np.ndarray, value: Array) -> Array:
-    """Replace rounding residue by an exact zero, keeping its derivative."""
-    return value - jnp.where(flag, lax.stop_gradient(value), 0)
+def entry(array: Array, index: Array, axis: int = 0) -> Array:
+    """`array[index]` along an axis, as a slice: a gather would keep a loop from being a kernel."""
+    return lax.dynamic_index_in_dim(array, index, axis, keepdims=False)
 
 
-# One small product is fastest as a fused multiply and sum, and a batch of them as one library
-# call. Only a primitive of its own can be the first alone and the second under `vmap`.
-_product = Primitive("small_product")
+def times_entry(vector: Array, table: Array, index: Array) -> Array:
+    """`vector @ table[index]`. A large one adds up rows, which is as fast and needs no library."""
+    _, rows, columns = table.shape
+    if rows * columns <= _UNROLLED:
+        return product(vector, entry(table, index))
 
+    def add_row(total: Array, row: Array) -> tuple[Array, None]:
+        values = lax.dynamic_slice(table, (index, row, np.uint32(0)), (1, 1, columns))
+        return total + entry(vector, row) * values.ravel(), None
 
-def _multiply_and_sum(a: Array, b: Array) -> Array:
-    return jnp.sum(a[:, :, None] * b[None, :, :], axis=1)
-
-
-def _batch_product(args: tuple[Array, Array], axes: tuple[Any, Any]) -> tuple[Array, int]:
-    return jax.vmap(_matmul, in_axes=tuple(axes))(*args), 0
-
-
-_product.def_impl(_matmul)
-_product.def_abstract_eval(lambda a, b: jax.core.ShapedArray((a.shape[0], b.shape[1]), a.dtype))
-mlir.register_lowering(_product, mlir.lower_fun(_multiply_and_sum, multiple_results=False))
-ad.defbilinear(_product, lambda ct, a, b: product(ct, b.T), lambda ct, a, b: product(a.T, ct))
-batching.primitive_batchers[_product] = _batch_product
+    return lax.scan(add_row, jnp.zeros(columns, table.dtype), np.arange(rows, dtype=np.uint32))[0]

@@ -21,7 +21,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from eivjax.estimation.arguments import prepare
-from eivjax.estimation.program import Options, Problem, estimate_records
+from eivjax.estimation.program import Options, Problem, estimate_records, fault_records
 from eivjax.model.noise import Noise, joint_covariance
 from eivjax.model.systems import System
 from eivjax.sensors.arrays import Numbers, array_module, each_record, is_staged, joined
@@ -195,10 +195,8 @@ def _evidence(
 
 
 def _fault_sizes(problem: Problem, options: Options, xp: ModuleType) -> Numbers:
-    from eivjax.diagnostics.faults import _score_every_record
-
-    scores = _score_every_record(problem, options._replace(task="likelihood"))
-    return xp.nan_to_num(xp.abs(xp.concatenate([xp.asarray(scores.u), xp.asarray(scores.y)], -1)))
+    u, y, _ = fault_records(problem, options._replace(task="likelihood"))
+    return xp.nan_to_num(xp.abs(xp.concatenate([xp.asarray(u), xp.asarray(y)], -1)))
 
 
 def _gain(evidence: _Evidence, looks: Screening, xp: ModuleType) -> Numbers:

@@ -1,0 +1,97 @@
+"""A call of an estimator, and how its model becomes the stages and the belief of the recursions."""
+
+from types import ModuleType
+from typing import Literal, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from eivjax.continuous.clock import Timeline
+from eivjax.continuous.sampled import sampled_stages
+from eivjax.discrete.belief import Belief, gaussian_belief
+from eivjax.discrete.stages import Sizes, Stages, make_stages
+from eivjax.model.noise import Gaussian, Noise, Weights
+from eivjax.model.resolved import Model, resolve_prior
+from eivjax.model.results import FilterState
+from eivjax.model.systems import System
+
+T = TypeVar("T")
+
+
+class Options(NamedTuple):
+    """The part of a call that is fixed at compilation."""
+
+    task: Literal["likelihood", "filter", "smooth"]
+    hold: str = "zero"
+    method: str = "auto"
+    lag: int = 0
+    steady: bool = False
+    covariances: bool = True
+
+
+class Problem(NamedTuple):
+    """The arrays of a call, in one precision. The last four may lead with axes of records."""
+
+    system: System
+    noise: Noise | Weights
+    prior: Gaussian | None
+    state: FilterState | None
+    u: Array
+    y: Array
+    timeline: Timeline | None
+
+    def batches(self) -> dict[str, tuple[int, ...]]:
+        """The leading axes of each field that can have some."""
+        return {
+            "state": () if self.state is None else self.state.belief[0].shape[:-1],
+            "u": self.u.shape[:-2],
+            "y": self.y.shape[:-2],
+            "timeline": () if self.timeline is None else self.timeline.batch,
+        }
+
+    @property
+    def batch(self) -> tuple[int, ...]:
+        """The axes of the records."""
+        return np.broadcast_shapes(*self.batches().values())
+
+
+def sizes_of(model: Model, timeline: Timeline | None) -> Sizes:
+    """A sampled model carries its input along, and its disturbance has become one on the state."""
+    (n, r), (m, q) = model.B.shape[-2:], model.H.shape[-2:]
+    return Sizes(n, r, m, q, n) if timeline is None else Sizes(n + r, r, m, n * bool(q), n)
+
+
+def stages_of(model: Model, timeline: Timeline | None, hold: str, xp: ModuleType = jnp) -> Stages:
+    """Of one record. Only a discrete model's can be made in NumPy."""
+    if timeline is not None:
+        return sampled_stages(model, timeline, hold)
+
+    def joined(*blocks: Array) -> Array:
+        time = max(block.shape[:-2] for block in blocks)
+        return xp.concatenate([xp.broadcast_to(M, time + M.shape[-2:]) for M in blocks], axis=-1)
+
+    A, B, C, D, G, H, measurement, disturbance = model
+    dynamics = joined(A, B, G)
+    state = np.eye(*dynamics.shape[-2:], dtype=A.dtype)
+    return make_stages(joined(C, D, H), dynamics, state, measurement, disturbance, xp)
+
+
+def belief_of(problem: Problem, sizes: Sizes, dtype: np.dtype, xp: ModuleType = jnp) -> Belief:
+    """Before the first sample. A sampled model's earlier input meets an interval of length zero."""
+    prior = resolve_prior(problem.prior, sizes.reported, dtype, xp)
+    if sizes.n > sizes.reported:
+        prior = jax.tree.map(lambda part: xp.pad(part, (0, sizes.r)), prior)
+    fresh = gaussian_belief(*prior, xp)
+    return fresh if problem.state is None else resumed(problem.state.belief, fresh)
+
+
+def resumed(earlier: T, fresh: T) -> T:
+    """A part of an earlier filter's state, once it is known to fit this call."""
+    if [a.shape for a in jax.tree.leaves(earlier)] != [a.shape for a in jax.tree.leaves(fresh)]:
+        raise ValueError(
+            "initial comes from a call with other sizes or options than this one. Resume with a "
+            "model of the same kind and sizes, and the same covariances=; or pass a Gaussian."
+        )
+    return earlier
