@@ -15,6 +15,7 @@ from eivjax.model.systems import ContinuousStateSpace, DifferenceEquation, State
 from eivjax.model.terms import Coloured, Drift, Offset
 from eivjax.model.warning import DataWarning
 from eivjax.numerics.riccati import solve_care, solve_dare
+from eivjax.sensors.draws import sample
 from eivjax.simulation import simulate
 
 __all__ = [
@@ -45,6 +46,7 @@ __all__ = [
     "log_likelihood",
     "plot",
     "positive",
+    "sample",
     "simulate",
     "smooth",
     "solve_care",

@@ -6,14 +6,17 @@ import jax
 import numpy as np
 from jax.typing import DTypeLike
 
-from eivjax.estimation.arguments import assemble, prepare, require_model
-from eivjax.estimation.failures import raise_if_failed
+from eivjax.estimation.arguments import assemble, prepare, require_model, require_robust
 from eivjax.estimation.program import Options, Problem, estimate_records, starting_state
 from eivjax.interop import AnySystem
 from eivjax.model.arrays import common_dtype
 from eivjax.model.noise import Gaussian, Noise
-from eivjax.model.results import Estimate, FilterState
+from eivjax.model.results import Estimate, FilterState, Rows
 from eivjax.numerics.compilation import frugal_jit
+from eivjax.sensors.augmentation import without_terms
+from eivjax.sensors.estimation import explain_failure
+from eivjax.sensors.readout import read_estimate
+from eivjax.sensors.rivals import robust_start, robust_step
 from eivjax.tables.reading import expectations
 from eivjax.tables.rows import remembering
 from eivjax.tables.samples import read_sample
@@ -27,6 +30,7 @@ def start(
     lag: int = 0,
     t: Any = None,
     dtype: DTypeLike | None = None,
+    robust: bool = False,
 ) -> FilterState:
     """The state of a filter before its first sample, for `step`.
 
@@ -37,6 +41,7 @@ def start(
         lag: How many steps each estimate waits for later samples.
         t: The time stamp of the first sample, for a continuous system only.
         dtype: The precision of the state and of all steps; by default that of the model.
+        robust: Whether the steps from this state withstand outliers, as in `filter`.
 
     Returns:
         A `FilterState`, whose structure no step changes.
@@ -55,7 +60,12 @@ def start(
     options = Options("filter", lag=lag)
     dtype = common_dtype((system, noise, initial) if dtype is None else np.zeros((), dtype))
     u, y = (np.zeros((1, width), dtype) for width in (system.n_inputs, system.n_outputs))
-    return starting_state(prepare(system, noise, u, y, initial, t, options, dtype)[0], options)
+    require_robust(robust, noise)
+    problem, _ = prepare(system, noise, u, y, initial, t, options, dtype)
+    layout, problem = without_terms(problem, options.covariances)
+    if robust:
+        return robust_start(problem, options, layout.measured)
+    return starting_state(problem, options)
 
 
 def step(
@@ -73,7 +83,8 @@ def step(
     Args:
         system: The system at this sample.
         noise: The noise at this sample.
-        state: From `start`, from the previous step, or the `final` of an estimate.
+        state: From `start`, from the previous step, or the `final` of an estimate. The step is
+            robust if the call that gave the state was.
         u: The measured input, `(..., r)`, with NaN for missing values. One channel may be a scalar.
             A row of a table brings its names and its date.
         y: The measured output, `(..., m)`, likewise.
@@ -105,16 +116,21 @@ def step(
     sample = read_sample(u, y, t, expectations(system, noise, state))
     problem = assemble(system, noise, sample, state, options, common_dtype(state.mean))
     state, estimate = _advance(problem, options)
-    raise_if_failed(estimate.ok, problem, options)
+    explain_failure(estimate.ok, problem, options)
     return remembering(state, sample.labels), remembering(estimate, sample.labels)
 
 
 @frugal_jit("options", is_small=lambda *_: False)  # it runs again and again
 def _advance(problem: Problem, options: Options) -> tuple[FilterState, Estimate]:
-    estimate = estimate_records(problem, options)
+    layout, problem = without_terms(problem, options.covariances)
+    if problem.state is not None and problem.state.rivals is not None:
+        estimate = robust_step(problem, options, layout.measured)
+    else:
+        estimate = estimate_records(problem, options)
+    estimate = read_estimate(layout, estimate)
     time_axis = estimate.ok.ndim
     rows = vars(estimate.revised or estimate)
-    fields = {name + suffix: rows[name + suffix] for name in "uyxd" for suffix in ("", "_cov")}
+    fields = {name: rows[name] for name in vars(Rows.unchecked())}
     fields["innovations"] = estimate.innovations
     fields = jax.tree.map(lambda field: jax.lax.index_in_dim(field, 0, time_axis, False), fields)
     return estimate.final, estimate.replace(**fields, final=None, revised=None)

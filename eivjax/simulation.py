@@ -22,19 +22,23 @@ from eivjax.estimation.digits import warn_of_lost_digits
 from eivjax.estimation.memory import require_room
 from eivjax.interop import AnySystem
 from eivjax.model.arrays import cast, common_dtype, concrete, is_plain_call
-from eivjax.model.noise import Gaussian, Noise
+from eivjax.model.noise import Gaussian, Noise, white_part
 from eivjax.model.resolved import Model, is_valid, require_valid, resolve, resolve_prior
 from eivjax.model.results import Simulation
 from eivjax.model.systems import DifferenceEquation, System
 from eivjax.numerics.batching import nan_unless
 from eivjax.numerics.compilation import frugal_jit
+from eivjax.numerics.gaussian import gaussian_rows
 from eivjax.numerics.recurrence import linear_recurrence
+from eivjax.sensors.arrays import array_module, on_device
+from eivjax.sensors.augmentation import error_model, require_values
 from eivjax.tables.names import matched_noise
 from eivjax.tables.reading import expectations, read_input
 from eivjax.tables.rows import as_given, model_in_time_order
 
 _SHARED_LENGTH = 2**14  # records up to this length share one program
 _SHARED_VARYING_LENGTH = 2**8
+_TERMS_STREAM = 2**31 - 1  # beyond the keys that are split off for records
 _MOST_PADDED = 2**20  # samples; more than these repay a program of their own
 
 
@@ -56,14 +60,16 @@ def simulate(
     Args:
         key: A JAX random key.
         system: A `StateSpace`, `DifferenceEquation` or `ContinuousStateSpace`.
-        noise: A `Noise`.
+        noise: A `Noise`. Its error terms are drawn too; an `Offset` is zero, and a `Drift` starts
+            at zero. Its `true_input` has no effect, as `u` is given.
         u: The true input, `(..., T, r)`, without gaps; `(T, 0)` for a system with no input.
             Leading axes are records, each with its own draws.
         initial: The distribution of `x[0]`. By default the system starts at rest.
         t, hold: As in `filter`.
 
     Returns:
-        A `Simulation`: the true `u`, `y`, `x` and `d`, and `u_measured` and `y_measured`.
+        A `Simulation`: the true `u`, `y`, `x` and `d`, `u_measured` and `y_measured`, and with
+        terms `u_bias` and `y_bias`.
 
     Example:
         >>> import eivjax as eiv, jax
@@ -82,14 +88,21 @@ def simulate(
         require_room("u", needed, "Simulate fewer records or samples at a time.")
     require_length(system, noise, u.shape[-2])
     timeline = checked_timeline(system, noise, t, hold, u.shape[-2], None, dtype)
-    parts = system, matched_noise(noise, labels), initial
-    model = [in_precision(model_in_time_order(part, labels), dtype) for part in parts]
+    own = in_precision(model_in_time_order(system, labels), dtype)
+    noise = in_precision(model_in_time_order(matched_noise(noise, labels), labels), dtype)
+    initial = in_precision(initial, dtype)
     if dtype == np.float32:
-        warn_of_lost_digits(system, parts[1], initial, u, None, labels)
+        warn_of_lost_digits(system, noise, initial, u, None, labels)
+    require_values(own, noise)
     run: Callable[..., tuple[Simulation, Array]] = (
         _simulate_padded if is_plain else _simulate_records
     )
-    simulation, ok = run(key, *model, cast(u, dtype), timeline, hold)
+    simulation, ok = run(key, own, white_part(noise), initial, cast(u, dtype), timeline, hold)
+    if noise.input_terms or noise.output_terms:
+        nothing = np.zeros((*u.shape[:-1], 0), dtype)
+        own_key = jax.random.fold_in(key, _TERMS_STREAM)
+        errors, valid = run(own_key, *error_model(own, noise, dtype), nothing, timeline, hold)
+        simulation, ok = _with_errors(simulation, errors.y, noise), ok & valid
     if concrete(ok) is not None and not ok:
         require_valid(system, noise, initial)
         raise ValueError(
@@ -97,6 +110,19 @@ def simulate(
             "input and a finite prior. For gaps, put NaN into the measured signals afterwards."
         )
     return as_given(simulation, labels)
+
+
+def _with_errors(simulation: Simulation, errors: Array, noise: Noise) -> Simulation:
+    """Add `(u_bias, y_bias)`, side by side in `errors`, to the measurements."""
+    xp, fields = array_module(simulation, errors), {}
+    biases = xp.split(xp.asarray(errors), [simulation.u.shape[-1]], -1)
+    for name, bias, terms in zip(
+        "uy", biases, (noise.input_terms, noise.output_terms), strict=True
+    ):
+        if terms:
+            fields[f"{name}_bias"] = bias
+            fields[f"{name}_measured"] = xp.asarray(getattr(simulation, f"{name}_measured")) + bias
+    return simulation.replace(**on_device(fields))
 
 
 def _require_drawable(noise: Any, u: Any, initial: Any) -> None:
@@ -179,7 +205,9 @@ def _simulate_records(
 
     def one_record(key: Array, u: Array, timeline: Timeline | None) -> tuple[Simulation, Array]:
         start_key, key = jax.random.split(key)
-        record = _simulate(key, model, mean + _draw(start_key, cov, 1)[0], u, timeline, hold)
+        record = _simulate(
+            key, model, mean + gaussian_rows(start_key, cov, (1,))[0], u, timeline, hold
+        )
         ok = valid & jnp.isfinite(u).all()
         return nan_unless(ok, record), ok
 
@@ -203,14 +231,14 @@ def _simulate(
     noise_key, disturbance_key = jax.random.split(key)
     length, r = u.shape
     if timeline is None:
-        d = _draw(disturbance_key, model.disturbance, length)
+        d = gaussian_rows(disturbance_key, model.disturbance, (length,))
         x, _ = linear_recurrence(model.A, _apply(model.B, u) + _apply(model.G, d), start)
         y = _apply(model.C, x) + _apply(model.D, u) + _apply(model.H, d)
     else:
         d = None
         x = _sampled_states(disturbance_key, model, start, u, timeline, hold)
         y = _apply(model.C, x) + _apply(model.D, u)
-    errors = _draw(noise_key, model.measurement, length)
+    errors = gaussian_rows(noise_key, model.measurement, (length,))
     d = d if model.G.shape[-1] else None
     return Simulation(u, y, x, d, u + errors[:, :r], y + errors[:, r:])
 
@@ -223,7 +251,7 @@ def _sampled_states(
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         intervals = sampled_intervals(model, timeline, hold)  # entry 0 precedes the first sample
     F, B0, B1, W = (M[1] if len(M) == 2 else M[1:] for M in intervals)
-    drive = _apply(B0, u[:-1]) + _apply(B1, u[1:]) + _draw(key, W, len(u) - 1)
+    drive = _apply(B0, u[:-1]) + _apply(B1, u[1:]) + gaussian_rows(key, W, (len(u) - 1,))
     states, last = linear_recurrence(F, drive, start)
     return jnp.vstack([states, last])
 
@@ -231,23 +259,3 @@ def _sampled_states(
 def _apply(matrix: Array, signal: Array) -> Array:
     """A constant or time-varying matrix times each row."""
     return jnp.einsum("ij,tj->ti" if matrix.ndim == 2 else "tij,tj->ti", matrix, signal)
-
-
-def _draw(key: Array, cov: Array, length: int) -> Array:
-    """Rows of zero-mean Gaussian noise with a constant or time-varying covariance."""
-    white = jax.random.normal(key, (length, cov.shape[-1]), cov.dtype)
-    return _apply(jnp.vectorize(_square_root, signature="(k,k)->(k,k)")(cov), white)
-
-
-def _square_root(cov: Array) -> Array:
-    """The Cholesky factor, with a zero column wherever only rounding is left of a variance."""
-    rounding = 4 * len(cov) * jnp.finfo(cov.dtype).eps * jnp.diagonal(cov)
-
-    def eliminate(rest: Array, j: Array) -> tuple[Array, Array]:
-        live = ~(rest[j, j] <= rounding[j])
-        column = jnp.where(live, rest[j] / jnp.sqrt(jnp.where(live, rest[j, j], 1)), 0)
-        return rest - jnp.outer(column, column), column
-
-    if not cov.size:
-        return cov
-    return jax.lax.scan(eliminate, (cov + cov.T) / 2, jnp.arange(len(cov)))[1].T

@@ -117,3 +117,59 @@ def smooth(p, noise, u, y):
     signals = {"u": true_u, "y": true_y, "x": x, "d": d, "u_bias": u_bias, "y_bias": y_bias}
     signals = {name: np.array(S) for name, S in signals.items()}
     return space.posterior(np.vstack(measured), np.hstack([u, y]).ravel(), signals)
+
+
+def _flow_of(term, index):
+    """A continuous term in its derivatives: the matrix, the density, and the start's covariance."""
+    order = getattr(term, "order", 1)
+    A, density = np.eye(order, k=1), np.zeros((order, order))
+    if hasattr(term, "variance"):
+        density[-1, -1] = np.ravel(term.variance)[index if np.ndim(term.variance) else 0]
+    if not hasattr(term, "coefficients"):
+        return A, density, None
+    A[-1] = np.atleast_2d(term.coefficients)[index if np.ndim(term.coefficients) == 2 else 0, ::-1]
+    return A, density, scipy.linalg.solve_continuous_lyapunov(A, -density)
+
+
+def smooth_sampled(p, noise, u, y, t, hold):
+    """The same for a continuous system, by one block exponential for each interval."""
+    (n, r, m, _), length = p.sizes, len(y)
+    space = Linear(20 * length)
+    flows, starts, firsts = [(p.A, p.G @ p.W @ p.G.T)], [space.new(n, p.prior[1], p.prior[0])], []
+    for role, width in (("input_terms", r), ("output_terms", m), ("true_input", r)):
+        for term in getattr(noise, role):
+            for index, channel in enumerate(term.channels or range(width)):
+                A, density, cov = _flow_of(term, index)
+                firsts.append((role, channel, sum(map(len, starts))))
+                flows.append((A, density))
+                starts.append(space.new(len(A), cov))
+    state = np.vstack(starts)
+    size = len(state)
+    S = {"input_terms": r, "output_terms": m, "true_input": r}
+    S = {role: np.zeros((width, size)) for role, width in S.items()}
+    for role, channel, column in firsts:
+        S[role][channel, column] = 1
+    free = ~S["true_input"].any(1)
+    held = [np.eye(r)[:, free] @ space.new(free.sum()) for _ in range(length)]
+
+    # The state is followed by the held input and its slope.
+    A = scipy.linalg.block_diag(*(flow[0] for flow in flows), np.eye(2 * r, k=r))
+    A[:n, : size + r] += p.B @ np.hstack([S["true_input"], np.eye(r)])
+    density = scipy.linalg.block_diag(*(flow[1] for flow in flows), np.zeros((2 * r, 2 * r)))
+    rows, measured = [], []
+    for k in range(length):
+        true_u = held[k] + S["true_input"] @ state
+        biases = S["input_terms"] @ state, S["output_terms"] @ state
+        true_y = p.C @ state[:n] + p.D @ true_u
+        rows.append((true_u, true_y, state[:n], np.zeros((0, len(space.basis))), *biases))
+        measured.append(np.vstack([true_u + biases[0], true_y + biases[1]]) + space.new(r + m, p.V))
+        if k + 1 < length:
+            h = t[k + 1] - t[k]
+            block = scipy.linalg.expm(h * np.block([[-A, density], [0 * A, A.T]]))
+            F = block[len(A) :, len(A) :].T
+            W = (F @ block[: len(A), len(A) :])[:size, :size]
+            slope = (held[k + 1] - held[k]) / h * (hold == "first")
+            state = F[:size] @ np.vstack([state, held[k], slope]) + space.new(size, W)
+    names = ("u", "y", "x", "d", "u_bias", "y_bias")
+    signals = dict(zip(names, map(np.array, zip(*rows, strict=True)), strict=True))
+    return space.posterior(np.vstack(measured), np.hstack([u, y]).ravel(), signals)

@@ -11,10 +11,11 @@ from eivjax.continuous.sampled import check_sampled, hold_intervals, model_dynam
 from eivjax.continuous.stamps import SECOND, as_stamps
 from eivjax.interop import ForeignSystem, as_system, is_foreign
 from eivjax.model.arrays import cast, common_dtype, concrete, is_plain_call
-from eivjax.model.noise import Noise
+from eivjax.model.noise import Noise, has_terms, white_part
 from eivjax.model.resolved import resolve
 from eivjax.model.systems import ContinuousStateSpace, StateSpace, exact_fields
 from eivjax.numerics.compilation import frugal_jit
+from eivjax.sensors.sampling import sampled_terms
 
 
 def discretize(
@@ -34,7 +35,8 @@ def discretize(
 
     Args:
         system: The continuous system.
-        noise: Its noise, whose `disturbance` is a spectral density; or None.
+        noise: Its noise, whose `disturbance` is a spectral density; or None. Of its terms, an
+            `Offset` and error terms of order 1 have a discrete form; others raise.
         step: The sampling interval, a number or a duration (counted in seconds). An array `(T,)`
             gives a time-varying system whose entry `k` spans `step[k]`.
         hold: The true input between samples: `"zero"` holds it, `"first"` interpolates linearly.
@@ -60,7 +62,9 @@ def discretize(
         )
     check_sampled(given, noise, hold)
     steps, dtype = _as_steps(step), common_dtype(given, noise)
-    *matrices, W = _sample(given, noise or Noise(0, 0), steps, hold, dtype)
+    if noise is not None and has_terms(noise):
+        noise = Noise.unchecked(**vars(noise) | sampled_terms(given, noise, steps))
+    *matrices, W = _sample(given, white_part(noise or Noise(0, 0)), steps, hold, dtype)
     fields = dict(zip("ABCD", matrices, strict=True))
     known = (concrete(M) for M in (fields["A"], fields["B"], W))
     if any(not np.isfinite(cast(M, dtype)).all() for M in known if M is not None):

@@ -7,12 +7,13 @@ import numpy as np
 from jax import Array
 
 from eivjax.estimation.arguments import prepare
-from eivjax.estimation.failures import raise_if_failed
 from eivjax.estimation.program import Options, fault_records
 from eivjax.interop import AnySystem
 from eivjax.model.labels import Labelled
 from eivjax.model.noise import Gaussian, Noise, Weights
 from eivjax.model.results import FilterState
+from eivjax.sensors.arrays import on_device
+from eivjax.sensors.estimation import explain_failure, plain_problem
 from eivjax.tables.rows import as_given
 
 
@@ -105,6 +106,7 @@ def fault_scores(
         raise TypeError("noise is a Weights, which describes no random noise. Pass a Noise.")
     options = Options("likelihood", hold, method)
     problem, labels = prepare(system, noise, u, y, initial, t, options)
-    scores = FaultScores(*fault_records(problem, options))
-    raise_if_failed(scores.ok, problem, options)
-    return as_given(scores, labels)
+    layout, plain = plain_problem(problem)
+    of_u, of_y, ok = fault_records(plain, options)
+    explain_failure(ok, problem, options)
+    return as_given(FaultScores(*on_device(layout.by_channel(of_u, of_y)), ok), labels)

@@ -13,10 +13,10 @@ from eivjax.tables.rows import take_rows
 
 _LEVEL = 0.05
 _FINDINGS = {
-    "whiteness": "is correlated in time. Check the dynamics, and the ratios of the noise levels.",
-    "mean": "has an offset. Add a constant state, or remove the sensors' offsets.",
+    "whiteness": "is correlated in time. Check the dynamics and the noise levels, or add Coloured.",
+    "mean": "has an offset. Add an Offset to the input_terms or output_terms of the noise.",
     "variance": "has the wrong variance. Learn the noise with fit_noise.",
-    "outlier": "has an outlier. Locate it with fault_scores.",
+    "outlier": "has an outlier. Locate it with fault_scores, or pass robust=True.",
     "correlation": "is correlated with another output. Learn full covariances.",
 }
 

@@ -110,7 +110,7 @@ def _state_in_precision(state: FilterState, dtype: np.dtype) -> FilterState:
         return state
     leaves = [cast(leaf, dtype) if own else leaf for leaf, own in zip(leaves, stray, strict=True)]
     belief, backlog = jax.tree.unflatten(structure, leaves)
-    return FilterState(belief, backlog, state.clock, state.lag)
+    return FilterState(belief, backlog, state.clock, state.lag, state.rivals)
 
 
 def require_model(system: Any, noise: Any) -> System:
@@ -194,6 +194,19 @@ def checked_timeline(
             "discrete and takes one step a sample. Leave it out, and give skipped steps NaN rows."
         )
     return None
+
+
+def require_robust(robust: object, noise: Noise | Weights) -> None:
+    """Raise unless `robust` is a plain bool that suits this noise."""
+    if not isinstance(robust, bool | np.bool_):
+        raise TypeError(
+            f"robust is {robust!r}, but must be a plain bool. Under jit, make it a static argument."
+        )
+    if robust and isinstance(noise, Weights):
+        raise TypeError(
+            "robust=True holds each sample against its noise, but noise is a Weights, which has "
+            "no scale. Pass a Noise."
+        )
 
 
 def _require_options(options: Options) -> None:

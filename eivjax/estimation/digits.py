@@ -8,7 +8,7 @@ from jax import Array
 
 from eivjax.model.arrays import concrete
 from eivjax.model.labels import Labels
-from eivjax.model.noise import Gaussian, Noise, Weights
+from eivjax.model.noise import Gaussian, Noise, Weights, has_terms
 from eivjax.model.results import FilterState
 from eivjax.model.rounding import NOTICEABLE, NOTICEABLE_IF_EXACT, USE_FLOAT64, warn_if_rounded
 from eivjax.model.systems import (
@@ -18,6 +18,7 @@ from eivjax.model.systems import (
     exact_fields,
     realisation,
 )
+from eivjax.model.terms import term_channels
 from eivjax.model.warning import warn
 from eivjax.numerics.conditioning import entry_scales, probes, response
 
@@ -57,6 +58,9 @@ def warn_of_lost_digits(
         (system.n_outputs,),
     ):
         return  # the call is about to be refused
+    if has_terms(noise) and not isinstance(system, ContinuousStateSpace):
+        Vu = Vu + _term_variances(system, noise, "input")
+        Vy = Vy + _term_variances(system, noise, "output")
     if (
         warn_if_rounded("y", y, np.sqrt(Vy), np.float32, labels.y)
         or warn_if_rounded("u", u, np.sqrt(Vu), np.float32, labels.u)
@@ -110,6 +114,17 @@ def _variances(noise: Noise | Weights, block: str) -> np.ndarray | None:
     if (values := concrete(getattr(noise, block))) is None:
         return None
     return np.abs(values if values.ndim < 2 else np.diagonal(values, axis1=-2, axis2=-1))
+
+
+def _term_variances(system: System, noise: Noise | Weights, signal: str) -> np.ndarray:
+    """What the white parts of its error terms add to each channel of a sample."""
+    total = np.zeros(getattr(system, f"n_{signal}s"))
+    for i, term in enumerate(getattr(noise, f"{signal}_terms")):
+        channels = term_channels(term, len(total), f"noise.{signal}_terms[{i}]", signal)
+        variance = getattr(term, "variance", None)
+        if variance is not None and (values := concrete(variance)) is not None:
+            total[list(channels)] += np.abs(values)
+    return total
 
 
 def _warn_of_rounded_start(

@@ -5,13 +5,20 @@ from typing import Any
 from jax import Array
 
 from eivjax.continuous.steady import weighted_steady_state
-from eivjax.estimation.arguments import in_precision, prepare, require_model, require_settling
-from eivjax.estimation.failures import raise_if_failed, raise_if_unsettled
-from eivjax.estimation.program import Options, estimate_records, score_records, settle
+from eivjax.estimation.arguments import (
+    in_precision,
+    prepare,
+    require_model,
+    require_robust,
+    require_settling,
+)
+from eivjax.estimation.program import Options, score_records
 from eivjax.interop import AnySystem
 from eivjax.model.arrays import common_dtype
 from eivjax.model.noise import Gaussian, Noise, Weights
 from eivjax.model.results import Estimate, FilterState, SteadyState
+from eivjax.sensors.estimation import estimate_with_sensors, explain_failure, plain_problem
+from eivjax.sensors.steady import steady_state_with_terms
 from eivjax.tables.names import matched_noise
 from eivjax.tables.rows import as_given
 
@@ -29,6 +36,7 @@ def filter(
     steady: bool = False,
     covariances: bool = True,
     method: str = "auto",
+    robust: bool = False,
 ) -> Estimate:
     """Estimate the true input, output and state at each sample from the samples so far.
 
@@ -54,6 +62,8 @@ def filter(
         steady: Use the settled gains from the first sample on. This is suboptimal at the start.
         covariances: Whether to return the error covariances.
         method: `"auto"`, `"sequential"` or `"parallel"` in time. It changes only the speed.
+        robust: Leave out measurements that the others contradict, and mark them in `u_weight` and
+            `y_weight`. Each row still uses no later sample than it would without this.
 
     Returns:
         An `Estimate`. Bad values raise; under `jit` they give NaN and `ok=False` for that record.
@@ -71,7 +81,7 @@ def filter(
         Markovsky, Willems, De Moor, Continuous-time errors-in-variables filtering, 2002.
     """
     options = Options("filter", hold, method, lag, steady, covariances)
-    return _estimate(system, noise, u, y, initial, t, options)
+    return _estimate(system, noise, u, y, initial, t, options, robust)
 
 
 def smooth(
@@ -86,6 +96,7 @@ def smooth(
     steady: bool = False,
     covariances: bool = True,
     method: str = "auto",
+    robust: bool = False,
 ) -> Estimate:
     """Estimate the true input, output and state at each sample from the whole record.
 
@@ -93,7 +104,7 @@ def smooth(
     distance weighted by its inverse covariance. Time and memory are linear in the length.
 
     Args:
-        system, noise, u, y, initial, t, hold, steady, covariances, method: As in `filter`.
+        system, noise, u, y, initial, t, hold, steady, covariances, method, robust: As in `filter`.
 
     Returns:
         An `Estimate`.
@@ -110,7 +121,7 @@ def smooth(
         Markovsky, De Moor, Linear dynamic filtering with noisy input and output, 2005.
     """
     options = Options("smooth", hold, method, 0, steady, covariances)
-    return _estimate(system, noise, u, y, initial, t, options)
+    return _estimate(system, noise, u, y, initial, t, options, robust)
 
 
 def log_likelihood(
@@ -148,8 +159,8 @@ def log_likelihood(
         )
     options = Options("likelihood", hold, method)
     problem, _ = prepare(system, noise, u, y, initial, t, options)
-    value, _, ok = score_records(problem, options)
-    raise_if_failed(ok, problem, options)
+    value, _, ok = score_records(plain_problem(problem)[1], options)
+    explain_failure(ok, problem, options)
     return value
 
 
@@ -166,7 +177,8 @@ def objective(
 ) -> tuple[Array, Array, Array]:
     """The log-likelihood, cost and `ok` of each record, for optimisers: failures do not raise."""
     options = Options("likelihood", hold, method)
-    return score_records(prepare(system, noise, u, y, initial, t, options)[0], options)
+    problem, _ = prepare(system, noise, u, y, initial, t, options)
+    return score_records(plain_problem(problem)[1], options)
 
 
 def steady_state(system: AnySystem, noise: Noise | Weights) -> SteadyState:
@@ -196,9 +208,7 @@ def steady_state(system: AnySystem, noise: Noise | Weights) -> SteadyState:
         return weighted_steady_state(system, noise)
     require_settling(system, noise)
     dtype = common_dtype(system, noise)
-    settled = settle(in_precision(system, dtype), in_precision(noise, dtype))
-    raise_if_unsettled(settled.ok, system, noise)
-    return settled
+    return steady_state_with_terms(in_precision(system, dtype), in_precision(noise, dtype), dtype)
 
 
 def _estimate(
@@ -209,8 +219,8 @@ def _estimate(
     initial: Any,
     t: Any,
     options: Options,
+    robust: bool,
 ) -> Estimate:
     problem, labels = prepare(system, noise, u, y, initial, t, options)
-    estimate = estimate_records(problem, options)
-    raise_if_failed(estimate.ok, problem, options)
-    return as_given(estimate, labels)
+    require_robust(robust, noise)
+    return as_given(estimate_with_sensors(problem, options, bool(robust)), labels)

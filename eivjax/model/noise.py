@@ -90,9 +90,6 @@ class Noise(Labelled):
             if sizes := _implied_sizes(self.input, self.output, self.cross):
                 require_joint_covariance(self, *sizes)
 
-    def __setstate__(self, fields: dict[str, object]) -> None:
-        self._set(**dict.fromkeys(TERM_LISTS) | fields)  # older pickles have no terms
-
     def __repr__(self) -> str:
         text = super().__repr__()
         for name in TERM_LISTS:

@@ -1,5 +1,6 @@
 """What the calls return."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -9,6 +10,18 @@ from jax import Array
 from eivjax.model.labels import Labelled
 from eivjax.model.records import signals_frame
 from eivjax.model.struct import Struct
+
+
+class Rivals(Struct):
+    """The accounts of which past samples were outliers that a robust filter keeps, best first."""
+
+    states: "FilterState"  # one for each account, without the clock that they share
+    score: Array  # the cost and the price of the rejections, less those of the best
+    age: Array  # the samples since it parted from the best
+    totals: Array  # (accounts, 2), the log-likelihood and the cost, less those of the best
+    rejected: Array  # (accounts, lag, r + m), in the rows of the backlog
+    recent: Array  # (2, r), the last measured inputs
+    spread: Array  # (r,), how far an input usually lies from those
 
 
 class FilterState(Labelled):
@@ -23,12 +36,14 @@ class FilterState(Labelled):
         backlog: The rows that a fixed-lag filter can still improve, or None.
         clock: The last time stamp, or None in discrete time.
         lag: The number of rows in the backlog.
+        rivals: What a robust filter needs to change its mind about recent samples, or None.
     """
 
     belief: Any
     backlog: Any = None
     clock: Any = None
     lag: int = 0
+    rivals: Rivals | None = None
 
     _static = ("lag",)
 
@@ -36,8 +51,8 @@ class FilterState(Labelled):
     def mean(self) -> Array:
         """The predicted state before the next sample.
 
-        For a continuous system it is the state at the last time stamp, which with `Noise` is
-        followed by the input there.
+        The system's own states are followed by those of any terms. For a continuous system it is
+        the state at the last time stamp, which with `Noise` is followed by the input there.
         """
         return self.belief.mean
 
@@ -65,6 +80,13 @@ class Rows(Struct):
     y_cov: Array | None
     x_cov: Array | None
     d_cov: Array | None
+    _: dataclasses.KW_ONLY
+    u_bias: Array | None = None
+    y_bias: Array | None = None
+    u_bias_cov: Array | None = None
+    y_bias_cov: Array | None = None
+    u_weight: Array | None = None
+    y_weight: Array | None = None
 
 
 class Estimate(Rows, Labelled):
@@ -76,6 +98,9 @@ class Estimate(Rows, Labelled):
         u, y, x: The true input, output and state, `(T, k)`.
         d: The disturbance; None if the model has none, or is continuous with `Noise`.
         u_cov, y_cov, x_cov, d_cov: Error covariances, `(T, k, k)`; None with `covariances=False`.
+        u_bias, y_bias: The sums of the noise's `input_terms` and `output_terms`, `(T, k)`; None
+            where there are none. `u_bias_cov` and `y_bias_cov` are their error covariances.
+        u_weight, y_weight: With `robust=True`, 0 for a rejected measurement and else 1, `(T, k)`.
         innovations: Whitened one-step prediction errors, `(T, m)`. NaN where `y` is missing, and
             zero where the sample was spent on an unknown. None with `Weights`.
         log_likelihood: Of this call's samples; the values of resumed calls add up. None with
@@ -98,7 +123,8 @@ class Estimate(Rows, Labelled):
         """One record as a pandas DataFrame, on the index of the data.
 
         The columns have two levels: the signal (`u`, `y`, `x`, `d`, and `u_std` and so on for
-        the standard deviations), then the channel, named as in the data.
+        the standard deviations; biases and weights if there are any), then the channel, named as
+        in the data.
 
         Example:
             >>> import eivjax as eiv, pandas as pd
@@ -108,7 +134,8 @@ class Estimate(Rows, Labelled):
             >>> print(f"{frame['u', 'flow'][10]:.3f} +- {frame['u_std', 'flow'][10]:.3f}")
             1.130 +- 0.730
         """
-        signals = {name: (getattr(self, name), getattr(self, f"{name}_cov")) for name in "uyxd"}
+        names = (*"uyxd", "u_bias", "y_bias", "u_weight", "y_weight")
+        signals = {k: (getattr(self, k), getattr(self, f"{k}_cov", None)) for k in names}
         return signals_frame(signals, self.labels)
 
 
@@ -119,7 +146,8 @@ class SteadyState(Struct):
         u_cov, y_cov, x_cov: Error covariances of the filtered input, output and state.
         filter_gain: Takes the innovation to the correction of the current state, `(n, m)`.
         predictor_gain: Takes the innovation to the correction of the next state, `(n, m)`.
-        system: The filter itself, from the measured `(u, y)` to the estimated `(u, y, x)`.
+        system: The filter itself, from the measured `(u, y)` to the estimated `(u, y, x)`. Its
+            states include those of any terms; the other fields concern the system's own.
         predicted_cov: Error covariance of the state before its sample is used.
         innovation_cov: Covariance of the one-step prediction error of `y`.
         ok: False under `jit` if there is no steady state; the other fields are then NaN.
@@ -143,6 +171,7 @@ class Simulation(Labelled):
         u, y, x: The true input, output and state.
         d: The disturbance of a discrete system, or None.
         u_measured, y_measured: The input and output with their noise added.
+        u_bias, y_bias: The part of that noise which comes from terms, or None.
     """
 
     u: Array
@@ -151,8 +180,10 @@ class Simulation(Labelled):
     d: Array | None
     u_measured: Array
     y_measured: Array
+    u_bias: Array | None = None
+    y_bias: Array | None = None
 
     def to_frame(self) -> Any:
         """One record as a pandas DataFrame, laid out as `Estimate.to_frame` does."""
-        names = ("u", "y", "x", "d", "u_measured", "y_measured")
+        names = ("u", "y", "x", "d", "u_measured", "y_measured", "u_bias", "y_bias")
         return signals_frame({name: (getattr(self, name), None) for name in names}, self.labels)

@@ -31,7 +31,7 @@ class Offset(_Term):
 
     Example:
         >>> import eivjax as eiv
-        >>> eiv.Noise(0.1, 0.2, input_terms=[eiv.Offset(channels=[0])])  # doctest: +SKIP
+        >>> eiv.Noise(0.1, 0.2, input_terms=[eiv.Offset(channels=[0])])
         Noise(input=0.1, output=0.2, input_terms=[Offset(channels=[0])])
     """
 
@@ -57,7 +57,7 @@ class Drift(_Term):
 
     Example:
         >>> import eivjax as eiv
-        >>> eiv.Drift(1e-4, order=2)  # doctest: +SKIP
+        >>> eiv.Drift(1e-4, order=2)
         Drift(variance=0.0001, order=2)
     """
 
@@ -96,7 +96,7 @@ class Coloured(_Term):
 
     Example:
         >>> import eivjax as eiv
-        >>> eiv.Coloured([1.5, -0.7], 0.1)  # doctest: +SKIP
+        >>> eiv.Coloured([1.5, -0.7], 0.1)
         Coloured(coefficients=[1.5, -0.7], variance=0.1, order=2)
     """
 

@@ -21,7 +21,7 @@ def signals(
     *,
     t: Any = None,
     truth: Simulation | None = None,
-    show: str = "uy",
+    show: Sequence[str] = "uy",
     names: Sequence[str] | None = None,
     rows: slice = slice(None),
     level: float = 0.95,
@@ -29,15 +29,16 @@ def signals(
 ) -> np.ndarray:
     """Draw each estimated channel with its error band, over its measurements.
 
-    Gaps are marked along the bottom edge. Samples that the data do not determine are left out,
-    which takes an estimate with covariances.
+    Gaps are marked along the bottom edge, and rejected outliers along the top. Samples that the
+    data do not determine are left out, which takes an estimate with covariances.
 
     Args:
         estimate: The result of `filter` or `smooth`, for one record.
         u, y: The measurements, if they are to be drawn.
         t: The horizontal axis. By default the index of a table, or the sample number.
         truth: A `Simulation`, whose true signals are drawn too.
-        show: Which of the signals `u`, `y`, `x` and `d` to draw, in this order.
+        show: Which of the signals `u`, `y`, `x` and `d` to draw, in this order. In a list,
+            also `"u_bias"` and `"y_bias"`.
         names: One name for each panel. By default the columns of a table.
         rows: The samples to draw.
         level: The probability that the band covers.
@@ -66,7 +67,9 @@ def signals(
     axes, time = panels(axes, len(channels))[:, 0], time[drawn]
     for ax, name, (signal, channel) in zip(axes, names, channels, strict=True):
         if (values := measured.get(signal)) is not None:
-            _draw_measured(ax, time, values[drawn, channel])
+            weights = getattr(estimate, f"{signal}_weight")
+            rejected = weights is not None and np.asarray(weights)[drawn, channel] < 0.5
+            _draw_measured(ax, time, values[drawn, channel], np.broadcast_to(rejected, time.shape))
         if (values := getattr(truth, signal, None)) is not None:
             ax.plot(time, np.asarray(values)[drawn, channel], "k", linewidth=0.7, label="true")
         mean, std = (part[drawn] for part in _determined(estimate, signal, channel))
@@ -113,10 +116,15 @@ def _isolated(values: np.ndarray) -> np.ndarray:
     return missing[:-2] & ~missing[1:-1] & missing[2:]
 
 
-def _draw_measured(ax: Any, time: np.ndarray, values: np.ndarray) -> None:
-    missing = np.isnan(values)
+def _draw_measured(ax: Any, time: np.ndarray, values: np.ndarray, rejected: np.ndarray) -> None:
+    missing, values = (
+        np.isnan(values),
+        np.where(rejected, np.nan, values),
+    )  # keep them off the scale
     layer = 3 if missing.mean() > 0.5 else 0.5  # a few dots go on top, a cloud behind
     ax.plot(time, values, color="0.45", label="measured", zorder=layer, **DOTS)
-    if missing.any():
-        edge = {"transform": ax.get_xaxis_transform(), "alpha": 0.7, "markersize": 5}
-        ax.plot(time[missing], np.full(missing.sum(), 0.03), "|C3", label="missing", **edge)
+    edge = {"transform": ax.get_xaxis_transform(), "alpha": 0.7, "markersize": 5}
+    marks = {"missing": (missing, 0.03, "|C3"), "rejected": (rejected, 0.97, "xC3")}
+    for label, (rows, height, style) in marks.items():
+        if rows.any():
+            ax.plot(time[rows], np.full(rows.sum(), height), style, label=label, **edge)

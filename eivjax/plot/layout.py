@@ -1,6 +1,7 @@
 """What all plots share: panels, their names, the time axis and the legend."""
 
 import datetime
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -17,21 +18,27 @@ LIMIT = {"color": "C3", "linestyle": "--", "linewidth": 0.8}
 Z95 = ndtri(0.975)
 
 
-def channels_of(result: Estimate | FaultScores, show: str) -> list[tuple[str, int]]:
+def channels_of(result: Estimate | FaultScores, show: Sequence[str]) -> list[tuple[str, int]]:
     """The signal and column of each panel."""
     if result.y.ndim != 2:
         raise ValueError(
             f"A plot shows one record, but y has shape {result.y.shape}. "
             "Pick a record with jax.tree.map(lambda field: field[i], result)."
         )
-    present = [signal for signal in "uyxd" if getattr(result, signal, None) is not None]
+    signals = (*"uyxd", "u_bias", "y_bias")
+    present = [signal for signal in signals if getattr(result, signal, None) is not None]
+    show = [show] if isinstance(show, str) and show in present else show
     if not show or not set(show) <= set(present):
-        raise ValueError(f"show is {show!r}, but must be made of the letters {''.join(present)!r}.")
+        letters = "".join(signal for signal in present if len(signal) == 1)
+        raise ValueError(
+            f"show is {show!r}, but must be made of the letters {letters!r}, or be a list of some "
+            f"of {present}."
+        )
     return [(signal, i) for signal in show for i in range(getattr(result, signal).shape[1])]
 
 
 def channel_names(labels: Labels, channels: list[tuple[str, int]]) -> list[str]:
-    return [labels.name(*channel) for channel in channels]
+    return [labels.name(signal[0], i) + signal[1:].replace("_", " ") for signal, i in channels]
 
 
 def time_axis(t: Any, result: Estimate | FaultScores) -> tuple[np.ndarray, str]:

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from eivjax.estimation.program import Problem
-from eivjax.numerics.compilation import is_traced
+from eivjax.numerics.compilation import is_plain_call
 
 T = TypeVar("T")
 Numbers: TypeAlias = Array | np.ndarray
@@ -29,21 +29,17 @@ def array_module(*trees: object) -> ModuleType:
     return np
 
 
-def is_staged(*trees: object) -> bool:
-    """Whether results would be traced: inside `jit` they are, even from concrete values."""
-    return is_traced((trees, jax.device_put(np.float32(0))))
-
-
-def each_record(function: Callable[[Problem], T], problem: Problem) -> T:
+def each_record(function: Callable[..., T], problem: Problem, *further: Array) -> T:
     """Apply a function of one record to every record, where each needs a model of its own.
 
-    A plain call loops, so that no number of records compiles anything.
+    A plain call loops, so that no number of records compiles anything. Each `further` argument
+    leads with the axes of the records.
     """
     batches = problem.batches()
     batch = np.broadcast_shapes(*batches.values())
     if not batch:
-        return function(problem)
-    xp = jnp if is_staged(problem) else array_module(problem)
+        return function(problem, *further)
+    xp = array_module(problem) if is_plain_call((problem, further)) else jnp
 
     def flat(leaf: Numbers, axes: int) -> Numbers:
         rest = leaf.shape[axes:]
@@ -54,18 +50,25 @@ def each_record(function: Callable[[Problem], T], problem: Problem) -> T:
         for name, shape in batches.items()
         if shape
     }
+    parts = own, [array.reshape(-1, *array.shape[len(batch) :]) for array in further]
+
+    def one_record(own: dict[str, object], further: list[Array]) -> T:
+        return function(problem._replace(**own), *further)  # type: ignore[arg-type]
+
     if xp is np:
-        parts = (jax.tree.map(operator.itemgetter(i), own) for i in range(math.prod(batch)))
-        results = [function(problem._replace(**part)) for part in parts]
+        records = range(math.prod(batch))
+        results = [one_record(*jax.tree.map(operator.itemgetter(i), parts)) for i in records]
         stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *results)
     else:
-        stacked = jax.vmap(lambda part: function(problem._replace(**part)))(own)
+        stacked = jax.vmap(one_record)(*parts)
     return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), stacked)
 
 
 def on_device(tree: T) -> T:
     """JAX arrays in place of NumPy's, as users get from every call."""
-    return jax.tree.map(lambda a: jax.device_put(a) if isinstance(a, np.ndarray) else a, tree)
+    return jax.tree.map(
+        lambda a: jax.device_put(a) if isinstance(a, np.ndarray | np.generic) else a, tree
+    )
 
 
 def joined(parts: Sequence[Numbers], axis: int, xp: ModuleType) -> Numbers:

@@ -62,6 +62,7 @@ class Augmentation:
         places: For each channel of each term: its list, its channel and its first state.
         inputs: The input channels that are inputs of the larger model.
         observed: The input channels whose measurements are its first outputs.
+        continuous: Whether the system is.
         probed: The signals that follow the measured outputs, for their covariances.
     """
 
@@ -73,6 +74,7 @@ class Augmentation:
     places: tuple[tuple[str, int, int], ...]
     inputs: tuple[int, ...]
     observed: tuple[int, ...]
+    continuous: bool
     probed: tuple[str, ...] = ()
 
     @classmethod
@@ -91,7 +93,7 @@ class Augmentation:
         described = {channel for role, channel, _ in places if role == "true_input"}
         inputs = tuple(channel for channel in range(r) if channel not in described)
         q = 0 if noise.disturbance is None else disturbance_width(system)
-        layout = cls(n, r, m, q, size, tuple(places), inputs, tuple(sorted(observed)))
+        layout = cls(n, r, m, q, size, tuple(places), inputs, tuple(sorted(observed)), continuous)
         return (
             dataclasses.replace(layout, probed=layout._mixed_signals()) if covariances else layout
         )
@@ -134,9 +136,8 @@ class Augmentation:
         self, system: Matrices, noise: Noise, prior: Gaussian | None, *, xp: ModuleType = np
     ) -> AugmentedModel:
         """The arithmetic of `model`, with no check and no cast. It suits a complex step too."""
-        continuous = isinstance(system, ContinuousStateSpace)
         processes = [
-            process(term, index, continuous, xp)
+            process(term, index, self.continuous, xp)
             for _, _, term, channels in _terms(system, noise)
             for index in range(len(channels))
         ]
@@ -161,6 +162,8 @@ class Augmentation:
 
     def by_channel(self, u: Numbers, y: Numbers) -> tuple[Numbers, Numbers]:
         """The inverse of `data`, for anything that has one value for each measurement."""
+        if not self.observed and y.shape[-1] == self.m:
+            return u, y
         xp = array_module(u, y)
         u, y, k = xp.asarray(u), xp.asarray(y), len(self.observed)
         if k:
@@ -210,10 +213,40 @@ def without_terms(problem: Problem, covariances: bool = False) -> tuple[Augmenta
     layout = Augmentation.of(system, noise, covariances)
     if not layout.places:
         return layout, problem
-    system, noise, prior = layout.model(system, noise, prior, problem.y.dtype)
+    system, noise, start = layout.model(system, noise, problem.state or prior, problem.y.dtype)
     u, y = layout.data(problem.u, problem.y)
-    prior = prior if problem.state is None else None
+    prior = start if isinstance(start, Gaussian) else None
     return layout, problem._replace(system=system, noise=noise, prior=prior, u=u, y=y)
+
+
+def error_model(system: System, noise: Noise, dtype: np.dtype) -> AugmentedModel:
+    """A model without inputs whose outputs are `(u_bias, y_bias)`. Unknown starts are zero."""
+    # They are what the larger model reports for a system that has no states and no gain.
+    r, m = system.n_inputs, system.n_outputs
+    kind = ContinuousStateSpace if isinstance(system, ContinuousStateSpace) else StateSpace
+    idle = kind.unchecked(A=np.zeros((0, 0)), B=np.zeros((0, r)), C=np.zeros((m, 0)))
+    zero, lists = np.zeros((), dtype), {role: vars(noise)[role] for role in TERM_LISTS[:2]}
+    errors = Noise.unchecked(input=zero, output=zero, **lists)
+    layout = Augmentation.of(idle, errors)
+    larger, white, start = layout.model(idle, errors, None, dtype)
+    assert isinstance(larger, kind) and isinstance(start, Gaussian)
+    sums = np.vstack([layout.sums(role) for role in lists]).astype(dtype)
+    xp = array_module(start)
+    return AugmentedModel(
+        kind.unchecked(A=larger.A, B=np.zeros((layout.size, 0), dtype), C=sums, G=larger.G),
+        Noise.unchecked(input=zero, output=zero, disturbance=white.disturbance),
+        Gaussian.unchecked(mean=start.mean, cov=xp.where(xp.isinf(start.cov), 0, start.cov)),
+    )
+
+
+def full_matrices(system: Matrices, disturbed: bool) -> tuple[Numbers, ...]:
+    """A, B, C, D, G, H, with NumPy constants for the absent ones."""
+    n, r, m = system.n_states, system.n_inputs, system.n_outputs
+    q = disturbance_width(system) if disturbed else 0
+    D = np.zeros((m, r)) if system.D is None else system.D
+    G = np.eye(n, q) * (system.H is None) if system.G is None or not q else system.G
+    H = np.zeros((m, q)) if system.H is None or not q else system.H
+    return system.A, system.B, system.C, D, G, H
 
 
 def require_values(system: System, noise: Noise) -> None:
@@ -276,7 +309,7 @@ def _system(
     layout: Augmentation, system: Matrices, processes: list[Process], xp: ModuleType
 ) -> Matrices:
     """Each signal is written as a matrix over (state, input, disturbance), then all are stacked."""
-    n, r, m, q, size = layout.n, layout.r, layout.m, layout.q, layout.size
+    n, q, size = layout.n, layout.q, layout.size
     G_terms = block_diagonal([part.G for part in processes], xp)
     edges = np.cumsum([size, len(layout.inputs), q, G_terms.shape[1]])
     state, given, d, w, _ = np.split(np.eye(edges[-1]), edges)
@@ -284,9 +317,7 @@ def _system(
     x, u = state[:n], from_state @ state + from_input @ given
     u_bias, y_bias = (layout.sums(role) @ state for role in ("input_terms", "output_terms"))
 
-    D = np.zeros((m, r)) if system.D is None else system.D
-    G = np.eye(n, q) * (system.H is None) if system.G is None else system.G[..., :q]
-    H = np.zeros((m, q)) if system.H is None else system.H[..., :q]
+    *_, D, G, H = full_matrices(system, q > 0)
     y = system.C @ x + D @ u + H @ d
     terms = block_diagonal([part.A for part in processes], xp) @ state[n:] + G_terms @ w
     following = joined([system.A @ x + system.B @ u + G @ d, terms], -2, xp)

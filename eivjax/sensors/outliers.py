@@ -24,7 +24,8 @@ from eivjax.estimation.arguments import prepare
 from eivjax.estimation.program import Options, Problem, estimate_records, fault_records
 from eivjax.model.noise import Noise, joint_covariance
 from eivjax.model.systems import System
-from eivjax.sensors.arrays import Numbers, array_module, each_record, is_staged, joined
+from eivjax.numerics.compilation import is_plain_call
+from eivjax.sensors.arrays import Numbers, array_module, each_record, joined
 from eivjax.sensors.augmentation import Initial, without_terms
 from eivjax.sensors.screening import Screening, Stretches, screen, spread_of
 
@@ -113,7 +114,7 @@ def may_be_rejected(V: Numbers, inputs: int, xp: ModuleType) -> Numbers:
 
 
 def _search(problem: Problem, options: Options, rescale: bool) -> Numbers:
-    xp = jnp if is_staged(problem) else np
+    xp = np if is_plain_call(problem) else jnp
     measured = xp.concatenate([xp.asarray(problem.u), xp.asarray(problem.y)], -1)
     doubtful = may_be_rejected(measurement_cov(problem, xp), problem.u.shape[-1], xp)
     doubtful = doubtful & ~xp.isnan(measured)

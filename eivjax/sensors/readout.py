@@ -41,11 +41,19 @@ def read_means(
 def read_signals(layout: Augmentation, rows: Rows, xp: ModuleType) -> dict[str, Numbers | None]:
     """Every field of `Rows`. Covariances need a layout that was made for them."""
     fields = read_means(layout, rows.u, rows.y, rows.x, xp)
-    fields["d"] = xp.asarray(rows.d)[..., : layout.q] if layout.q and rows.d is not None else None
+    fields["d"] = (
+        xp.asarray(rows.d)[..., : layout.q] if layout.q and not layout.continuous else None
+    )
     covs = {} if rows.x_cov is None else _covariances(layout, rows, xp)
-    return fields | {
-        f"{name}_cov": None if mean is None else covs.get(name) for name, mean in fields.items()
-    }
+    weights = {}
+    if rows.u_weight is not None and rows.y_weight is not None:
+        both = layout.by_channel(rows.u_weight, rows.y_weight)
+        weights = dict(zip(("u_weight", "y_weight"), both, strict=True))
+    return (
+        fields
+        | weights
+        | {f"{name}_cov": None if mean is None else covs.get(name) for name, mean in fields.items()}
+    )
 
 
 def _covariances(layout: Augmentation, rows: Rows, xp: ModuleType) -> dict[str, Numbers]:

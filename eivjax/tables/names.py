@@ -19,6 +19,8 @@ from eivjax.model.labels import (
     in_order,
     permutation,
 )
+from eivjax.model.noise import TERM_LISTS
+from eivjax.model.terms import Term
 from eivjax.model.warning import warn
 
 L = TypeVar("L", bound=Labelled)
@@ -85,12 +87,25 @@ def matched_noise(noise: L, labels: Labels) -> L:
             if places := permutation(given[axis], wanted[block][axis]):
                 known = concrete(values)
                 values = changes[block] = (values if known is None else known).take(places, axis)
+    for role in TERM_LISTS:
+        block = "output" if role == "output_terms" else "input"
+        if (terms := getattr(noise, role, ())) and (
+            places := permutation(wanted[block][0], fitted[block][0])
+        ):
+            changes[role] = tuple(_moved(term, places) for term in terms)
     for block, given in notes.get("_names", {}).items():
         for own, names in dict.fromkeys(zip(given, wanted[block], strict=True)):
             if not permutation(own, names):
                 _warn_of_other_names(f"noise.{block}", own, Expected(names, "the record"))
     fields = {name: value for name, value in notes.items() if name not in ("_names", "_labels")}
     return noise.unchecked(**fields | changes) if changes else noise
+
+
+def _moved(term: Term, places: list[int]) -> Term:
+    """The term on its channels' new columns. One that is out of range is reported by the call."""
+    channels = term.channels or range(len(places))
+    moved = tuple(places[channel] if channel < len(places) else channel for channel in channels)
+    return term.unchecked(**vars(term) | {"channels": moved})
 
 
 def _axes(labels: Labels) -> dict[str, tuple[Names | None, Names | None]]:

@@ -1,0 +1,233 @@
+"""Whole trajectories from the posterior.
+
+Add fresh noise to the target of every equation of the least-squares problem, and its solution is a
+draw. To reach all the equations through the data, the disturbance becomes an input that was
+measured as zero, and the prior an output that was measured once. Nothing is ever simulated forward,
+so an unstable system cannot run away.
+"""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+
+from eivjax.continuous.discretization import discretize
+from eivjax.estimation.arguments import prepare, signal_widths
+from eivjax.estimation.memory import require_room
+from eivjax.estimation.program import Options, Problem, estimate_records
+from eivjax.interop import AnySystem
+from eivjax.model.labels import Labelled, Labels
+from eivjax.model.noise import Gaussian, Noise, expand
+from eivjax.model.results import Estimate
+from eivjax.model.systems import DifferenceEquation, StateSpace
+from eivjax.numerics.compilation import frugal_jit, is_plain_call
+from eivjax.numerics.gaussian import gaussian_rows
+from eivjax.sensors.arrays import (
+    Numbers,
+    array_module,
+    block_diagonal,
+    each_record,
+    joined,
+    on_device,
+    padded,
+)
+from eivjax.sensors.augmentation import Augmentation, full_matrices, without_terms
+from eivjax.sensors.estimation import estimate_with_sensors
+from eivjax.sensors.outliers import measurement_cov
+from eivjax.sensors.readout import read_means
+from eivjax.tables.rows import take_rows
+
+
+class Draws(Labelled):
+    """Trajectories from the posterior, each signal `(draws, ..., T, k)`.
+
+    Attributes:
+        u, y, x: The true input, output and state.
+        d: The disturbance of a discrete system, or None.
+        u_bias, y_bias: The sums of the error terms, or None.
+        ok: For each record; False under `jit` if it was bad, or if the data leave part of `u`, `y`
+            or `x` undetermined. What could not be drawn is then NaN.
+    """
+
+    u: Array
+    y: Array
+    x: Array
+    d: Array | None
+    u_bias: Array | None
+    y_bias: Array | None
+    ok: Array
+
+
+def sample(
+    key: Array,
+    system: AnySystem,
+    noise: Noise,
+    u: ArrayLike | None,
+    y: ArrayLike,
+    draws: int,
+    *,
+    initial: Gaussian | None = None,
+    t: ArrayLike | None = None,
+    hold: str = "zero",
+) -> Draws:
+    """Draw whole trajectories of the true signals, given the record.
+
+    Each obeys the system. Together they have the means and covariances that `smooth` gives, and
+    also the right correlations between samples, so any function of a trajectory, such as its peak
+    or its integral, gets its distribution.
+
+    Args:
+        key: A JAX random key.
+        system, noise, u, y, t, hold: As in `smooth`.
+        draws: How many trajectories to draw for each record.
+        initial: None for an unknown start, or a `Gaussian` prior on `x[0]`.
+
+    Returns:
+        An object with `u`, `y`, `x`, `d`, `u_bias` and `y_bias`, each led by an axis of `draws`.
+        A value that the data leave undetermined raises; under `jit` it is NaN, and `ok` is False.
+
+    Example:
+        >>> import eivjax as eiv, jax
+        >>> system, noise = eiv.StateSpace(A=0.5, B=1, C=1), eiv.Noise(input=1, output=1)
+        >>> paths = eiv.sample(jax.random.key(0), system, noise, [1, 0, -1], [1, 2, 0], 100)
+        >>> following = 0.5 * paths.x[:, 0] + paths.u[:, 0]
+        >>> paths.x.shape, bool(abs(paths.x[:, 1] - following).max() < 1e-5)
+        ((100, 3, 1), True)
+    """
+    _require_drawable(noise, draws, initial)
+    options = Options("smooth", hold)
+    problem, labels = prepare(system, noise, u, y, initial, t, options)
+    smoothed = estimate_with_sensors(problem, options)
+    xp = array_module(smoothed)
+    open_ = _undetermined(smoothed)
+    if problem.timeline is not None:
+        open_.pop("d", None)  # white noise has no value at an instant
+    if xp is np:
+        _require_determined(open_, labels)
+        numbers = draws * math.prod(smoothed.y.shape[:-1]) * sum(signal_widths(*problem[:2]))
+        require_room("draws", 4 * numbers * smoothed.y.dtype.itemsize, "Draw fewer at a time.")
+
+    layout, problem = without_terms(problem)
+    batch = smoothed.ok.shape
+    keys = jax.random.split(key, batch) if batch else key
+    one_record = functools.partial(_draw_record, layout=layout, draws=int(draws), hold=hold)
+    signals = each_record(one_record, problem, keys)
+    xp, back = array_module(signals, smoothed), None
+    if labels.order is not None:
+        back = np.argsort(labels.order)
+    ok, fields = xp.asarray(smoothed.ok), {}
+    for name, unknown in open_.items():
+        paths = xp.moveaxis(signals[name], len(batch), 0)
+        if xp is not np or unknown.any():
+            paths = xp.where(xp.broadcast_to(unknown, paths.shape), np.nan, paths)
+        fields[name] = take_rows(paths, back)
+        ok = ok & ~unknown.any((-2, -1)) if name in "uyx" else ok
+    return on_device(Draws.unchecked(**fields, ok=xp.asarray(ok))).labelled(labels)
+
+
+def _require_drawable(noise: object, draws: object, initial: object) -> None:
+    if isinstance(draws, bool) or not isinstance(draws, int | np.integer) or draws < 1:
+        raise ValueError(
+            f"draws is {draws!r}, but must be a plain integer of at least 1. "
+            "Under jit, make it a static argument."
+        )
+    if not isinstance(noise, Noise):
+        raise TypeError(
+            f"noise is a {type(noise).__name__}, which describes no distribution. Pass a Noise. "
+            "The arguments come in the order key, system, noise, u, y, draws."
+        )
+    if not isinstance(initial, Gaussian | None):
+        raise TypeError(
+            f"initial is of type {type(initial).__name__}, but must be a Gaussian or None. "
+            "To use earlier samples, pass the whole record."
+        )
+
+
+def _undetermined(smoothed: Estimate) -> dict[str, Numbers]:
+    """For each signal that there is, where its variance is not finite."""
+    xp, names = array_module(smoothed), ("u", "y", "x", "d", "u_bias", "y_bias")
+    covs = {name: getattr(smoothed, f"{name}_cov") for name in names}
+    return {
+        name: ~xp.isfinite(xp.diagonal(xp.asarray(cov), axis1=-2, axis2=-1))
+        for name, cov in covs.items()
+        if cov is not None
+    }
+
+
+def _require_determined(undetermined: dict[str, Numbers], labels: Labels) -> None:
+    for name in "uyx":
+        if undetermined[name].any():
+            *record, row, channel = np.argwhere(undetermined[name])[0].tolist()
+            raise ValueError(
+                f"The data leave {labels.name(name, channel)} undetermined at row {row}"
+                f"{f' of record {record}' if record else ''}: its variance is infinite, so it "
+                "cannot be drawn. Give it a prior, with initial= for the start or true_input= for "
+                "a missing input; or cut off rows that only pad the record, or drop a term that "
+                "another duplicates."
+            )
+
+
+def _draw_record(
+    problem: Problem, key: Array, layout: Augmentation, draws: int, hold: str
+) -> dict[str, Numbers | None]:
+    r, m = problem.u.shape[-1], problem.y.shape[-1]
+    system, V, measured = _all_measured(problem, hold)
+    k, xp = system.n_inputs, array_module(system, V, measured)
+    noise = Noise.unchecked(input=V[..., :k, :k], output=V[..., k:, k:], cross=V[..., k:, :k])
+    shaken = _shaken(key, V, measured, draws)
+    shaken = array_module(shaken).asarray(shaken)
+    problem = Problem(system, noise, None, None, shaken[..., :k], shaken[..., k:], None)
+    rows = estimate_records(problem, Options("smooth", covariances=False))
+    xp = array_module(rows)
+    u, y = xp.asarray(rows.u), xp.asarray(rows.y)
+    signals = read_means(layout, u[..., :r], y[..., :m], y[..., m:], xp)
+    return signals | {"d": u[..., r : r + layout.q]}
+
+
+@frugal_jit("draws", is_small=lambda key, V, measured, draws: draws * measured.size < 100_000)
+def _shaken(key: Array, V: Array, measured: Array, draws: int) -> Array:
+    return measured[None] + gaussian_rows(key, V, (draws, len(measured)))
+
+
+def _all_measured(problem: Problem, hold: str) -> tuple[StateSpace, Numbers, Numbers]:
+    """A discrete system from `(u, d)` to `(y, x)`, its joint noise, and its measurements."""
+    system, noise, prior, dtype = problem.system, problem.noise, problem.prior, problem.y.dtype
+    if isinstance(system, DifferenceEquation):
+        system = system.to_state_space()
+    xp = np if is_plain_call(problem) else jnp
+    (length, r), n = problem.u.shape, system.n_states
+    A, B, C, D, G, H = map(xp.asarray, full_matrices(system, noise.disturbance is not None))
+    C, D = joined([C, np.eye(n)], -2, xp), padded(D, (0, n), (0, 0), xp)
+    H, W = padded(H, (0, n), (0, 0), xp), noise.disturbance
+    if problem.timeline is not None:
+        steps = xp.asarray(problem.timeline.steps)  # entry 0 is the empty one before the record
+        steps = steps[-1] if len(steps) <= 2 else xp.append(steps[1:], steps[-1])
+        flow = jax.tree.map(lambda M: xp.asarray(M, dtype), {"A": A, "B": B, "C": C, "D": D})
+        flow = type(system).unchecked(**flow, G=None if W is None else xp.asarray(G, dtype))
+        zero = np.zeros((), dtype)
+        sampled, held = discretize(
+            flow, Noise.unchecked(input=zero, output=zero, disturbance=W), steps, hold=hold
+        )
+        assert held is not None
+        W = held.disturbance
+        A, B, C, D, G, H = map(xp.asarray, full_matrices(sampled, W is not None))
+    q = G.shape[-1]
+    W = expand("noise.disturbance", xp.asarray(0 if W is None else W, dtype), (q, q), xp)
+
+    start, P = xp.full(n, np.nan), xp.zeros((n, n))
+    if prior is not None:
+        P = expand("initial.cov", xp.asarray(prior.cov), (n, n), xp)
+        unknown = xp.isinf(xp.diagonal(P))
+        start, P = xp.where(unknown, np.nan, xp.asarray(prior.mean)), xp.where(xp.isinf(P), 0, P)
+    once = xp.concatenate([start[None], np.full((length - 1, n), np.nan)])
+    measured = [xp.asarray(problem.u), np.zeros((length, q)), xp.asarray(problem.y), once]
+    V = block_diagonal([measurement_cov(problem, xp), W, P], xp)
+    u, y, d, x = np.split(np.arange(V.shape[-1]), np.cumsum([r, problem.y.shape[-1], q]))
+    order = np.concatenate([u, d, y, x])
+    system = StateSpace.unchecked(A=A, B=joined([B, G], -1, xp), C=C, D=joined([D, H], -1, xp))
+    result = system, V[..., order[:, None], order], xp.concatenate(measured, 1)
+    return jax.tree.map(lambda leaf: xp.asarray(leaf, dtype), result)
