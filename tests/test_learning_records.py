@@ -77,7 +77,7 @@ def test_the_cost_finds_the_gain_that_the_likelihood_misses():
     normal = np.linalg.svd(np.stack([u, y], 1), full_matrices=False)[2][-1]  # total least squares
     assert fit.converged and abs(fit.params - 2) < 0.01
     assert_allclose(fit.params, -normal[0] / normal[1], rtol=1e-6)
-    assert_allclose(fit.stderr, np.sqrt((0.49 * 5 + 0.49**2) / len(u)), rtol=0.06)
+    assert_allclose(fit.stderr, np.sqrt((0.49 * 5 + 0.49**2) / len(u)), rtol=0.008)
     with pytest.warns(UserWarning, match="biased"):
         biased = eiv.fit(build, 1.0, u, y, progress=False)
     assert abs(biased.params - 1.44) < 0.01 and "biased" in biased.summary()

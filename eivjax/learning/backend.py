@@ -100,15 +100,17 @@ def map_rows(function: Callable[[Array], Tree], rows: Array) -> Tree:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *map(function, rows))
 
 
-def jacobian(function: Callable[[Array], Array], point: Array) -> Array:
+def jacobian(
+    function: Callable[[Array], Array], point: Array, columns: slice = slice(None)
+) -> Array:
     """The exact derivative of a vector by a vector.
 
     In NumPy it is the imaginary part after a tiny imaginary step, so `function` must be analytic:
     no `abs`, no conjugate, no cast to real.
     """
     if namespace(point) is jnp:
-        return jax.jacfwd(function)(point)
-    shifted = point + 1j * _COMPLEX_STEP * np.eye(len(point))
+        return jax.jacfwd(function)(point)[:, columns]
+    shifted = point + 1j * _COMPLEX_STEP * np.eye(len(point))[columns]
     return np.stack([function(row).imag for row in shifted], axis=1) / _COMPLEX_STEP
 
 

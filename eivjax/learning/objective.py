@@ -163,10 +163,22 @@ class Objective:
         A function that needs JAX is compiled for this one fit, and never used in another.
         """
 
+        build, k = self.parameters.model, self.parameters.linear
+
+        def slopes(entries: Array, columns: slice) -> Array:
+            return jacobian(lambda own: self._varied(self.larger(build(own))), entries, columns)
+
+        @functools.cache
+        def constant_slopes() -> Array:
+            return slopes(self.parameters.entries(self.parameters.first_points[0]), slice(k))
+
         def linearised(entries: Array) -> tuple[Model, Model, Array]:
-            build = self.parameters.model
-            slopes = jacobian(lambda entries: self._varied(self.larger(build(entries))), entries)
-            return (model := build(entries)), self.larger(model), slopes
+            if k and namespace(entries) is np:
+                rest = [slopes(entries, slice(k, None))] if k < len(entries) else []
+                derivative: Array = np.hstack([constant_slopes(), *rest])
+            else:
+                derivative = slopes(entries, slice(None))
+            return (model := build(entries)), self.larger(model), derivative
 
         compiled = self.parameters.needs_jax and is_plain(self)
         return frugal_jit()(linearised) if compiled else linearised

@@ -1,6 +1,5 @@
 """What a fit returns."""
 
-import copyreg
 from collections.abc import Callable, Sequence
 from typing import Self
 
@@ -204,22 +203,10 @@ class Fit(Struct):
         """A copy with these fields, or notes beside them. This is for the package's own use."""
         return self.unchecked(**vars(self) | notes)
 
-    def __reduce_ex__(self, protocol: object) -> tuple:
-        """Stored as public names and NumPy arrays, and without the records."""
-        state = {
-            name: value if isinstance(value, Struct) else jax.tree.map(_stored, value)
-            for name, value in vars(self).items()
-            if name != "_profiler"
-        }
-        verdict = jax.tree.map(_stored, self._verdict)
-        state["_verdict"] = verdict._asdict() | {"flat": verdict.flat._asdict()}
-        return copyreg.__newobj__, (type(self),), state  # type: ignore[attr-defined]
-
-    def __setstate__(self, state: dict) -> None:
-        verdict = state["_verdict"]
-        if isinstance(verdict, dict):
-            verdict = Verdict(**verdict)._replace(flat=Flat(**verdict["flat"]))
-        self._set(**state | {"_verdict": verdict})
+    def __reduce__(self) -> tuple:
+        """Stored without the records, which only a profile needs."""
+        plain = jax.tree.map(np.asarray, {"params": self.params, "stderr": self.stderr})
+        return Struct.__reduce__(self.noting(_profiler=None, **plain))
 
     def __repr__(self) -> str:
         if is_traced(self.converged) or np.ndim(self.converged):
@@ -236,10 +223,3 @@ class Fit(Struct):
     def _records(self) -> list[Self]:
         leaves, structure = jax.tree.flatten(self._on_host())
         return [jax.tree.unflatten(structure, row) for row in zip(*leaves, strict=True)]
-
-
-Fit.__module__ = "eivjax"  # the name that pickles hold
-
-
-def _stored(leaf: object) -> object:
-    return np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf

@@ -31,6 +31,7 @@ from eivjax.stored import format1
 _PARTS: dict[str, type] = {
     "belief": Belief,
     "clock": Clock,
+    "flat": Flat,
     "forward": Forward,
     "forward notes": ForwardNotes,
     "gains": Gains,
@@ -41,6 +42,7 @@ _PARTS: dict[str, type] = {
     "regression": Regression,
     "step": Step,
     "uncertainty": Uncertainty,
+    "verdict": Verdict,
     "weighted belief": WeightedBelief,
 }
 _MOVED: dict[str, dict[str, type]] = {

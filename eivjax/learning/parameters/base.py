@@ -70,6 +70,11 @@ class Parametrisation(abc.ABC):
         return Model._fields
 
     @property
+    def linear(self) -> int:
+        """How many of the first entries change the model's matrices by a constant slope."""
+        return 0
+
+    @property
     def layout(self) -> Layout:
         """Which coordinates make up a Cholesky factor."""
         return Layout.plain(len(self.names))

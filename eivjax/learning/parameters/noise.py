@@ -93,8 +93,8 @@ class NoiseParameters(Parametrisation):
     @property
     def layout(self) -> Layout:
         entry, is_variance = np.arange(len(self.names)), self.nonnegative
-        owner = np.concatenate([self.white.pattern.owner, entry[self._split :]])
-        return Layout(is_variance, ~is_variance & (entry < self._split), owner)
+        owner = np.concatenate([self.white.pattern.owner, entry[self.linear :]])
+        return Layout(is_variance, ~is_variance & (entry < self.linear), owner)
 
     @property
     def first_points(self) -> Array:
@@ -104,36 +104,36 @@ class NoiseParameters(Parametrisation):
         )
 
     def entries(self, point: Array) -> Array:
-        white, terms = point[: self._split], point[self._split :]
+        white, terms = point[: self.linear], point[self.linear :]
         return namespace(point).concatenate([self.white.entries(white), self.terms.entries(terms)])
 
     def model(self, entries: Array) -> Model:
         values = entries * self.units
-        blocks = self.white.blocks(self.white.spread(values[: self._split], self.white.fixed))
-        terms = self.terms.filled(values[self._split :])
+        blocks = self.white.blocks(self.white.spread(values[: self.linear], self.white.fixed))
+        terms = self.terms.filled(values[self.linear :])
         return Model(
             self.system, Noise.unchecked(**blocks | self.white.varying | terms), self.initial
         )
 
     def shaped_like_noise(self, errors: Array) -> Noise:
         """One number for each entry, in its places, and zero for all that is fixed."""
-        blocks = self.white.blocks(self.white.spread(errors[: self._split], 0))
+        blocks = self.white.blocks(self.white.spread(errors[: self.linear], 0))
         exact = jax.tree.map(namespace(errors).zeros_like, self.white.varying)
-        terms = self.terms.filled(errors[self._split :], fixed_as_zero=True)
+        terms = self.terms.filled(errors[self.linear :], fixed_as_zero=True)
         return Model(self.system, Noise.unchecked(**blocks | exact | terms)).in_full().noise
 
     def coefficient_places(self) -> list[tuple[OpenValues, Array]]:
         """Each set of open coefficients, with the numbers of its entries."""
-        parts = self.terms.parts(np.arange(self._split, len(self.names)))
+        parts = self.terms.parts(np.arange(self.linear, len(self.names)))
         return [(own, where) for own, where in parts if own.field == "coefficients"]
 
     def deviations(self, point: Array) -> tuple[Array, Array, Array]:
         """For each entry, the scaled deviations of its two channels, and the pivot in its row."""
-        xp, L = namespace(self, point), self.white.factor(point[: self._split])
+        xp, L = namespace(self, point), self.white.factor(point[: self.linear])
         (rows, columns), lengths = self.white.pattern.places, xp.linalg.norm(L, axis=1)
-        own = xp.where(self.terms.is_variance, abs(point[self._split :]), 1)
+        own = xp.where(self.terms.is_variance, abs(point[self.linear :]), 1)
         first, second, pivots = lengths[rows], lengths[columns], abs(xp.diagonal(L))[rows]
-        undamped = ~self.terms.is_variance & self.terms.at_margin(point[self._split :])
+        undamped = ~self.terms.is_variance & self.terms.at_margin(point[self.linear :])
         return xp.append(first, own), xp.append(second, own), xp.append(pivots, own * ~undamped)
 
     def resolution(self, rounding: Array) -> Array:
@@ -144,5 +144,6 @@ class NoiseParameters(Parametrisation):
         return xp.append(white, np.zeros(len(self.terms.channels)))
 
     @property
-    def _split(self) -> int:
+    def linear(self) -> int:
+        """Those of the white part."""
         return len(self.white.pattern.names)

@@ -17,7 +17,8 @@ from eivjax.learning.backend import Array, namespace
 from eivjax.learning.parameters.base import STATIC
 from eivjax.model.terms import Term, open_values, term_channels
 
-_FIRST_ANGLES = (1.2, 0.4, 0.1, 0.02)  # about one over the memory, in samples
+# The frequency and the damping of a start, from alternating signs to a memory of 100 samples.
+_FIRST_ANGLES = ((2.4, 0.9), (1.2, 1.0), (0.4, 0.6), (0.1, 0.3), (0.02, 0.14))
 
 
 class OpenValues(NamedTuple):
@@ -103,8 +104,8 @@ class FreeTerms:
         for turn in range(len(_FIRST_ANGLES) if shaped else 1):
             point: list[float] = []
             for own in self.open:
-                angle = _FIRST_ANGLES[(turn + 2 * own.term) % len(_FIRST_ANGLES)]
-                angles = [angle**0.5] if own.order == 1 else [angle, angle**0.5]
+                angle, damping = _FIRST_ANGLES[(turn + 2 * own.term) % len(_FIRST_ANGLES)]
+                angles = [max(angle, damping)] if own.order == 1 else [angle, damping]
                 angles += [np.pi / 2] * own.order
                 point += [min(angle, 1) ** 2] if own.field == "variance" else angles[: own.order]
             points.append(point)

@@ -60,7 +60,7 @@ def contradictions(objective: Objective, point: Array, labels: Sequence[Labels])
         'an offset, drift or coloured noise; fit_noise tries those with output_terms="auto".'
         for i in np.flatnonzero(failed["colour"] & ~failed["outlier"])
     ]
-    if objective.criterion == "likelihood" and not found:
+    if objective.criterion == "likelihood" and not failed["outlier"].any():
         squares = innovations[np.isfinite(innovations) & (innovations != 0)].astype(float) ** 2
         above = chdtrc(squares.size, squares.sum())
         if min(above, 1 - above) < _LEVEL / 2:

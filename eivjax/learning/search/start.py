@@ -39,26 +39,35 @@ class Balance(NamedTuple):
 
 
 def best_outset(landscape: Landscape, starts: Array, layout: Layout) -> tuple[Outset, Array]:
-    """The most promising of the starts, balanced; and a point at which every variance shows."""
-    xp = namespace(starts)
-    if not layout.is_variance.any() and len(starts) == 1:
-        return Outset.at(starts[0], landscape), starts[0]
+    """The most promising of the starts, balanced; and a point at which every variance shows.
 
-    def attempt(start: Array) -> tuple[Array, Outset, Array]:
-        balanced = balance(landscape, start, layout)
+    Where there are several, a white noise may grow until it hides a coloured one. So each is also
+    tried with no standard deviation above the rough scale.
+    """
+    xp, count = namespace(starts), len(starts)
+    if count == 1:
+        if not layout.is_variance.any():
+            return Outset.at(starts[0], landscape), starts[0]
+        balanced = balance(landscape, starts[0], layout)
+        return balanced.outset(landscape, layout), balanced.lifted
+
+    def attempt(turn: Array) -> tuple[Array, Outset, Array]:
+        balanced = balance(
+            landscape, starts[turn % count], layout, xp.where(turn < count, xp.inf, 1)
+        )
         point, size, widths = outset = balanced.outset(landscape, layout)
-        if len(starts) == 1:
-            return point[0], outset, balanced.lifted
         leg = climb(landscape, point, xp.diag(widths), size, xp.asarray(_LOOSELY), xp.asarray(1000))
         return leg.value, outset._replace(point=leg.point), balanced.lifted
 
-    losses, *found = map_rows(attempt, starts)
-    outset, lifted = jax.tree.map(lambda rows: rows[xp.argmin(losses)], found)
-    return outset, lifted
+    losses, outsets, lifted = map_rows(attempt, xp.arange(2 * count))
+    best = xp.argmin(losses)
+    return jax.tree.map(lambda rows: rows[best], outsets), lifted[best % count]
 
 
-def balance(landscape: Landscape, point: Array, layout: Layout) -> Balance:
-    """Lift each variance until it shows, then match the moments. Other coordinates stay."""
+def balance(
+    landscape: Landscape, point: Array, layout: Layout, most: Array | float = np.inf
+) -> Balance:
+    """Lift each variance until it shows, then match the moments. No pivot exceeds `most`."""
     xp, last = namespace(point), _LIFTING_PASSES + _MATCHING_PASSES
     fair_share = landscape.samples / max(layout.is_variance.sum(), 1)
 
@@ -70,6 +79,7 @@ def balance(landscape: Landscape, point: Array, layout: Layout) -> Balance:
         lifted = ratio * xp.clip(0.2 * fair_share / there.shares, 1, 1e5)
         matched = xp.maximum(ratio, xp.minimum(1, 1 / there.shares))  # never quite out of sight
         factor = xp.clip(xp.where(lifting, lifted, matched), 1e-6, 1e8)
+        factor = xp.minimum(factor, (most / trial) ** 2)
         factor = xp.where(layout.is_variance & (there.shares > 0), factor, 1)
         done = ~lifting & (abs(xp.log(factor)) < 0.2).all()
         new = Balance(trial, xp.where(passes <= _LIFTING_PASSES, trial, valid.lifted), there.shares)
