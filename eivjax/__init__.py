@@ -6,6 +6,7 @@ from eivjax.continuous.alignment import align
 from eivjax.continuous.discretization import discretize
 from eivjax.diagnostics import diagnose, fault_scores
 from eivjax.estimation import filter, log_likelihood, smooth, steady_state
+from eivjax.identification import Identification, identify
 from eivjax.interop import as_system
 from eivjax.learning import Fit, fit, fit_noise, identifiability, positive
 from eivjax.live import start, step
@@ -28,6 +29,7 @@ __all__ = [
     "FilterState",
     "Fit",
     "Gaussian",
+    "Identification",
     "Noise",
     "Offset",
     "Simulation",
@@ -43,6 +45,7 @@ __all__ = [
     "fit",
     "fit_noise",
     "identifiability",
+    "identify",
     "log_likelihood",
     "plot",
     "positive",

@@ -3,8 +3,9 @@
 They need matplotlib, which is imported only when something is drawn.
 """
 
+from eivjax.plot.bode import bode
 from eivjax.plot.estimates import signals
 from eivjax.plot.fits import profile, progress
 from eivjax.plot.residuals import faults, innovations
 
-__all__ = ["faults", "innovations", "profile", "progress", "signals"]
+__all__ = ["bode", "faults", "innovations", "profile", "progress", "signals"]
