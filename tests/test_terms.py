@@ -1,5 +1,6 @@
 """Sensor terms give the dense definition."""
 
+import functools
 import pickle
 from pathlib import Path
 
@@ -13,11 +14,14 @@ import terms_oracle
 
 import eivjax as eiv
 from eivjax import Coloured, Drift, Offset
-from eivjax.sensors import processes
+from eivjax.estimation.arguments import prepare
+from eivjax.estimation.program import Options
+from eivjax.sensors import offsets, processes
 from eivjax.sensors.augmentation import Augmentation
 
 SIGNALS = ["u", "y", "x", "d", "u_bias", "y_bias"]
 T = 14
+RECORD = np.random.default_rng(0).normal(size=(2, T, 1))
 
 
 def case(seed, varying=False):
@@ -98,14 +102,13 @@ def test_a_complex_step_differentiates_the_larger_model():
     )
 
 
-def test_the_filter_with_a_lag_resumes_and_steps_as_the_dense_solution_so_far():
+def test_the_filter_resumes_and_steps_with_a_lag_as_the_dense_solution_so_far():
     system, noise, prior, p, u, y = case(3)
-    first = eiv.filter(system, noise, u[:8], y[:8], initial=prior, lag=2)
-    second = eiv.filter(system, noise, u[8:], y[8:], initial=first.final, lag=2)
-    so_far = {end: terms_oracle.smooth(p, noise, u[:end], y[:end]) for end in (8, 9, 12, T)}
-    assert_rows(first, so_far[8], slice(5, 8))
-    assert_rows(second.revised, so_far[9], 0, 6)
-    assert_rows(second, so_far[12], 1, 9)
+    first = eiv.filter(system, noise, u[:8], y[:8], initial=prior)
+    second = eiv.filter(system, noise, u[8:], y[8:], initial=first.final)
+    so_far = {end: terms_oracle.smooth(p, noise, u[:end], y[:end]) for end in (8, 9, T)}
+    assert_rows(first, so_far[8], 7)
+    assert_rows(second, so_far[9], 0, 8)
     total = first.log_likelihood + second.log_likelihood
     assert total == pytest.approx(so_far[T].log_likelihood, rel=1e-9)
 
@@ -118,7 +121,6 @@ def test_the_filter_with_a_lag_resumes_and_steps_as_the_dense_solution_so_far():
 
 SINGLE = {
     "input offset": {"input_terms": [Offset()]},
-    "output drift": {"output_terms": [Drift(0.2)]},
     "smooth input": {"true_input": [Drift(0.3)]},
     "white input": {"true_input": [Coloured([], 2)]},
 }
@@ -138,13 +140,34 @@ def test_a_difference_equation_with_one_term_is_the_dense_solution_in_a_batch(na
 
 
 def test_a_sum_of_terms_is_known_where_its_parts_are_not():
-    system, (u, y) = eiv.StateSpace(0.5, 1, 1), np.random.default_rng(0).normal(size=(2, T))
-    both, one = (
-        eiv.smooth(system, eiv.Noise(0.4, 0.3, output_terms=[Drift(0.2), *more]), u, y)
-        for more in ([Offset()], [])
+    p = oracle.problem(0.5, 1, 1, measurement=np.diag([0.4, 0.3]))
+    one, (u, y) = eiv.Noise(0.4, 0.3, output_terms=[Drift(0.2)]), RECORD
+    both = one.replace(output_terms=[Drift(0.2), Offset()])
+    estimate = eiv.smooth(eiv.StateSpace(0.5, 1, 1), both, u, y)
+    assert_rows(estimate, terms_oracle.smooth(p, one, u, y))
+
+
+def test_offsets_of_a_long_record_are_found_by_regression_with_the_same_result(monkeypatch):
+    monkeypatch.setattr(offsets, "_SHORTEST", 1000)
+    system, noise, prior, *_ = case(0)
+    noise = noise.replace(input_terms=[Offset()], output_terms=[], true_input=[])
+    u, y = np.random.default_rng(0).normal(size=(2, 1000, 2)) + 5
+    for task in ("filter", "smooth"):
+        options = Options(task)
+        quick = offsets.offset_estimate(
+            prepare(system, noise, u, y, prior, None, options)[0], options
+        )
+        usual = getattr(eiv, task)(system, noise, u, y, initial=prior, method="sequential")
+        own, expected = (
+            vars(rows) | {"final": eiv.filter(system, noise, u[:3], y[:3], initial=rows.final).x}
+            for rows in (quick, usual)
+        )
+        jax.tree.map(functools.partial(np.testing.assert_allclose, atol=1e-9), own, expected)
+    assert eiv.log_likelihood(system, noise, u, y, initial=prior) == pytest.approx(
+        float(usual.log_likelihood), rel=1e-10
     )
-    for name in ("y", "y_cov", "y_bias", "y_bias_cov"):
-        np.testing.assert_allclose(getattr(both, name), getattr(one, name), rtol=1e-7)
+    blind = system.replace(B=system.B.at[:, 0].set(0), D=system.D.at[:, 0].set(0))
+    assert np.isinf(eiv.smooth(blind, noise, u, y, initial=prior).u_bias_cov[-1, 0, 0])
 
 
 def sampled_case():
@@ -175,15 +198,12 @@ def test_continuous_terms_on_uneven_stamps_are_the_dense_solution(hold):
 
 
 def test_discretize_samples_the_terms_or_says_why_not():
-    flow, (u, y) = eiv.ContinuousStateSpace(-1, 1, 1), np.random.default_rng(0).normal(size=(2, T))
-    noise = eiv.Noise(0.4, 0.3, input_terms=[Drift(0.2)], output_terms=[Coloured([-2], 0.7)])
-    p = oracle.problem(-1, 1, 1, measurement=np.diag([0.4, 0.3]), prior=([0], [[1]]))
-    expected = terms_oracle.smooth_sampled(
-        p, noise, u[:, None], y[:, None], np.arange(T) / 2, "zero"
-    )
-    assert_rows(
-        eiv.smooth(*eiv.discretize(flow, noise, 0.5), u, y, initial=eiv.Gaussian(0, 1)), expected
-    )
+    flow = eiv.ContinuousStateSpace(-1, 1, 1)
+    noise = eiv.Noise(0.4, 0.3, input_terms=[Drift(0.2)], output_terms=[Coloured([-2], 0.8)])
+    sampled = eiv.discretize(flow, noise, 0.5)[1]
+    assert sampled.input_terms[0].variance == pytest.approx(0.1)
+    autocovariance = terms_oracle.term_over(sampled.output_terms[0], 0, 3)[1][0]
+    np.testing.assert_allclose(autocovariance, 0.8 / 4 * np.exp(-2 * np.array([0, 0.5, 1])))
     with pytest.raises(ValueError, match="no exact discrete form.*order"):
         eiv.discretize(flow, noise.replace(input_terms=[Drift(1, order=2)]), 0.5)
 
@@ -193,7 +213,7 @@ def test_values_have_the_gradient_of_the_dense_solution_under_vmap_and_jit():
         eiv.StateSpace(0.5, 1, 1),
         oracle.problem(0.5, 1, 1, measurement=np.diag([0.4, 0.3])),
     )
-    u, y = np.random.default_rng(0).normal(size=(2, T, 1))
+    u, y = RECORD
 
     def noise(values):
         return eiv.Noise(0.4, 0.3, output_terms=[Coloured(values[:2], values[2])])

@@ -17,7 +17,7 @@ from eivjax.interop import AnySystem
 from eivjax.model.arrays import common_dtype
 from eivjax.model.noise import Gaussian, Noise, Weights
 from eivjax.model.results import Estimate, FilterState, SteadyState
-from eivjax.sensors.estimation import estimate_with_sensors, explain_failure, plain_problem
+from eivjax.sensors.estimation import estimate_with_sensors, likelihood_with_sensors, plain_problem
 from eivjax.sensors.steady import steady_state_with_terms
 from eivjax.tables.names import matched_noise
 from eivjax.tables.rows import as_given
@@ -159,9 +159,7 @@ def log_likelihood(
         )
     options = Options("likelihood", hold, method)
     problem, _ = prepare(system, noise, u, y, initial, t, options)
-    value, _, ok = score_records(plain_problem(problem)[1], options)
-    explain_failure(ok, problem, options)
-    return value
+    return likelihood_with_sensors(problem, options)
 
 
 def objective(

@@ -62,6 +62,7 @@ class Augmentation:
         places: For each channel of each term: its list, its channel and its first state.
         inputs: The input channels that are inputs of the larger model.
         observed: The input channels whose measurements are its first outputs.
+        offsets: The states that are offsets.
         continuous: Whether the system is.
         probed: The signals that follow the measured outputs, for their covariances.
     """
@@ -74,6 +75,7 @@ class Augmentation:
     places: tuple[tuple[str, int, int], ...]
     inputs: tuple[int, ...]
     observed: tuple[int, ...]
+    offsets: tuple[int, ...]
     continuous: bool
     probed: tuple[str, ...] = ()
 
@@ -82,18 +84,30 @@ class Augmentation:
         """The layout for this structure; the values of the terms may still be open."""
         n, r, m = system.n_states, system.n_inputs, system.n_outputs
         continuous = isinstance(system, ContinuousStateSpace)
-        size, places, observed = n, [], set[int]()
+        size, places, offsets, observed = n, [], [], set[int]()
         for role, _, term, channels in _terms(system, noise):
             moves = continuous and role == "input_terms" and not isinstance(term, Offset)
             if moves or role == "true_input":
                 observed.update(channels)
             for channel in channels:
                 places.append((role, channel, size))
+                offsets += [size] * isinstance(term, Offset)
                 size += state_count(term)
         described = {channel for role, channel, _ in places if role == "true_input"}
         inputs = tuple(channel for channel in range(r) if channel not in described)
         q = 0 if noise.disturbance is None else disturbance_width(system)
-        layout = cls(n, r, m, q, size, tuple(places), inputs, tuple(sorted(observed)), continuous)
+        layout = cls(
+            n,
+            r,
+            m,
+            q,
+            size,
+            tuple(places),
+            inputs,
+            tuple(sorted(observed)),
+            tuple(offsets),
+            continuous,
+        )
         return (
             dataclasses.replace(layout, probed=layout._mixed_signals()) if covariances else layout
         )

@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 
 from eivjax.estimation.failures import raise_if_failed
-from eivjax.estimation.program import Options, Problem, estimate_records
+from eivjax.estimation.program import Options, Problem, estimate_records, score_records
 from eivjax.model.arrays import concrete
 from eivjax.model.noise import has_terms
 from eivjax.model.records import require_no_infinity
@@ -14,6 +14,7 @@ from eivjax.model.results import Estimate
 from eivjax.model.warning import warn
 from eivjax.sensors.arrays import array_module, on_device
 from eivjax.sensors.augmentation import Augmentation, without_terms
+from eivjax.sensors.offsets import offset_estimate, offset_likelihood
 from eivjax.sensors.outliers import find_outliers, with_gaps
 from eivjax.sensors.readout import read_estimate
 from eivjax.sensors.rivals import robust_filter
@@ -25,6 +26,8 @@ _FEWEST_TO_JUDGE = 20
 
 def estimate_with_sensors(given: Problem, options: Options, robust: bool = False) -> Estimate:
     """The `Estimate` of a checked call. A failure raises where it can."""
+    if not robust and (quick := offset_estimate(given, options)) is not None:
+        return quick
     layout, problem = without_terms(given, options.covariances)
     if options.steady and (robust or has_terms(given.noise)):
         # The ordinary estimators stay at the settled covariance once they start there.
@@ -42,6 +45,15 @@ def estimate_with_sensors(given: Problem, options: Options, robust: bool = False
     if robust:
         _warn_if_many_are_rejected(given, estimate)
     return estimate
+
+
+def likelihood_with_sensors(given: Problem, options: Options) -> Array:
+    """The log-likelihood of a checked call. A failure raises where it can."""
+    if (quick := offset_likelihood(given, options)) is not None:
+        return jax.device_put(quick)
+    value, _, ok = score_records(plain_problem(given)[1], options)
+    explain_failure(ok, given, options)
+    return value
 
 
 def plain_problem(given: Problem) -> tuple[Augmentation, Problem]:

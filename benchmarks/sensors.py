@@ -1,0 +1,103 @@
+"""What an offset costs, and how well `robust=True` withstands outliers.
+
+python benchmarks/sensors.py offset     # warm times with and without an Offset
+python benchmarks/sensors.py outliers   # errors beside those with the outliers removed
+"""
+
+import argparse
+import functools
+import time
+from collections.abc import Callable
+
+import jax
+import numpy as np
+import scipy.signal
+
+import eivjax as eiv
+
+SYSTEMS = {
+    "With feedthrough": eiv.StateSpace([[1.2, -0.6], [1, 0]], [1, 0], [0.5, 0.3], 0.8),
+    "Oscillator": eiv.StateSpace([[0.9, 0.2], [-0.2, 0.9]], [0, 1], [1, 0], 0),
+    "Double integrator": eiv.StateSpace([[1, 0.1], [0, 1]], [0.005, 0.1], [1, 0], 0),
+    "Fast lag": eiv.StateSpace(0.8, 1, 1, 0),
+    "Slow lag": eiv.StateSpace(0.95, 0.1, 1, 0),
+}
+STD, LENGTH, RECORDS = 0.3, 2000, 10
+
+
+def best_time(call: Callable[[], object], clock: Callable[[], float]) -> float:
+    """The shortest of five warm calls, in seconds."""
+    times = []
+    for _ in range(8):
+        started = clock()
+        jax.block_until_ready(call())
+        times.append(clock() - started)
+    return min(times[3:])
+
+
+def offset_costs(clock: Callable[[], float]) -> None:
+    """4 states, 2 inputs and 2 outputs, with an offset on both inputs."""
+    rng, length = np.random.default_rng(0), 200_000
+    A = rng.normal(size=(4, 4))
+    A *= 0.9 / np.abs(np.linalg.eigvals(A)).max()
+    system = eiv.StateSpace(A, *(rng.normal(size=shape) for shape in ((4, 2), (2, 4), (2, 2))))
+    white, (u, y) = eiv.Noise(0.3, 0.1), rng.normal(size=(2, length, 2))
+    calls = {
+        "`log_likelihood`": eiv.log_likelihood,
+        "`filter`": eiv.filter,
+        "`smooth`": eiv.smooth,
+        "`smooth`, no covariances": functools.partial(eiv.smooth, covariances=False),
+    }
+    print("| ns per sample | White noise | With an `Offset` | Ratio |\n|---|--:|--:|--:|")
+    for name, call in calls.items():
+        plain, offset = (
+            best_time(functools.partial(call, system, noise, u, y), clock) / length * 1e9
+            for noise in (white, white.replace(input_terms=[eiv.Offset()]))
+        )
+        print(f"| {name} | {plain:.0f} | {offset:.0f} | {offset / plain:.1f} |", flush=True)
+
+
+def record(system: eiv.StateSpace, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The true, clean and spoilt `(u, y)`. The true input is white for even seeds, else a sine."""
+    rng = np.random.default_rng(seed)
+    u = np.sin(np.arange(LENGTH) / 8) if seed % 2 else rng.normal(size=LENGTH)
+    y = scipy.signal.dlsim((system.A, system.B, system.C, system.D, 1), u)[1][:, 0]
+    clean = np.stack([u, y]) + STD * rng.normal(size=(2, LENGTH))
+    bad = rng.random(clean.shape) < 0.02
+    spoilt = clean + bad * 25 * STD * rng.choice([-1, 1], clean.shape)
+    spoilt[seed // 2 % 2, LENGTH // 3] = -9999
+    return np.stack([u, y]), clean, spoilt
+
+
+def outlier_errors() -> None:
+    """Ratios of RMS errors over all records, on the rows that the reference determines."""
+    noise = eiv.Noise(STD**2, STD**2)
+    print("| System | Smoothed `y` | Smoothed `u` | Filtered `y` | Clean, worst of the three |")
+    print("|---|--:|--:|--:|--:|")
+    for name, system in SYSTEMS.items():
+        squares = np.zeros((2, 2, 2, 2))  # (spoilt or clean, call, robust or reference, signal)
+        for seed in range(RECORDS):
+            truth, clean, spoilt = record(system, seed)
+            pairs = (spoilt, np.where(spoilt == clean, clean, np.nan)), (clean, clean)
+            for i, j in np.ndindex(2, 2):
+                call, (data, known) = (eiv.smooth, eiv.filter)[j], pairs[i]
+                both = call(system, noise, *data, robust=True), call(system, noise, *known)
+                determined = np.isfinite(np.hstack([both[1].u_cov, both[1].y_cov])[..., 0]).T
+                for k, estimate in enumerate(both):
+                    errors = np.hstack([estimate.u, estimate.y]).T - truth
+                    squares[i, j, k] += np.sum(errors**2, 1, where=determined)
+        ratios = np.sqrt(squares[:, :, 0] / squares[:, :, 1])[:, [0, 0, 1], [1, 0, 1]]
+        cells = (f"{ratio:.2f}" for ratio in (*ratios[0], ratios[1].max()))
+        print(f"| {name} | {' | '.join(cells)} |", flush=True)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("study", choices=["offset", "outliers"])
+    parser.add_argument("--cpu", action="store_true", help="time the processor, not the wall clock")
+    arguments = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    if arguments.study == "offset":
+        offset_costs(time.process_time if arguments.cpu else time.perf_counter)
+    else:
+        outlier_errors()
