@@ -82,7 +82,6 @@ def gain_step(
     # The outputs go in their order, and then the states from the most uncertain down.
     waiting, turns = jnp.append(seen[r:], np.ones(n, bool)), np.arange(m + n, dtype=np.uint32)
     (end, _), (rows, pivots, tableaus) = lax.scan(take_row, (start, waiting), turns)
-    informed = _Tableau(*(field[m - 1] for field in tableaus))
     column = jnp.sum(jnp.where(rows, pivots[:, None], 0), axis=0, dtype=np.uint32)
     claimed = (column[:, None] == index[None]) & waiting[:, None]
 
@@ -99,8 +98,9 @@ def gain_step(
     mean_exponent = jnp.where(start.unknown, 0, start.exponent)[None]
     means, _ = unscaled(origin, mean_exponent - jnp.where(unknown, 0, exponent)[:, None])
 
-    def readout(tableau: _Tableau) -> Readout:
-        """The targets' part on the sources that were free in this tableau."""
+    def readout(turn: Array) -> Readout:
+        """The targets' part on the sources that were still free after this turn."""
+        tableau = _Tableau(*(entry(field, turn) for field in tableaus))
         rows = jnp.where(tableau.free[None], tableau.rows[m + n :], 0)
         mean, _ = unscaled(product(rows, tableau.origin), mean_exponent)
         rows, undetermined = finite_part(rows, tableau.exponent, tableau.unknown)
@@ -108,6 +108,8 @@ def gain_step(
         cov = congruence(rows[targets.count - targets.with_cov :], tableau.cov)
         return Readout(mean, cov, product(final, with_claimed[:, m:]), undetermined)
 
+    readouts = lax.map(readout, turns[[m - 1, -1]])  # A loop compiles once.
+    filtered, rest = (Readout(*(field[i] for field in readouts)) for i in (0, 1))
     variances, spent = diagonal(claimed_cov)[:m], unknown[:m]
     usable = seen[r:] & (variances > 0)
     variances = jnp.where(usable, variances, 1)
@@ -115,9 +117,9 @@ def gain_step(
     log_variances += jnp.where(usable & ~spent, np.log(2 * np.pi).astype(dtype), 0)
     whiten = jnp.where(usable & ~spent, -lax.rsqrt(variances), 0)[:, None] * means[:m]
     singular = jnp.any(seen[r:] & ~usable)
-    gains = Gains(means[m:], whiten, readout(informed), -jnp.sum(log_variances) / 2, singular)
+    gains = Gains(means[m:], whiten, filtered, -jnp.sum(log_variances) / 2, singular)
     sees = jnp.any(spent[:, None] & (origin[:m, :n] != 0), axis=0)
-    return after, gains, Regression(on_kept[n:], readout(end), before.unknown, sees)
+    return after, gains, Regression(on_kept[n:], rest, before.unknown, sees)
 
 
 def _begin(before: Uncertainty, stage: Stages, seen: Array, sizes: Sizes, targets: int) -> _Tableau:

@@ -8,6 +8,7 @@ only on the way back; if not, the record is passed again, with eliminations on t
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -23,7 +24,7 @@ from eivjax.discrete.smoother import Information
 from eivjax.discrete.stages import Stages
 from eivjax.numerics import memo
 from eivjax.numerics.batching import select
-from eivjax.numerics.loops import repeat
+from eivjax.numerics.loops import fused, repeat
 from eivjax.numerics.memo import Memo, read, write
 from eivjax.numerics.small import entry
 
@@ -105,50 +106,61 @@ def advance(
     record: Record, request: Request, progress: Progress, latest: Segment
 ) -> tuple[Progress, Segment]:
     """The next segment, in the memos of the latest. After the final one a record begins."""
-    number, is_new, careful = progress.number, progress.is_new, progress.careful
-    first, uncertainty = read(progress.starts, number)
+    careful, room = progress.careful, np.uint32(len(latest.forward.index))
+
+    def locate(progress: Progress) -> tuple[Array, Uncertainty, Array, Array]:
+        first, uncertainty = read(progress.starts, progress.number)
+        left = record.length - progress.retraced - first
+        return first, uncertainty, left, jnp.minimum(left, room)
 
     def key(sample: Array) -> Array:
         time = first + sample
         flags = jnp.append((careful[0] <= time) & (time <= careful[1]), record.seen(time))
         return jnp.append(jnp.minimum(time, record.stage_count - 1), flags.astype(np.uint32))
 
-    left = record.length - progress.retraced - first
-    count = jnp.minimum(left, np.uint32(len(latest.forward.index)))
-    forward, length = memo.fill(
-        latest.forward, _forward(record.stages, request), uncertainty, key, count
-    )
-    uncertainty = read(forward.states, forward.last)
-    # On the way back a segment may be cut short, and the start after it is then no longer needed.
-    starts = write(progress.starts, (first + length, uncertainty), number + 1)
-    at_end, backward, retraced = length == left, latest.backward, ZERO
-    progress = progress._replace(number=number + 1, starts=starts)
-    is_over = at_end
-
+    first, uncertainty, left, count = fused(locate, progress)
+    steps, backward, retraced = _forward(record.stages, request), latest.backward, ZERO
+    forward, length = memo.fill(latest.forward, steps, uncertainty, key, count)
     if backward is not None:
-        returning = at_end & record.returns
         backward, retraced = memo.fill(
             backward,
             _backward(forward, request),
             progress.information,
             lambda sample: entry(forward.index, length - 1 - sample)[None],
-            jnp.where(returning, length, 0),
+            jnp.where((length == left) & record.returns, length, 0),
         )
+    segment = Segment(
+        progress.number, first, length, retraced, progress.is_new, np.False_, forward, backward
+    )
+    progress, is_final = fused(partial(_move_on, record, segment), progress)
+    return progress, segment._replace(is_final=is_final)
+
+
+def _move_on(record: Record, segment: Segment, progress: Progress) -> tuple[Progress, Array]:
+    """The progress after a segment, and whether its record is done."""
+    number, first, length, retraced, _, _, forward, backward = segment
+    # On the way back a segment may be cut short, and the start after it is then no longer needed.
+    starts = write(
+        progress.starts, (first + length, read(forward.states, forward.last)), number + 1
+    )
+    is_over = first + length == record.length
+    progress = progress._replace(number=number + 1, starts=starts)
+    if backward is not None:
         progress = progress._replace(
-            number=jnp.where(returning, number - (retraced == length), number + 1),
-            is_new=~returning,
+            number=jnp.where(
+                retraced > 0, number - (retraced == length).astype(np.uint32), number + 1
+            ),
+            is_new=retraced == 0,
             retraced=progress.retraced + retraced,
             information=read(backward.states, backward.last),
             cancelled=_widened(progress.cancelled, backward, first + length - 1, retraced),
         )
-        is_over = jnp.where(record.returns, progress.retraced == record.length, at_end)
-
-    is_final = is_over & jnp.all(progress.cancelled == careful)
+        is_over = jnp.where(record.returns, progress.retraced == record.length, is_over)
+    is_final = is_over & jnp.all(progress.cancelled == progress.careful)
     careful = jnp.where(is_final, _NO_SAMPLES, progress.cancelled)
     information = jax.tree.map(jnp.zeros_like, progress.information)
     afresh = Progress(ZERO, np.True_, ZERO, starts, information, careful, careful)
-    segment = Segment(number, first, length, retraced, is_new, is_final, forward, backward)
-    return select(is_over, afresh, progress), segment
+    return select(is_over, afresh, progress), is_final
 
 
 def repeated(tree: memo.T, count: int) -> memo.T:

@@ -136,7 +136,8 @@ def run_flat(records: Records, extent: Extent, request: Request, longest: int) -
         record += jnp.where(segment.is_final, extent.group, 0)
         return record, progress, segment, carried, results
 
-    progress, segment = segments.begin(records.stages, records.belief.uncertainty, request, longest)
+    begin = partial(segments.begin, records.stages, request=request, longest=longest)
+    progress, segment = fused(begin, records.belief.uncertainty)
     start = ZERO, progress, segment, *_blank(records, request, len(progress.starts[0]), segment)
     return lax.while_loop(lambda state: state[0] < extent.records, visit_segment, start)[-1]
 

@@ -14,6 +14,11 @@ import numpy as np
 
 from eivjax.numerics.precision import full_precision
 
+_SLOW_TO_COMPILE = (
+    "xla_cpu_use_fusion_emitters",
+    "xla_llvm_enable_alias_scope_metadata",
+    "xla_llvm_enable_noalias_metadata",
+)
 _probe = jax.jit(lambda x: x)
 
 
@@ -55,8 +60,7 @@ def frugal_jit(
 def _options(small: bool) -> dict[str, Any]:
     """The wanted options that this version of XLA knows."""
     wanted: dict[str, Any] = {"xla_backend_optimization_level": 0 if small else 1}
-    if small:
-        wanted["xla_cpu_use_fusion_emitters"] = False
+    wanted |= dict.fromkeys(_SLOW_TO_COMPILE, False)
     on_cpu = jax.default_backend() == "cpu"
     return {name: value for name, value in wanted.items() if on_cpu and _is_known(name, value)}
 

@@ -15,6 +15,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import jaxlib
+import numpy as np
 from jax import Array, lax
 
 from eivjax.numerics.batching import on_one_cpu, with_vmap_rule
@@ -46,7 +47,10 @@ _PLAIN = {
 
 
 def fused(function: Callable[[T], Any], state: T) -> Any:
-    """`function(state)` as one kernel that may update `state` in place. It has no derivative."""
+    """`function(state)` as one kernel that may update `state` in place. It has no derivative.
+
+    Besides loops this pays for any run of small operations, which each take as long to compile.
+    """
     if not _CAN_MARK:
         return function(state)
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(state)
@@ -97,25 +101,45 @@ def _call(jaxpr: Any, constants: list[Array], state: list[Array]) -> list[Array]
     def plain(constants: list[Array], state: list[Array]) -> list[Array]:
         return eval_jaxpr(jaxpr, constants, *state)
 
-    # XLA aborts on a marked call that ignores an argument, and its own simplifications can make
-    # one do so. Hence empty arguments stay outside, a barrier keeps constants from being folded
-    # in, and one more result reads them all.
-    def marked(constants: list[Array], state: list[Array]) -> list[Array]:
-        @xla_metadata_call(xla_cpu_small_call="true", inlineable="false")
-        def call(filled: Any) -> tuple[list[Array], Any]:
-            read = filled[0] + [a for a in filled[1] if a is not None and a.size <= _SMALL]
-            witness = sum(a.ravel()[0].astype(jnp.float32) for a in jax.tree.leaves(read))
-            blanks = jax.tree.map(lambda a, b: b if a.size else jnp.zeros_like(a), given, filled)
-            return plain(*blanks), witness
-
-        given = constants, state
-        filled = lax.optimization_barrier(jax.tree.map(lambda a: a if a.size else None, given))
-        return lax.optimization_barrier(call(filled))[0]
-
     if not all(map(_is_plain, _equations(jaxpr))):
         return plain(constants, state)
-    arguments = jax.tree.map(jnp.asarray, (constants, state))
-    return lax.platform_dependent(*arguments, cpu=marked, default=plain)
+    # XLA aborts on a marked call that ignores an argument, and its own simplifications can make
+    # one do so. Hence what is empty or only handed on stays outside, a barrier keeps constants
+    # from being folded in, and one more result reads the rest. That leaves out the large arrays
+    # that are updated, and so used anyway: reading those would force a copy.
+    used = {id(variable) for equation in jaxpr.eqns for variable in equation.invars}
+    variables, given = jaxpr.constvars + jaxpr.invars, list(map(jnp.asarray, constants + state))
+    inside = [i for i, v in enumerate(variables) if v.aval.size and id(v) in used]
+    handed_on = {id(variable): value for variable, value in zip(variables, given, strict=True)}
+    made = [i for i, variable in enumerate(jaxpr.outvars) if id(variable) not in handed_on]
+    made = [i for i in made if jaxpr.outvars[i].aval.size]
+
+    def is_updated(i: int) -> bool:
+        replaced = given[i].shape in {jaxpr.outvars[j].aval.shape for j in made}
+        kept = any(variable is variables[i] for variable in jaxpr.outvars)
+        return i >= len(constants) and given[i].size > _SMALL and replaced and not kept
+
+    def compute(values: dict[int, Array]) -> dict[int, Array]:
+        whole = [
+            values[i] if i in values else jnp.zeros(a.shape, a.dtype) for i, a in enumerate(given)
+        ]
+        results = plain(whole[: len(constants)], whole[len(constants) :])
+        return {i: results[i] for i in made}
+
+    @xla_metadata_call(xla_cpu_small_call="true", inlineable="false")
+    def with_witness(values: dict[int, Array]) -> tuple[dict[int, Array], Array | int]:
+        read = [a for i, a in values.items() if not is_updated(i)]
+        corners = [lax.reshape(lax.slice(a, [0] * a.ndim, [1] * a.ndim), ()) for a in read]
+        return compute(values), sum(lax.convert_element_type(a, np.float32) for a in corners)
+
+    def marked(values: dict[int, Array]) -> dict[int, Array]:
+        return lax.optimization_barrier(with_witness(lax.optimization_barrier(values)))[0]
+
+    found = lax.platform_dependent({i: given[i] for i in inside}, cpu=marked, default=compute)
+    return [
+        found[i] if i in found else handed_on.get(id(v), np.zeros(v.aval.shape, v.aval.dtype))
+        for i, v in enumerate(jaxpr.outvars)
+    ]
 
 
 def _equations(jaxpr: Any) -> Iterator[Any]:

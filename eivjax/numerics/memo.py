@@ -159,32 +159,35 @@ def fill(
             is_stuck=is_new & ~entry(tables[4], row),
         )
 
-    def run_quickly(carry: tuple[Memo, _Walk]) -> tuple[Memo, _Walk]:
-        return lax.while_loop(
+    def run_quickly(carry: tuple[Memo, _Walk]) -> tuple[tuple[Memo, _Walk], tuple]:
+        memo, walk = lax.while_loop(
             lambda carry: is_unfinished(carry) & ~carry[1].is_stuck,
             lambda carry: find(*follow(*carry)),
             carry,
         )
+        return (memo, walk), (read(memo.states, memo.last), entry(memo.keys, walk.row))
+
+    def step_carefully(given: tuple, carry: tuple[Memo, _Walk]) -> tuple[Memo, _Walk]:
+        memo, walk = carry
+        tables = write((memo.states, memo.results, memo.extras), steps.careful(*given), walk.row)
+        memo = memo._replace(states=tables[0], results=tables[1], extras=tables[2])
+        return memo, walk._replace(is_stuck=np.False_)
+
+    def restart(memo: Memo) -> tuple[Memo, _Walk]:
+        blank = jnp.zeros_like(memo.visits)
+        memo = memo._replace(states=write(memo.states, state, zero), visits=blank, last=zero)
+        return memo, _Walk(
+            jnp.zeros(_BUCKETS, np.uint32), blank, zero, zero, zero + 1, zero + 1, np.False_
+        )
 
     # Two kernels compile much sooner than one that holds both steps.
     def advance(carry: tuple[Memo, _Walk]) -> tuple[Memo, _Walk]:
-        memo, walk = fused(run_quickly, (carry[0]._replace(extras=None), carry[1]))
-        given = read(memo.states, memo.last), entry(memo.keys, walk.row)
-
-        def compute(carry: tuple) -> tuple:
-            return np.False_, write(carry[1], steps.careful(*given), walk.row)
-
-        start = walk.is_stuck, (memo.states, memo.results, carry[0].extras)
-        _, (states, results, extras) = fused(
-            partial(lax.while_loop, lambda c: c[0], compute), start
+        carry, given = fused(run_quickly, carry)
+        return fused(
+            partial(lax.while_loop, lambda c: c[1].is_stuck, partial(step_carefully, given)), carry
         )
-        memo = memo._replace(states=states, results=results, extras=extras)
-        return memo, walk._replace(is_stuck=np.False_)
 
-    blank = jnp.zeros_like(memo.visits)
-    memo = memo._replace(states=write(memo.states, state, zero), visits=blank, last=zero)
-    walk = _Walk(jnp.zeros(_BUCKETS, np.uint32), blank, zero, zero, zero + 1, zero + 1, np.False_)
-    memo, walk = lax.while_loop(is_unfinished, advance, (memo, walk))
+    memo, walk = lax.while_loop(is_unfinished, advance, fused(restart, memo))
     return memo, walk.sample
 
 
