@@ -3,6 +3,7 @@
 from types import ModuleType
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -53,15 +54,19 @@ class Belief(NamedTuple):
     @property
     def mean(self) -> Array:
         """The predicted state."""
-        basis, _, _, exponent, unknown = self.uncertainty
-        scaled, _ = unscaled(basis, jnp.where(unknown, 0, exponent)[..., None, :])
-        return jnp.sum(scaled * self.coordinates[..., None, :], axis=-1)
+        return _mean(self)
 
     def covariance(self) -> Array:
         """The covariance of one record's state, infinite where it is undetermined."""
         basis, _, cov, exponent, unknown = self.uncertainty
         rows, undetermined = finite_part(basis, exponent, unknown)
         return mark_undetermined(congruence(rows, cov), undetermined)
+
+
+@jax.jit
+def _mean(belief: Belief) -> Array:
+    basis, _ = unscaled(belief.uncertainty.basis, belief.uncertainty.mean_exponent[..., None, :])
+    return jnp.sum(basis * belief.coordinates[..., None, :], axis=-1)
 
 
 def gaussian_belief(mean: Array, cov: Array, unknown: Array, xp: ModuleType = jnp) -> Belief:

@@ -2,7 +2,7 @@
 
 The means follow a linear recurrence, whose depth is logarithmic in the record's length. The gains
 take the sequential steps, in groups that all start from a guess; their depth is the number of
-samples over which the filter remembers that guess. A filter that never forgets runs in turn.
+samples over which the filter remembers that guess.
 """
 
 from functools import partial
@@ -10,14 +10,13 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from eivjax.discrete import passes, scanned
 from eivjax.discrete.belief import Belief, Uncertainty
-from eivjax.discrete.passes import Passes, Request, Step
+from eivjax.discrete.passes import Passes, Records, Request, Step
 from eivjax.discrete.scanned import Record, Rows
 from eivjax.discrete.smoother import Information, no_information
-from eivjax.numerics.batching import in_all_records
 from eivjax.numerics.prefix import flipped, forgetful_scan
 from eivjax.numerics.recurrence import linear_recurrence
 from eivjax.numerics.small import product
@@ -25,15 +24,13 @@ from eivjax.numerics.small import product
 State = TypeVar("State", Uncertainty, Information)
 
 
-def side_by_side(record: Record, request: Request) -> Passes:
-    """One record."""
-    agreed, result = _attempt(record, request)
-    return lax.cond(
-        in_all_records(agreed), lambda: result, lambda: scanned.in_turn(record, request)
-    )
+def run(records: Records, request: Request) -> tuple[Array, Passes]:
+    """Whether every record's filter forgot its guesses in time, and if so the results."""
+    agreed, result = scanned.over_records(partial(_one_record, request=request), records)
+    return jnp.all(agreed), scanned.spoiled(result, records)
 
 
-def _attempt(record: Record, request: Request) -> tuple[Array, Passes]:
+def _one_record(record: Record, request: Request) -> tuple[Array, Passes]:
     n, (first, uncertainty) = request.sizes.n, record.belief
     step = partial(record.gain_step, request)
     agreed, uncertainty, gains = forgetful_scan(step, _agree, uncertainty, record.samples)

@@ -28,6 +28,7 @@ class Request(NamedTuple):
     filter: bool = False
     smooth: bool = False
     covariances: bool = True
+    innovations: bool = True
     noise: bool = False
     rows: bool = False
     data: bool = False

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from eivjax.discrete import parallel, scanned, tabulated
@@ -14,7 +14,9 @@ from eivjax.discrete.passes import Passes, Records, Request
 from eivjax.discrete.score import Derivatives, stage_gradient
 from eivjax.discrete.stages import Sizes
 from eivjax.numerics import loops
-from eivjax.numerics.batching import on_one_cpu, with_vmap_rule
+from eivjax.numerics.batching import in_all_records, on_one_cpu, with_vmap_rule
+from eivjax.numerics.internals import unless_unused
+from eivjax.numerics.precision import full_precision
 
 T = TypeVar("T")
 
@@ -26,10 +28,21 @@ _FEW_SAMPLES = 2  # not worth a memo
 @partial(jax.custom_jvp, nondiff_argnums=(1, 2))
 def run(records: Records, request: Request, method: str) -> Passes:
     """The passes over records `(R, T, channels)`. Their derivative is that of the plain scans."""
-    return _drive(records, request, method)
+
+    def leaner(used: Passes) -> Callable[[Records], Passes] | None:
+        flags = {
+            "covariances": any(jax.tree.leaves(used.covs)),
+            "innovations": bool(used.innovations),
+        }
+        lean = request._replace(**flags)
+        return None if lean == request else partial(_drive, request=lean, method=method)
+
+    drive = partial(_drive, request=request, method=method)
+    return unless_unused(drive, leaner, records) if request.estimates else drive(records)
 
 
 @partial(run.defjvp, symbolic_zeros=True)
+@full_precision
 def _differentiate_scans(request: Request, _: str, primals: tuple, tangents: tuple) -> tuple:
     return _jvp(partial(scanned.run, request=request), *primals, *tangents)
 
@@ -41,6 +54,7 @@ def totals(records: Records, sizes: Sizes, method: str) -> tuple[Array, Array]:
 
 
 @partial(totals.defjvp, symbolic_zeros=True)
+@full_precision
 def _differentiate_totals(sizes: Sizes, method: str, primals: tuple, tangents: tuple) -> tuple:
     (records,), (change,) = primals, tangents
     moves = jax.tree.map(lambda leaf: not isinstance(leaf, SymbolicZero), change)
@@ -106,11 +120,13 @@ def _jvp(function: Callable[[Records], T], records: Records, change: Records) ->
     return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))
 
 
+@full_precision
 def _drive(records: Records, request: Request, method: str) -> Passes:
-    """`_alone`, which under `vmap` joins the records of one model into one batch."""
+    """The passes by the driver that suits. Under `vmap` the records of one model form one batch."""
     if records.y.shape[1] <= _FEW_SAMPLES:
         return scanned.run(records, request)
 
+    @full_precision
     def together(axes: tuple[Records], records: Records) -> Passes:
         if jax.tree.leaves((axes[0].stages, axes[0].belief.uncertainty)):
             one = partial(_drive, request=request, method=method)
@@ -125,15 +141,17 @@ def _drive(records: Records, request: Request, method: str) -> Passes:
         result = _drive(joined, request, method)
         return jax.tree.map(lambda a: a.reshape(*own[2].shape[:2], *a.shape[1:]), result)
 
-    def alone(records: Records) -> Passes:
-        in_turn = on_one_cpu() and method != "parallel"
-        return tabulated.run(records, request) if in_turn else plain(records)
-
-    def plain(records: Records) -> Passes:
+    def alone(records: Records, in_turn: Callable[[Records, Request], Passes]) -> Passes:
         count, length, _ = records.y.shape
         suits = length >= _PARALLEL_SAMPLES and count < _PARALLEL_RECORDS
-        if method == "parallel" or method == "auto" and suits and jax.default_backend() != "cpu":
-            return scanned.run(records, request, parallel.side_by_side)
-        return scanned.run(records, request)
+        if not (
+            method == "parallel" or method == "auto" and suits and jax.default_backend() != "cpu"
+        ):
+            return in_turn(records, request)
+        agreed, result = parallel.run(records, request)
+        return lax.cond(in_all_records(agreed), lambda: result, lambda: in_turn(records, request))
 
-    return with_vmap_rule(alone, together)(records)
+    plain = partial(alone, in_turn=scanned.run)
+    return with_vmap_rule(
+        partial(alone, in_turn=tabulated.run) if on_one_cpu() else plain, together
+    )(records)

@@ -92,9 +92,9 @@ def over_records(function: Callable[..., T], records: Records) -> T:
     )
 
 
-def run(records: Records, request: Request, one_record: Callable | None = None) -> Passes:
-    """Every record, by `one_record` if that is given. One with an infinity has no finite cost."""
-    return spoiled(over_records(partial(one_record or in_turn, request=request), records), records)
+def run(records: Records, request: Request) -> Passes:
+    """Every record, sample after sample."""
+    return spoiled(over_records(partial(_one_record, request=request), records), records)
 
 
 def spoiled(result: Passes, records: Records) -> Passes:
@@ -103,8 +103,7 @@ def spoiled(result: Passes, records: Records) -> Passes:
     return result._replace(cost=jnp.where(is_infinite, jnp.nan, result.cost))
 
 
-def in_turn(record: Record, request: Request) -> Passes:
-    """One record, sample after sample."""
+def _one_record(record: Record, request: Request) -> Passes:
     n, keeps = request.sizes.n, request.returns and len(record.seen) <= _KEPT_STEPS
     final, forward, kept = forwards(record, request, keeps)
     if not request.returns:

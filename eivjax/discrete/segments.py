@@ -28,7 +28,7 @@ from eivjax.numerics.loops import fused, repeat
 from eivjax.numerics.memo import Memo, read, write
 from eivjax.numerics.small import entry
 
-_LONGEST_SEGMENT, _MOST_STEPS = 8192, 256
+_LONGEST_SEGMENT, _MOST_STEPS = 2**18, 256
 ZERO, _NO_SAMPLES = np.uint32(0), np.array([2**32 - 1, 0], np.uint32)
 
 

@@ -159,7 +159,11 @@ def _blank(
         sums = zeros(stages + 1, *segment.backward.results.notes.determinant.shape[1:])
         data = zeros(rows, r + m) if request.data else None
         of_cost, of_norm = (Derivatives(sums, zeros(count, *s), data) for s in [(n,), (n, n)])
-    estimates = means, covs if request.covariances else None, zeros(rows, m)
+    estimates = (
+        means,
+        covs if request.covariances else None,
+        zeros(rows, m) if request.innovations else None,
+    )
     results = Passes(
         *(estimates if request.estimates else (None, None, None)),
         *(zeros(count), zeros(count), jnp.zeros(count, bool)),
@@ -213,7 +217,7 @@ def _forwards(visit: _Visit, record: Array, carried: _Carried, results: Passes) 
             kept = write(kept, coordinates, sample)
         if request.filter:
             means = write(means, passes.split_signals(found[n + m :], request.sizes), row)
-        if request.estimates:
+        if innovations is not None:
             innovations = write(
                 innovations, jnp.where(jnp.isnan(measured[r:]), jnp.nan, innovation), row
             )

@@ -1,4 +1,4 @@
-"""Full precision for matrix products, without touching a global setting."""
+"""The settings under which the package's own code is traced, whatever the user's are."""
 
 import functools
 from collections.abc import Callable
@@ -11,11 +11,15 @@ R = TypeVar("R")
 
 
 def full_precision(function: Callable[P, R]) -> Callable[P, R]:
-    """Trace every product in `function` at full precision; GPUs round float32 otherwise."""
+    """Trace `function` with exact products, which GPUs would round, and the standard promotions."""
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
-        with jax.default_matmul_precision("highest"):
+        with (
+            jax.default_matmul_precision("highest"),
+            jax.numpy_dtype_promotion("standard"),
+            jax.numpy_rank_promotion("allow"),
+        ):
             return function(*args, **kwargs)
 
     return wrapped
