@@ -114,7 +114,7 @@ def step(
         )
     options = Options("filter", hold, "sequential", state.lag)
     sample = read_sample(u, y, t, expectations(system, noise, state))
-    problem = assemble(system, noise, sample, state, options, common_dtype(state.mean))
+    problem = assemble(system, noise, sample, state, options, common_dtype(state.belief[0]))
     state, estimate = _advance(problem, options)
     explain_failure(estimate.ok, problem, options)
     return remembering(state, sample.labels), remembering(estimate, sample.labels)

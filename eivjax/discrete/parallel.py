@@ -45,8 +45,9 @@ def _one_record(record: Record, request: Request) -> tuple[Array, Passes]:
     also, information, steps = forgetful_scan(
         back, _agree, no_information(n, last.dtype), flipped(gains)
     )
+    known = request.kept(known, forward.found)
     carried = slice(known.shape[1], None)
-    *_, backward = _signals(steps, carried, known[::-1], jnp.zeros(2 * n, last.dtype))
+    *_, backward = _signals(steps, carried, known[::-1], jnp.zeros(request.evidence, last.dtype))
     return agreed & also, scanned.assemble(
         record, request, final, forward, flipped(backward), information
     )

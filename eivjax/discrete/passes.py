@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from eivjax.discrete import elimination, kalman, score, smoother
@@ -49,11 +50,26 @@ class Request(NamedTuple):
         return self.smooth or self.differentiates
 
     @property
+    def smooths(self) -> bool:
+        """Whether the backward pass needs the smoothed targets, and not only the adjoint."""
+        return self.smooth or self.rows
+
+    @property
+    def evidence(self) -> int:
+        """The length of the vector that the backward pass carries."""
+        return self.sizes.n * (1 + self.smooths)
+
+    @property
     def targets(self) -> kalman.Targets:
         """What each step must read out."""
-        signals, own = self.sizes.stacked, self.sizes.n * self.returns
-        count = signals + own if self.returns or self.filter else 0
+        signals, own = self.sizes.stacked, self.sizes.n * self.smooths
+        count = signals + own if self.smooths or self.filter else 0
         return kalman.Targets(count, count if self.estimates and self.covariances else own)
+
+    def kept(self, known: Array, found: Array) -> Array:
+        """What the backward pass needs of a forward one: its whole vector, or the innovations."""
+        n, _, m, _, _ = self.sizes
+        return known if self.smooths else found[..., n : n + m]
 
 
 class Records(NamedTuple):
@@ -133,7 +149,7 @@ def careful_forward(
     after, gains, regression = elimination.gain_step(
         before, stage, seen, request.sizes, request.targets
     )
-    return after, _forward(gains, before, after, request), regression if request.returns else None
+    return after, _forward(gains, before, after, request), regression if request.smooths else None
 
 
 def _forward(
@@ -158,13 +174,16 @@ def backward(
     regression: Regression | None,
     request: Request,
 ) -> tuple[Information, Step]:
-    """From (coordinates, u, y, evidence) to the earlier evidence, the signals and `a` and `s`."""
+    """From (kept vector, evidence) to the earlier evidence, the signals, and `a` and `s`."""
     sizes, gains = request.sizes, step.notes.gains
-    if regression is None:
-        earlier, smoothing = smoother.adjoint_step(later, gains, after, sizes)
+    if not request.smooths:
+        earlier, adjoint = smoother.adjoint_step(later, gains)
+        smoothing = smoother.Smoothing(adjoint.sources[: sizes.n], adjoint, *[None] * 4, np.False_)
+    elif regression is None:
+        earlier, smoothing = smoother.correcting_step(later, gains, after, sizes)
     else:
         earlier, smoothing = smoother.value_step(later, gains, regression, after, sizes)
-    maps = [smoothing.earlier, smoothing.targets[: request.smooth * sizes.stacked]]
+    maps = [smoothing.earlier, *[smoothing.targets[: sizes.stacked] for _ in range(request.smooth)]]
     covs = determinant = precisions = None
     if request.smooth and request.covariances:
         covs = kalman.signal_covariances(smoothing.cov, smoothing.undetermined, sizes)
@@ -172,7 +191,7 @@ def backward(
         *factors, determinant = score.factors(smoothing, step.notes.basis, sizes, request.rows)
         maps += factors
     if request.data:
-        precisions = diagonal(smoothing.N)[: sizes.r + sizes.m]
+        precisions = diagonal(smoothing.adjoint.cov)[: sizes.r + sizes.m]
     notes = BackwardNotes(smoothing.cancelled, determinant, precisions)
     return earlier, Step(_as_matrix(maps), covs, notes)
 
@@ -198,7 +217,7 @@ def split_signals(stacked: Array, sizes: Sizes) -> dict[str, Array]:
 def cost_term(results: Array, request: Request) -> tuple[Array, Array]:
     """From one sample's backward results: `a [a, s]'`, and the derivative in the data."""
     n, r, m, q, _ = request.sizes
-    factors = results[2 * n + request.smooth * request.sizes.stacked :]
+    factors = results[request.evidence + request.smooth * request.sizes.stacked :]
     width = r + m + q + n * request.rows
     a, s = factors[:width], factors[width : (1 + request.rows) * width]
     return a[:, None] * jnp.concatenate([a[: r + m + q], s])[None], -a[: r + m]

@@ -114,10 +114,10 @@ def _one_record(record: Record, request: Request) -> Passes:
         given = given if keeps else record.gain_step(request, given, sample)[1]
         information, step = passes.backward(later[0], *given, request)
         found = product(jnp.concatenate([known, later[1]]), step.matrix)
-        return (information, found[: 2 * n]), Rows(found, step._replace(matrix=None))
+        return (information, found[: request.evidence]), Rows(found, step._replace(matrix=None))
 
     dtype = record.measured.dtype
-    end = no_information(n, dtype), jnp.zeros(2 * n, dtype)
+    end = no_information(n, dtype), jnp.zeros(request.evidence, dtype)
     step = jax.checkpoint(step, prevent_cse=False)
     (information, _), backward = loops.scan(step, end, (kept, record.samples), reverse=True)
     return assemble(record, request, final, forward, backward, information)
@@ -133,8 +133,8 @@ def forwards(record: Record, request: Request, keeps: bool) -> tuple[Belief, Row
         notes = forward.step.notes._replace(gains=None, basis=None)
         rows = Rows(found, Step(None, forward.step.covs, notes))
         forward = forward._replace(step=forward.step._replace(matrix=None, covs=None))
-        kept = (known, forward if keeps else belief.uncertainty) if request.returns else None
-        return Belief(found[: request.sizes.n], after), (rows, kept)
+        kept = request.kept(known, found), forward if keeps else belief.uncertainty
+        return Belief(found[: request.sizes.n], after), (rows, kept if request.returns else None)
 
     # Without the checkpoint, a gradient would store every intermediate of every step.
     step = jax.checkpoint(step, prevent_cse=False)

@@ -33,17 +33,15 @@ class Derivatives(NamedTuple):
     data: Array | None
 
 
-def factors(
-    smoothing: Smoothing, basis: Array, sizes: Sizes, of_rows: bool
-) -> tuple[Array, Array, Array]:
+def factors(smoothing: Smoothing, basis: Array, sizes: Sizes, of_rows: bool) -> tuple[Array, ...]:
     """Maps to `a` and `s`, and the determinant's term in the layout of `a [a, s]'`.
 
     `a` covers the noise and the next state. Without `of_rows` only the noise counts.
     """
     n, width, where = sizes.n, sizes.r + sizes.m + sizes.q, sizes.signals
-    noise = slice(n, n + width)
+    a, N = smoothing.adjoint
     if not of_rows:
-        return smoothing.adjoint[noise], smoothing.targets[:0], -smoothing.N[:width, :width]
+        return a[n : n + width], -N[:width, :width]
 
     def sources(targets: Array) -> Array:
         state = product(basis, targets[sizes.stacked :])
@@ -51,8 +49,8 @@ def factors(
             [state, -targets[where["u"]], -targets[where["y"]], targets[where["d"]]]
         )
 
-    determinant = jnp.concatenate([-smoothing.N[:, :width], sources(smoothing.M[n:].T).T], axis=1)
-    return smoothing.adjoint[n:], sources(smoothing.targets), determinant
+    determinant = jnp.concatenate([-N[:, :width], sources(smoothing.M[n:].T).T], axis=1)
+    return a[n:], sources(smoothing.targets), determinant
 
 
 def stage_gradient(sums: Array, sizes: Sizes) -> Stages:

@@ -88,7 +88,7 @@ def begin(
 ) -> tuple[Progress, Segment]:
     """Room for records of up to `longest` samples, which start with this uncertainty."""
     n, r, m = request.sizes[:3]
-    room = min(longest, _MOST_STEPS), min(longest, _LONGEST_SEGMENT)
+    room = min(longest, _MOST_STEPS, max(longest // 8, 64)), min(longest, _LONGEST_SEGMENT)
     information, key = (
         smoother.no_information(n, stages.noise.dtype),
         np.zeros(2 + r + m, np.uint32),
@@ -188,13 +188,13 @@ def _backward(forward: Memo, request: Request) -> memo.Steps:
 
     def quick(later: Information, key: Array) -> tuple[Array, Information, Step]:
         holds, step, after = read((forward.is_quick, forward.results, forward.states), key[0])
-        return holds, *passes.backward(later, step, after, None, request)
+        return holds | (not request.smooths), *passes.backward(later, step, after, None, request)
 
     def careful(later: Information, key: Array) -> tuple[Information, Step, None]:
         given = read((forward.results, forward.states, forward.extras), key[0])
         return *passes.backward(later, *given, request), None
 
-    return memo.Steps(quick, careful, Information.measure)
+    return memo.Steps(quick, careful if request.smooths else None, Information.measure)
 
 
 def _widened(window: Array, backward: Memo, last: Array, count: Array) -> Array:

@@ -53,28 +53,37 @@ class Information(NamedTuple):
         return jnp.append(jnp.stack([N, P, M]), exact), jnp.append(sizes, jnp.zeros_like(exact))
 
 
+class Adjoint(NamedTuple):
+    """The derivative of the log-likelihood in each source's mean.
+
+    Attributes:
+        sources: The map to it from the innovations and the later adjoint.
+        cov: Its covariance, past the coordinates.
+    """
+
+    sources: Array
+    cov: Array
+
+
 class Smoothing(NamedTuple):
     """What one sample does on the way back.
 
-    The maps take the sample's (coordinates, measured u, measured y), followed by the *evidence*:
-    the adjoint and the value of the next coordinates.
+    The maps, the adjoint's too, take the sample's (coordinates, measured u, measured y), followed
+    by the *evidence*: the adjoint and the value of the next coordinates.
 
     Attributes:
         earlier: To the evidence on this sample's coordinates.
         targets: To the smoothed targets.
-        adjoint: To the derivative of the log-likelihood in each source's mean.
         cov, undetermined: Of the smoothed targets.
-        N: The covariance of `adjoint`, past the coordinates.
         M: The derivative of each smoothed target in each source's mean.
         cancelled: Whether digits were lost because this step, or the next, was no elimination.
     """
 
     earlier: Array
+    adjoint: Adjoint
     targets: Array
-    adjoint: Array
     cov: Array
     undetermined: Array
-    N: Array
     M: Array
     cancelled: Array
 
@@ -85,32 +94,44 @@ def no_information(n: int, dtype: np.dtype) -> Information:
     return Information(zeros, zeros, zeros, none, none, jnp.array(False))
 
 
-def adjoint_step(
-    later: Information, gains: Gains, after: Uncertainty, sizes: Sizes
-) -> tuple[Information, Smoothing]:
-    """Carry the information back over a step in the textbook form, by the adjoint alone."""
-    n, X, F, filtered = sizes.n, gains.filtered.cross, gains.predict, gains.filtered
-    with_adjoint, last = -product(later.N, X.T), slice(len(X) - len(filtered.cov), None)
-    cov = filtered.cov + product(X[last], with_adjoint[:, last])
-    M = filtered.mean.T + product(F.T, with_adjoint)
-    targets = jnp.concatenate([on_known(filtered.mean, sizes), X, jnp.zeros_like(X)], axis=1)
-    adjoint, N, own_N = _adjoint(later, gains, sizes)
-    earlier = jnp.pad(adjoint[:n], ((0, n), (0, 0)))
-    cancelled = _next_coordinates(later, after).cancels
-    smoothing = Smoothing(earlier, targets, adjoint, cov, filtered.undetermined, N, M, cancelled)
-    return no_information(n, N.dtype)._replace(N=own_N), smoothing
-
-
-def _adjoint(later: Information, gains: Gains, sizes: Sizes) -> tuple[Array, Array, Array]:
-    """The map to every source's adjoint, its covariance, and that of the coordinates' alone."""
-    F, whiten, n = gains.predict, gains.whiten, sizes.n
+def adjoint_step(later: Information, gains: Gains) -> tuple[Information, Adjoint]:
+    """Carry the adjoint back over one sample."""
+    F, whiten, n = gains.predict, gains.whiten, len(later.N)
 
     def covariance(F: Array, whiten: Array) -> Array:
         return congruence(F.T, later.N) + product(whiten.T, whiten)
 
-    surprise = product(whiten.T, on_known(whiten, sizes))
-    adjoint = jnp.concatenate([-surprise, F.T, jnp.zeros_like(F.T)], axis=1)
-    return adjoint, covariance(F[:, n:], whiten[:, n:]), covariance(F[:, :n], whiten[:, :n])
+    earlier = no_information(n, F.dtype)._replace(N=covariance(F[:, :n], whiten[:, :n]))
+    return earlier, Adjoint(jnp.concatenate([-whiten, F]).T, covariance(F[:, n:], whiten[:, n:]))
+
+
+def correcting_step(
+    later: Information, gains: Gains, after: Uncertainty, sizes: Sizes
+) -> tuple[Information, Smoothing]:
+    """Also correct the filtered targets by it, after a step in the textbook form."""
+    n, X, F, filtered = sizes.n, gains.filtered.cross, gains.predict, gains.filtered
+    with_adjoint, last = -product(later.N, X.T), slice(len(X) - len(filtered.cov), None)
+    information, adjoint = _adjoint_on_known(later, gains, sizes)
+    return information, Smoothing(
+        earlier=jnp.pad(adjoint.sources[:n], ((0, n), (0, 0))),
+        adjoint=adjoint,
+        targets=jnp.concatenate([on_known(filtered.mean, sizes), X, jnp.zeros_like(X)], axis=1),
+        cov=filtered.cov + product(X[last], with_adjoint[:, last]),
+        undetermined=filtered.undetermined,
+        M=filtered.mean.T + product(F.T, with_adjoint),
+        cancelled=_next_coordinates(later, after).cancels,
+    )
+
+
+def _adjoint_on_known(
+    later: Information, gains: Gains, sizes: Sizes
+) -> tuple[Information, Adjoint]:
+    earlier, (sources, cov) = adjoint_step(later, gains)
+    of_innovations, of_later = sources[:, : sizes.m], sources[:, sizes.m :]
+    of_known = product(of_innovations, on_known(gains.whiten, sizes))
+    return earlier, Adjoint(
+        jnp.concatenate([of_known, of_later, jnp.zeros_like(of_later)], axis=1), cov
+    )
 
 
 def value_step(
@@ -128,7 +149,7 @@ def value_step(
     with_value = product(following.P, J[last].T) + product(following.M.T, X[last].T)
     cov = readout.cov + product(J[last], with_value) + product(X[last], with_adjoint[:, last])
     M = readout.mean.T + product(F.T, with_adjoint)
-    adjoint, N, own_N = _adjoint(later, gains, sizes)
+    plain, adjoint = _adjoint_on_known(later, gains, sizes)
 
     # A target is undetermined if it follows the predicted mean of an unknown.
     share = scaled.residue_share(True, dtype)
@@ -144,7 +165,7 @@ def value_step(
     among_unknowns = jnp.where(is_open[:, None] & is_open[None], M[:n, own], 0)
     reached = regression.sees | jnp.any((F[:, :n] != 0) & later.seen[:, None], axis=0)
     information = Information(
-        N=own_N,
+        N=plain.N,
         P=jnp.where(sound[:, None] & sound[None], (P + P.T) / 2, 0),
         M=jnp.where(
             unknown[:, None],
@@ -160,9 +181,9 @@ def value_step(
     smoothed = [following.scale[:, None] * corrected, jnp.diag(following.by_value).astype(dtype)]
     targets = jnp.concatenate([on_known(readout.mean, sizes), X, jnp.zeros_like(X)], axis=1)
     targets += product(J, jnp.concatenate(smoothed, axis=1))
-    earlier = jnp.concatenate([adjoint[:n], jnp.where(sound[:, None], targets[own], 0)])
+    earlier = jnp.concatenate([adjoint.sources[:n], jnp.where(sound[:, None], targets[own], 0)])
     cancelled = following.cancels & ~later.has_values
-    smoothing = Smoothing(earlier, targets, adjoint, cov, undetermined | vast, N, M, cancelled)
+    smoothing = Smoothing(earlier, adjoint, targets, cov, undetermined | vast, M, cancelled)
     return information, smoothing
 
 

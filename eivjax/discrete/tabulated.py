@@ -46,11 +46,11 @@ class Extent(NamedTuple):
 
 
 class _Carried(NamedTuple):
-    """Each record's coordinates at each segment's start, its evidence, and room to work in."""
+    """Each record's coordinates at each segment's start, its evidence, and room for `Request.kept`."""
 
     starts: Array
     evidence: Array
-    coordinates: Array
+    kept: Array
 
 
 class _Visit(NamedTuple):
@@ -169,8 +169,8 @@ def _blank(
         *(zeros(count), zeros(count), jnp.zeros(count, bool)),
         *(Belief(coordinates, repeated(uncertainty, count)), of_cost, of_norm),
     )
-    kept = zeros(len(segment.forward.index) * request.returns, n)
-    return _Carried(repeated(coordinates, starts), zeros(count, 2 * n), kept), results
+    kept = zeros(len(segment.forward.index) * request.returns, n + r + m if request.smooths else m)
+    return _Carried(repeated(coordinates, starts), zeros(count, request.evidence), kept), results
 
 
 def _signals(visit: _Visit, state: tuple[_Carried, Passes]) -> tuple[_Carried, Passes]:
@@ -202,7 +202,7 @@ def _signals(visit: _Visit, state: tuple[_Carried, Passes]) -> tuple[_Carried, P
 
 
 def _forwards(visit: _Visit, record: Array, carried: _Carried, results: Passes) -> tuple:
-    """The last coordinates, the cost, every sample's coordinates, and the means and innovations."""
+    """The last coordinates, the cost, what is kept, and the means and innovations."""
     request, forward = visit.request, visit.segment.forward
     n, r, m = request.sizes[:3]
 
@@ -214,7 +214,7 @@ def _forwards(visit: _Visit, record: Array, carried: _Carried, results: Passes) 
         found = times_entry(known, forward.results.matrix, entry(forward.index, sample))
         innovation = found[n : n + m]
         if request.returns:
-            kept = write(kept, coordinates, sample)
+            kept = write(kept, request.kept(known, found), sample)
         if request.filter:
             means = write(means, passes.split_signals(found[n + m :], request.sizes), row)
         if innovations is not None:
@@ -227,7 +227,7 @@ def _forwards(visit: _Visit, record: Array, carried: _Carried, results: Passes) 
     start = (
         first,
         jnp.zeros(m, first.dtype),
-        carried.coordinates,
+        carried.kept,
         (results.means, results.innovations),
     )
     coordinates, cost, kept, rows = repeat(visit.segment.length, step, start)
@@ -245,17 +245,17 @@ def _backwards(
         evidence, means, sums, data = state
         sample = segment.length - 1 - count
         row = visit.row(record, sample)
-        measured = visit.measured(row)
-        known = [entry(carried.coordinates, sample), jnp.where(jnp.isnan(measured), 0, measured)]
-        known = jnp.concatenate([*known, evidence])
+        known = jnp.concatenate([entry(carried.kept, sample), evidence])
         found = times_entry(known, backward.results.matrix, entry(backward.index, count))
         if request.smooth:
-            means = write(means, passes.split_signals(found[2 * n :], request.sizes), row)
+            means = write(
+                means, passes.split_signals(found[request.evidence :], request.sizes), row
+            )
         if request.differentiates:
             term, by_data = passes.cost_term(found, request)
             sums = _add(visit, record, sums, segment.first + sample, term)
             data = write(data, by_data, row) if request.data else None
-        return found[: 2 * n], means, sums, data
+        return found[: request.evidence], means, sums, data
 
     evidence, of_cost = (
         jnp.where(segment.is_new, 0, entry(carried.evidence, record)),

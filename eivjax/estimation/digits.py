@@ -83,7 +83,7 @@ def _is_harmless_step(
     if (limit := _harmless[system].get(noise)) is None:
         limit = _harmless[system][noise] = _harmless_magnitude(system, noise)
     values = u.ravel().tolist() + y.ravel().tolist()
-    return state.mean.dtype == np.float32 and not any(abs(value) >= limit for value in values)
+    return state.belief[0].dtype == np.float32 and not any(abs(value) >= limit for value in values)
 
 
 def _harmless_magnitude(system: System, noise: Noise | Weights) -> float:

@@ -28,12 +28,12 @@ class Steps(NamedTuple):
 
     Attributes:
         quick: Gives whether it holds, the next state and a result.
-        careful: For where it does not: gives the next state, a result and some extras.
+        careful: For where it may not: gives the next state, a result and some extras.
         measure: Gives a state's numbers, and the size of each.
     """
 
     quick: Callable[[Any, Array], tuple[Array, Any, Any]]
-    careful: Callable[[Any, Array], tuple[Any, Any, Any]]
+    careful: Callable[[Any, Array], tuple[Any, Any, Any]] | None
     measure: Callable[[Any], tuple[Array, Array]]
 
 
@@ -63,7 +63,9 @@ def empty(steps: Steps, state: Any, key: Array, rows: int, samples: int) -> Memo
     """Room for so many distinct steps among so many samples."""
 
     def one_row() -> tuple:
-        following, result, extras = steps.careful(state, key)
+        following, result, extras = (
+            steps.careful(state, key) if steps.careful else (*steps.quick(state, key)[1:], None)
+        )
         return key, steps.measure(state)[0], following, result, True, extras, np.uint32(0)
 
     tables = zeros_like_result(one_row, count=rows + 1)
@@ -168,6 +170,7 @@ def fill(
         return (memo, walk), (read(memo.states, memo.last), entry(memo.keys, walk.row))
 
     def step_carefully(given: tuple, carry: tuple[Memo, _Walk]) -> tuple[Memo, _Walk]:
+        assert steps.careful
         memo, walk = carry
         tables = write((memo.states, memo.results, memo.extras), steps.careful(*given), walk.row)
         memo = memo._replace(states=tables[0], results=tables[1], extras=tables[2])
@@ -183,6 +186,8 @@ def fill(
     # Two kernels compile much sooner than one that holds both steps.
     def advance(carry: tuple[Memo, _Walk]) -> tuple[Memo, _Walk]:
         carry, given = fused(run_quickly, carry)
+        if steps.careful is None:
+            return carry
         return fused(
             partial(lax.while_loop, lambda c: c[1].is_stuck, partial(step_carefully, given)), carry
         )

@@ -70,13 +70,16 @@ def entry(array: Array, index: Array, axis: int = 0) -> Array:
 
 
 def times_entry(vector: Array, table: Array, index: Array) -> Array:
-    """`vector @ table[index]`. A large one adds up rows, which is as fast and needs no library."""
+    """`vector @ table[index]`. A large one adds up a few rows at a time, and needs no library."""
     _, rows, columns = table.shape
+
+    def part(first: Array | np.uint32, count: int) -> Array:
+        matrix = lax.dynamic_slice(table, (index, first, np.uint32(0)), (1, count, columns))
+        return product(
+            lax.dynamic_slice(vector, (first,), (count,)), matrix.reshape(count, columns)
+        )
+
     if rows * columns <= _UNROLLED:
-        return product(vector, entry(table, index))
-
-    def add_row(total: Array, row: Array) -> tuple[Array, None]:
-        values = lax.dynamic_slice(table, (index, row, np.uint32(0)), (1, 1, columns))
-        return total + entry(vector, row) * values.ravel(), None
-
-    return lax.scan(add_row, jnp.zeros(columns, table.dtype), np.arange(rows, dtype=np.uint32))[0]
+        return part(np.uint32(0), rows)
+    firsts, start = np.arange(rows % 8, rows, 8, dtype=np.uint32), part(np.uint32(0), rows % 8)
+    return lax.scan(lambda total, first: (total + part(first, 8), None), start, firsts)[0]
