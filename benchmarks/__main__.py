@@ -14,7 +14,7 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import report
+from benchmarks import first_calls, gaps, live, report
 from benchmarks.speed import measure
 from benchmarks.workloads import WORKLOADS
 
@@ -44,9 +44,11 @@ def main() -> None:
         for work in WORKLOADS:
             rows[work.name] = measure(work)
             print(work.name, rows[work.name], flush=True)
+        run |= {"rows": rows, "gaps": gaps.measure(), "live": live.measure()}
+        run |= {"first_calls": first_calls.measure()}
         series = ".".join(jax.__version__.split(".")[:2])
         RESULTS.mkdir(exist_ok=True)
-        text = json.dumps(run | {"rows": rows}, indent=1, ensure_ascii=False)
+        text = json.dumps(run, indent=1, ensure_ascii=False)
         (RESULTS / f"{jax.default_backend()}-jax-{series}.json").write_text(text + "\n", "utf-8")
     report.write([json.loads(path.read_text("utf-8")) for path in sorted(RESULTS.glob("*.json"))])
 

@@ -19,7 +19,7 @@ def measure(samples: int) -> None:
     jax.config.update("jax_enable_x64", True)
     compiled = None
     for missing in (0, 0.1):
-        work = Workload("", "gradient", (samples,), None, missing=missing)
+        work = Workload("", "gradient", (samples,), missing=missing)
         problem = jax.device_put(make_problem(work))
         compiled = compiled or jax.jit(ours(work, problem)).lower(problem).compile()
         start = time.perf_counter()

@@ -139,16 +139,10 @@ def _statsmodels(work: Workload, univariate: bool) -> Callable[[Problem], Any]:
         model["selection"], model["design"] = np.eye(n), p.C
         model.filter_univariate = univariate
         model.set_smoother_output(0, smoother_state=True)
+        unwanted = ["filtered_cov", "likelihood", "std_forecast"]
         if work.task != "smooth":
-            unwanted = (
-                "forecast",
-                "predicted",
-                "filtered_cov",
-                "gain",
-                "smoothing",
-                "std_forecast",
-            )
-            model.set_conserve_memory(**{f"memory_no_{name}": True for name in unwanted})
+            unwanted += ["forecast", "predicted", "gain", "smoothing"]
+        model.set_conserve_memory(**{f"memory_no_{name}": True for name in unwanted})
         model["transition"], model["state_cov"], model["obs_cov"], drive, target = _standard(p, np)
         model.bind(target)
         model["state_intercept"] = drive.T

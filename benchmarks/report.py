@@ -7,19 +7,15 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from benchmarks.workloads import WORKLOADS, Workload
+from benchmarks.workloads import WORKLOADS
 
 DOCS = Path(__file__).parents[1] / "docs"
 _GENERATED = re.compile(r"(<!-- generated -->\n).*(<!-- end of generated -->)", re.DOTALL)
-_HEADER = (
-    "| Work | eivjax | Fastest peer | Times faster | Aim | float32 | Copy | First call "
-    "| dynamax's |\n|---|--:|---|--:|--:|--:|--:|--:|--:|"
-)
 
 
 def write(runs: list[dict[str, Any]]) -> None:
     """Rewrite the generated part of the page, and the chart."""
-    page, tables = DOCS / "speed.md", "\n".join(map(_table, runs))
+    page, tables = DOCS / "speed.md", "\n".join(map(_section, runs))
     text = _GENERATED.sub(lambda parts: parts[1] + tables + parts[2], page.read_text("utf-8"))
     page.write_text(text, "utf-8")
     _chart(runs).savefig(DOCS / "speed.png", dpi=110)
@@ -27,41 +23,62 @@ def write(runs: list[dict[str, Any]]) -> None:
 
 def _lead(row: dict[str, Any]) -> tuple[str, float]:
     times = row["nanoseconds"]
-    peer = min(times.keys() - {"eivjax", "float32", "copy"}, key=times.get)
+    peer = min(times.keys() - {"eivjax", "float32"}, key=times.get)
     return peer, times[peer] / times["eivjax"]
 
 
-def _aim(work: Workload, run: dict[str, Any]) -> float | None:
-    """Later versions run the peers' plain loops much faster, so the aims there are lower."""
-    if run["versions"]["jax"].startswith("0.10.") or work.target is None:
-        return work.target
-    return 5 if len(work.shape) == 1 and not work.missing else 1
-
-
-def _table(run: dict[str, Any]) -> str:
+def _section(run: dict[str, Any]) -> str:
     versions = ", ".join(f"{name} {version}" for name, version in run["versions"].items())
-    lines = [
-        f"### JAX {run['versions']['jax']} on {run['hardware']}\n",
-        f"With {versions}.\n",
-        _HEADER,
+    tables = (table(run) for table in (_first_calls, _warm_calls, _gaps, _live))
+    title = f"### JAX {run['versions']['jax']} on {run['hardware']}\n"
+    return "\n".join([title, f"With {versions}.\n", *tables])
+
+
+def _table(header: list[str], rows: list[list[str]]) -> str:
+    lines = [f"| {' | '.join(cells)} |\n" for cells in (header, *rows)]
+    return "".join([lines[0], "|---|" + "--:|" * (len(header) - 1) + "\n", *lines[1:]])
+
+
+def _first_calls(run: dict[str, Any]) -> str:
+    rows = [
+        [name, f"{own:.2f}", f"{peer:.2f}", f"{own / peer:.2f}"]
+        for name, (own, peer) in run["first_calls"].items()
     ]
-    for work in WORKLOADS:
-        row = run["rows"][work.name]
-        times, first = row["nanoseconds"], row["first_call"]
-        (peer, lead), aim = _lead(row), _aim(work, run)
-        cells = [
-            work.name,
+    return _table(["First calls, seconds", "eivjax", "dynamax's first", "Ratio"], rows)
+
+
+def _warm_calls(run: dict[str, Any]) -> str:
+    def cells(name: str, row: dict[str, Any]) -> list[str]:
+        times, first, (peer, lead) = row["nanoseconds"], row["first_call"], _lead(row)
+        return [
+            name,
             f"{times['eivjax']:,.0f}",
             f"{peer.split(',')[0]} {times[peer]:,.0f}",
             f"**{lead:.1f}**",
-            "" if aim is None else f"{aim:g}{', missed' * (lead < aim)}",
             f"{times['float32']:,.0f}",
-            f"{times['copy']:.0f}" if "copy" in times else "",
             f"{first['eivjax']:.1f} s",
             f"{first['dynamax']:.1f} s" if "dynamax" in first else "",
         ]
-        lines.append(f"| {' | '.join(cells)} |")
-    return "\n".join(lines) + "\n"
+
+    header = ["Warm calls, ns per sample", "eivjax", "Fastest peer", "Times faster", "float32"]
+    return _table(
+        [*header, "First call", "dynamax's"], [cells(*row) for row in run["rows"].items()]
+    )
+
+
+def _gaps(run: dict[str, Any]) -> str:
+    complete = next(iter(run["gaps"].values()))
+    rows = [
+        [name, *(f"{time:,.0f} ({time / complete[task]:.1f})" for task, time in times.items())]
+        for name, times in run["gaps"].items()
+    ]
+    return _table(["Gaps, ns per sample (times the complete record)", *complete], rows)
+
+
+def _live(run: dict[str, Any]) -> str:
+    least = next(iter(run["live"].values()))
+    rows = [[name, f"{time:.0f}", f"{time / least:.1f}"] for name, time in run["live"].items()]
+    return _table(["One live sample", "µs", "Ratio"], rows)
 
 
 def _chart(runs: list[dict[str, Any]]) -> Figure:

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from benchmarks.peers import peers
@@ -48,16 +47,12 @@ def measure(work: Workload) -> dict[str, Any]:
         field[name] = Contender(function, problem, compiled=not name.startswith("statsmodels"))
     for name, contender in field.items():
         _require_agreement(work, name, contender.answer, field["eivjax"].answer)
-    if work.task != "gradient":
-        field["copy"] = Contender(
-            lambda arrays: jax.tree.map(jnp.negative, arrays), field["eivjax"].answer
-        )
 
     # Turns alternate, so that a drift in the machine's speed meets all alike.
     first_calls = {name: round(contender.first_call, 2) for name, contender in field.items()}
     for contender in field.values():
         contender.take_turn()
-    fastest = min(min(field[name].times) for name in field.keys() - {"eivjax", "float32", "copy"})
+    fastest = min(min(field[name].times) for name in field.keys() - {"eivjax", "float32"})
     for _ in range(_ROUNDS - 1):
         for contender in field.values():
             if min(contender.times) < 2 * fastest:

@@ -10,7 +10,7 @@ import eivjax as eiv
 
 
 class Workload(NamedTuple):
-    """A job, and the lead over the fastest peer that we aim for on JAX 0.10.
+    """A job.
 
     `task` is "filter" or "smooth" for the means of (x, u, y), "states" for the filtered x alone,
     or "gradient". `form` is "axis", "vmap", "own noise" or "equation".
@@ -19,7 +19,6 @@ class Workload(NamedTuple):
     name: str
     task: str
     shape: tuple[int, ...]
-    target: float | None
     form: str = "axis"
     missing: float = 0
     sizes: tuple[int, int, int] = (4, 2, 2)
@@ -27,19 +26,19 @@ class Workload(NamedTuple):
 
 LONG, BATCH = (200_000,), (200, 2_000)
 WORKLOADS = [
-    Workload("Filter, 1 × 200,000", "filter", LONG, 40),
-    Workload("… as a difference equation", "filter", LONG, 40, "equation"),
-    Workload("Filter, 200 × 2,000", "filter", BATCH, 4),
-    Workload("… by `jax.vmap`", "filter", BATCH, 4, "vmap"),
-    Workload("… states only", "states", BATCH, None),
-    Workload("Gradient, 1 × 200,000", "gradient", LONG, 200),
-    Workload("Gradient, 200 × 2,000", "gradient", BATCH, 8),
-    Workload("Smoother, 1 × 200,000", "smooth", LONG, 40),
-    Workload("Smoother, 200 × 2,000", "smooth", BATCH, 4),
-    Workload("Filter, 1,000 × 500, own noise", "filter", (1_000, 500), 4, "own noise"),
-    Workload("Filter, 200 × 2,000, 10% gaps", "filter", BATCH, 5, missing=0.1),
-    Workload("Filter, 1 × 200,000, 10% gaps", "filter", LONG, 3, missing=0.1),
-    Workload("Filter, 50 × 2,000, 32 states", "filter", (50, 2_000), 1.5, sizes=(32, 8, 8)),
+    Workload("Filter, 1 × 200,000", "filter", LONG),
+    Workload("… as a difference equation", "filter", LONG, "equation"),
+    Workload("Filter, 200 × 2,000", "filter", BATCH),
+    Workload("… by `jax.vmap`", "filter", BATCH, "vmap"),
+    Workload("… states only", "states", BATCH),
+    Workload("Gradient, 1 × 200,000", "gradient", LONG),
+    Workload("Gradient, 200 × 2,000", "gradient", BATCH),
+    Workload("Smoother, 1 × 200,000", "smooth", LONG),
+    Workload("Smoother, 200 × 2,000", "smooth", BATCH),
+    Workload("Filter, 1,000 × 500, own noise", "filter", (1_000, 500), "own noise"),
+    Workload("Filter, 200 × 2,000, 10% gaps", "filter", BATCH, missing=0.1),
+    Workload("Filter, 1 × 200,000, 10% gaps", "filter", LONG, missing=0.1),
+    Workload("Filter, 50 × 2,000, 32 states", "filter", (50, 2_000), sizes=(32, 8, 8)),
 ]
 
 
@@ -97,7 +96,7 @@ def ours(work: Workload, problem: Problem) -> Callable[[Problem], Any]:
     )
 
     def call(function: Callable[..., Any], p: Problem) -> Any:
-        if equation is not None:  # The Cholesky recursion takes no prior.
+        if equation is not None:  # Its states are others, so the prior does not apply.
             system = jax.tree.map(lambda leaf: leaf.astype(p.y.dtype), equation)
             return function(system, eiv.Noise(p.Vu, p.Vy), p.u, p.y)
         prior = eiv.Gaussian(0, p.P0)

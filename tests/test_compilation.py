@@ -1,5 +1,8 @@
 """What is compiled, how often, and how much memory it asks for."""
 
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +11,7 @@ import pytest
 from jax import lax
 
 import eivjax as eiv
-from eivjax.numerics import loops
+from eivjax.numerics import internals, loops
 
 
 @pytest.fixture
@@ -32,6 +35,52 @@ def test_new_values_of_the_same_shapes_compile_nothing(estimator, compilations):
     assert not compilations
     jax.jit(lambda x: x + 1)(0)
     assert compilations, "the listener must be able to hear one"
+
+
+@pytest.mark.parametrize("kind", ["state space", "difference equation", "continuous"])
+def test_other_lengths_records_spellings_and_calls_compile_nothing(kind, compilations):
+    system = {
+        "state space": eiv.StateSpace(0.5, 1, 1),
+        "difference equation": eiv.DifferenceEquation([1, -0.5], [0, 1]),
+        "continuous": eiv.ContinuousStateSpace(-1, 1, 1),
+    }[kind]
+
+    def use(estimator, noise, shape):
+        u, y = np.random.default_rng(0).normal(size=(2, *shape, 1))
+        y[..., 5::7, :] = np.nan
+        stamps = {"t": np.arange(shape[-1]) ** 1.1} if kind == "continuous" else {}
+        return estimator(system, *noise, u, y, **stamps)
+
+    use(eiv.smooth, [eiv.Noise(1, 1)], (1000,))
+    use(eiv.fit_noise, [], (100,))
+    compilations.clear()
+    for shape in [(311,), (10_000,), (3, 1237), (70, 20)]:
+        use(eiv.smooth, [eiv.Noise(1, 1)], shape)
+    for noise in (eiv.Noise([1], [2]), eiv.Noise(np.eye(1), np.eye(1), np.zeros((1, 1)))):
+        for estimator in (eiv.filter, eiv.smooth, eiv.log_likelihood):
+            use(estimator, [noise], (50,))
+    use(eiv.fit_noise, [], (137,))
+    assert not compilations
+
+
+def test_the_answers_need_none_of_the_internals_of_jax():
+    script = """
+import sys, jax, jax.extend.core, jax.experimental.scheduling_groups, optax, numpy as np
+from jax.interpreters import batching, partial_eval
+for module, name in [
+    (jax.experimental.scheduling_groups, "xla_metadata_call"),
+    (batching, "fancy_primitive_batchers"),
+    (partial_eval, "dce_rules"),
+]:
+    delattr(module, name)
+sys.modules["jax._src.literals"] = None
+import eivjax as eiv
+model, prior = (eiv.StateSpace(0.5, 1, 1), eiv.Noise(1, 1)), eiv.Gaussian(0, 1)
+print(eiv.smooth(*model, [1, 0, -1], [1, 2, 0], initial=prior).log_likelihood)
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert float(done.stdout) == pytest.approx(-4.400267, abs=1e-5)
 
 
 def test_the_program_does_not_grow_with_the_length():
@@ -62,9 +111,8 @@ def test_no_covariance_is_stored_for_each_sample_unless_asked_for():
     )
 
 
-@pytest.mark.optimised
 def test_a_kernel_may_ignore_its_arguments():
-    """XLA aborts the process on such a kernel unless `loops` guards it."""
+    """XLA aborts the process on such a kernel unless `internals` guards it."""
 
     def total(x):
         unused, empty, constant = x + 1, x[:0], jnp.zeros(3)
@@ -79,10 +127,12 @@ def test_a_kernel_may_ignore_its_arguments():
 
 
 def test_every_loop_of_a_small_model_and_its_gradient_is_a_kernel(monkeypatch):
-    """A new version of JAX may bring an operation that `loops` does not know, and so slow it."""
+    """A new version of JAX may bring an operation that is not known to be plain."""
     refused = set()
-    is_plain = loops._is_plain
-    monkeypatch.setattr(loops, "_is_plain", lambda e: is_plain(e) or refused.add(e.primitive.name))
+    is_plain = internals._is_plain
+    monkeypatch.setattr(
+        internals, "_is_plain", lambda e: is_plain(e) or refused.add(e.primitive.name)
+    )
     system, noise = problems.difference_equation(0).model
     data = np.zeros((2, 5003, 2))
     jax.eval_shape(jax.grad(lambda noise: eiv.log_likelihood(system, noise, *data)), noise)

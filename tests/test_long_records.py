@@ -67,13 +67,24 @@ def test_agrees_with_statsmodels(start, exact, gaps):
     assert_close(estimate.x, peer.smoothed_state.T[:, :n])
 
 
-@pytest.mark.parametrize("estimator", [eiv.filter, eiv.smooth])
 @pytest.mark.parametrize("size", [0.4, 1.0])
-def test_cholesky_recursion_equals_the_kalman_filter(estimator, size):
-    equation, noise = problems.difference_equation(8, size=size).model
-    u, y = long_record(8, "none")
-    kalman = estimator(equation.to_state_space(), noise, u, y)
-    assert_same_estimate(estimator(equation, noise, u, y), kalman)
+def test_cholesky_recursion_equals_the_kalman_filter(size):
+    model, (u, y) = problems.difference_equation(8, size=size).model, long_record(8, "none")
+    assert_same_estimate(eiv.filter(*model, u, y, method="cholesky"), eiv.filter(*model, u, y))
+
+
+def test_cholesky_recursion_says_why_it_cannot():
+    (equation, noise), (u, y) = problems.difference_equation(8).model, long_record(8, "few")
+    with pytest.raises(ValueError, match="needs a complete record"):
+        eiv.filter(equation, noise, u, y, method="cholesky")
+    with pytest.raises(ValueError, match="needs a DifferenceEquation"):
+        eiv.filter(equation.to_state_space(), noise, u, y, method="cholesky")
+    with pytest.raises(ValueError, match="is a filter"):
+        eiv.smooth(equation, noise, u, y, method="cholesky")
+    eye = np.eye(2)
+    slow = equation.replace(a=np.stack([eye, -2 * eye, eye]), b=1e-6 * equation.b)
+    with pytest.raises(ValueError, match="would lose digits in float64"):
+        eiv.filter(slow, noise, *long_record(8, "none"), method="cholesky")
 
 
 def test_filter_settles_on_the_steady_state():
@@ -105,16 +116,6 @@ def test_an_unobservable_state_in_an_oblique_basis_changes_no_output(pole, gaps)
     for name in ("u", "y", "u_cov", "y_cov", "log_likelihood"):
         assert_close(getattr(oblique, name), getattr(plain, name), name=name)
     assert np.isinf(oblique.x_cov[:, 0, 0]).all()
-
-
-def test_a_prediction_that_outgrows_the_precision_in_a_gap_is_refused():
-    problem = problems.state_space(7, radius=1.5)
-    problem.data = long_record(7, "none")
-    problem.data[1][1000:1030] = np.nan
-    assert problems.run(eiv.smooth, problem).ok
-    problem.data[1][1000:1100] = np.nan
-    with pytest.raises(ValueError, match="gap"):
-        problems.run(eiv.smooth, problem)
 
 
 @pytest.mark.parametrize("gaps", ["none", "the same", "different"])

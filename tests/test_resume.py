@@ -63,7 +63,7 @@ def test_revised_rows_complete_a_lagged_filter(start, gaps):
 def test_difference_equation_resumes_after_the_cholesky_recursion():
     problem = problems.difference_equation(3)
     later = problems.record(np.random.default_rng(0), "both")
-    first = problems.run(eiv.filter, problem)
+    first = problems.run(eiv.filter, problem, method="cholesky")
     second = eiv.smooth(*problem.model, *later, initial=pickle.loads(pickle.dumps(first.final)))
     whole = oracle.smooth(problem.dense, *joined([problem.data, later]))
     assert_same_rows(second, SimpleNamespace(**rows_of(whole, np.s_[LENGTH:])))

@@ -46,7 +46,7 @@ class Extent(NamedTuple):
 
 
 class _Carried(NamedTuple):
-    """Each record's coordinates at each segment's start, its evidence, and room for `Request.kept`."""
+    """Each record's coordinates at each segment's start and its evidence; and `Request.kept`."""
 
     starts: Array
     evidence: Array

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import jaxlib
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from eivjax.numerics.small import LIBRARY_SIZE
 
@@ -23,7 +24,6 @@ T = TypeVar("T")
 _IS_TESTED = (0, 10) <= tuple(map(int, jaxlib.__version__.split(".")[:2])) <= (0, 12)
 HAS_KERNELS = False
 with contextlib.suppress(ImportError):
-    from jax.core import eval_jaxpr
     from jax.experimental.scheduling_groups import xla_metadata_call
     from jax.extend.core import jaxprs_in_params
 
@@ -41,6 +41,11 @@ _PLAIN = {
     *("stack", "transpose", "unstack", "empty", "empty2", "eval_jaxpr"),
     *("checkpoint", "closed_call", "cond", "custom_jvp_call", "jit", "remat2", "scan", "while"),
 }
+
+
+def eval_jaxpr(jaxpr: Any, constants: list[Array], *arguments: Array) -> list[Array]:
+    """Evaluate a traced function with these values for what it closed over."""
+    return jaxpr_as_fun(ClosedJaxpr(jaxpr, constants))(*arguments)
 
 
 def call_as_kernel(jaxpr: Any, constants: list[Array], state: list[Array]) -> list[Array]:
@@ -141,7 +146,7 @@ def unless_unused(
 
 
 def _prunable_primitive() -> Any:
-    from jax.extend.core import Primitive, jaxpr_as_fun
+    from jax.extend.core import Primitive
     from jax.interpreters.batching import fancy_primitive_batchers
     from jax.interpreters.mlir import lower_fun, register_lowering
     from jax.interpreters.partial_eval import dce_rules

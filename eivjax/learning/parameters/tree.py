@@ -17,6 +17,7 @@ from eivjax.model.arrays import as_numbers, concrete
 from eivjax.model.noise import Gaussian, Noise
 from eivjax.model.results import FilterState
 from eivjax.model.struct import Struct
+from eivjax.numerics.internals import eval_jaxpr
 
 PyTree: TypeAlias = Any  # the user's own containers, which only they can spell
 Build: TypeAlias = Callable[[PyTree], tuple]
@@ -150,7 +151,7 @@ def trace(
     jaxpr, structure = closed.jaxpr, jax.tree.structure(shapes)
 
     def run(constants: list[Array], values: Array) -> Model:
-        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, constants, values))
+        return jax.tree.unflatten(structure, eval_jaxpr(jaxpr, constants, values))
 
     reached = {id(jaxpr.invars[-1])}
     for equation in jaxpr.eqns:
