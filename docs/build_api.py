@@ -20,14 +20,17 @@ Every name is in the `eivjax` namespace. Models and results are immutable pytree
 `python docs/build_api.py` writes this page from the docstrings."""
 TOPICS = {
     "Models": "StateSpace DifferenceEquation ContinuousStateSpace Noise Weights Gaussian as_system",
-    "Estimation": "filter smooth log_likelihood Estimate steady_state SteadyState",
+    "Sensor terms": "Offset Drift Coloured",
+    "Estimation": "filter smooth log_likelihood sample Estimate steady_state SteadyState",
     "Live data": "start step FilterState",
     "Simulation": "simulate Simulation",
     "Time stamps": "align discretize",
     "Learning": "fit_noise fit positive Fit identifiability",
+    "Identification": "identify Identification",
     "Diagnostics": "diagnose diagnostics.Diagnosis fault_scores diagnostics.FaultScores",
     "Plots": " ".join(f"plot.{name}" for name in eivjax.plot.__all__),
     "Riccati equations": "solve_dare solve_care",
+    "Warnings": "DataWarning",
 }
 _SECTION = re.compile(r"^(Args|Attributes|Returns|Raises|Examples?|References?):\n", re.MULTILINE)
 
@@ -58,7 +61,8 @@ def _link(name: str) -> str:
 def _entry(name: str, item: Any) -> Iterator[str]:
     yield f"### `{name}`"
     docstring = inspect.getdoc(item) or ""
-    if "\nAttributes:" not in docstring:  # users do not construct results
+    # Users construct neither results nor warnings.
+    if "\nAttributes:" not in docstring and not name.endswith("Warning"):
         yield f"```text\n{_signature(name, item)}\n```"
     yield from _markdown(docstring)
     if inspect.isclass(item):

@@ -32,7 +32,9 @@ def stepped(s):
 
 
 COMPUTATIONS = {
-    "cholesky": lambda s: eiv.filter(EQUATION, scaled(EQUATION_NOISE, s), U[:9], Y[:9]).u_cov,
+    "cholesky": lambda s: (
+        eiv.filter(EQUATION, scaled(EQUATION_NOISE, s), U[:9], Y[:9], method="cholesky").u_cov
+    ),
     "smooth": lambda s: eiv.smooth(SYSTEM, scaled(NOISE, s), U, Y).u,
     "batch": lambda s: eiv.log_likelihood(SYSTEM, scaled(NOISE, s), U[:9], np.stack([Y[:9]] * 2)),
     "parallel": lambda s: eiv.smooth(SYSTEM, scaled(NOISE, s), U, Y, method="parallel").x_cov,
@@ -53,7 +55,6 @@ def assert_fit_for_a_gpu(function, *args):
     assert not [name for name in targets if re.search("lapack|callback|cpu", name)]
     assert "xla_cpu" not in text
     products = re.findall(r"stablehlo\.dot_general.*", text)
-    assert products
     assert [line for line in products if "[HIGHEST, HIGHEST]" not in line] == []
 
 

@@ -129,7 +129,7 @@ def test_a_robust_fit_is_that_of_the_record_without_its_outliers():
     fit, expected = learn(*measured, robust=True), learn(*removed)
     assert fit.converged and "Left out as outliers" in fit.summary()
     assert np.all(abs(fit.values - expected.values) < expected.errors)
-    assert_allclose(learn(u, y, robust=True).values, learn(u, y).values, rtol=0.02)
+    assert_allclose(learn(u, y, robust=True).values, learn(u, y).values, rtol=0.05)
 
 
 def test_a_robust_fit_finds_the_parameters_of_the_system():

@@ -15,7 +15,7 @@ from problems import assert_close, assert_same_rows, pick
 import eivjax as eiv
 
 NOISE, LENGTH = eiv.Noise(1, 1), 420
-UNSTABLE, NON_MINIMUM_PHASE = eiv.StateSpace(1.5, 1, 1), eiv.StateSpace(0, 1, -2, 1)
+UNSTABLE, NON_MINIMUM_PHASE = eiv.StateSpace(1.5, 1, 1, 0), eiv.StateSpace(0, 1, -2, 1)
 
 
 def dense(system, variances):

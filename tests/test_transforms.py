@@ -83,6 +83,21 @@ def test_jvp_and_hessian_match_finite_differences():
     assert_close(jax.hessian(value)(0.3), difference(lambda h: slope(0.3 + h), 1e-3), 1e-6)
 
 
+def test_a_gradient_through_a_jitted_vmap_with_as_many_records_as_samples():
+    """JAX trusts a custom derivative to batch along the axes that its function does."""
+    u, y = np.random.default_rng(0).normal(size=(2, 4, 4))
+
+    def estimate(variance, y):
+        return eiv.smooth(eiv.StateSpace(0.5, 1, 1), eiv.Noise(1, variance), u[0], y)
+
+    @jax.jit
+    def total(variance):
+        found = jax.vmap(estimate, (None, 0))(variance, y)
+        return jnp.sum(found.x[..., 0] * u + found.x_cov[..., 0, 0] * y)
+
+    assert_close(jax.grad(total)(0.7), difference(lambda h: total(0.7 + h)), 1e-6)
+
+
 def test_leading_axes_are_records_and_broadcast():
     problem = problems.state_space(6, "partly unknown")
     rng = np.random.default_rng(6)

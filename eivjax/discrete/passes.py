@@ -204,9 +204,7 @@ def _as_matrix(maps: list[Array]) -> Array:
 
 def have_same_gaps(u: Array, y: Array) -> Array:
     """Whether all the records along the first axis do."""
-    return jnp.all(jnp.isnan(u[1:]) == jnp.isnan(u[:1])) & jnp.all(
-        jnp.isnan(y[1:]) == jnp.isnan(y[:1])
-    )
+    return jnp.all(jnp.isnan(u) == jnp.isnan(u[:1])) & jnp.all(jnp.isnan(y) == jnp.isnan(y[:1]))
 
 
 def split_signals(stacked: Array, sizes: Sizes) -> dict[str, Array]:

@@ -14,7 +14,7 @@ from eivjax.discrete.passes import Passes, Records, Request
 from eivjax.discrete.score import Derivatives, stage_gradient
 from eivjax.discrete.stages import Sizes
 from eivjax.numerics import loops
-from eivjax.numerics.batching import in_all_records, on_one_cpu, with_vmap_rule
+from eivjax.numerics.batching import batched_like, in_all_records, on_one_cpu, with_vmap_rule
 from eivjax.numerics.internals import unless_unused
 from eivjax.numerics.precision import full_precision
 
@@ -117,14 +117,18 @@ def _jvp(function: Callable[[Records], T], records: Records, change: Records) ->
     def of_moving(values: dict[int, Array]) -> T:
         return function(structure.unflatten(values.get(i, leaf) for i, leaf in enumerate(leaves)))
 
-    return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))
+    return jax.jvp(
+        lambda values: batched_like(records, of_moving(values)),
+        ({i: leaves[i] for i in moving},),
+        (moving,),
+    )
 
 
 @full_precision
 def _drive(records: Records, request: Request, method: str) -> Passes:
     """The passes by the driver that suits. Under `vmap` the records of one model form one batch."""
     if records.y.shape[1] <= _FEW_SAMPLES:
-        return scanned.run(records, request)
+        return batched_like(records, scanned.run(records, request))
 
     @full_precision
     def together(axes: tuple[Records], records: Records) -> Passes:

@@ -11,6 +11,7 @@ from typing import TypeVar
 import jax
 import numpy as np
 from jax import Array
+from jax.sharding import NamedSharding
 
 from eivjax.continuous.clock import Timeline
 from eivjax.discrete import tabulated
@@ -37,7 +38,9 @@ def suits(problem: Problem, options: Options) -> bool:
     own_models = math.prod(np.broadcast_shapes(batches["state"], batches["timeline"]))
     usual = options.method in ("auto", "sequential") and not (options.lag or options.steady)
     usual &= isinstance(problem.noise, Noise) and math.prod(problem.batch) > 0
-    return usual and own_models <= _RECORDS and on_one_cpu() and is_plain_call(problem)
+    placed = (signal.sharding for signal in problem[4:6] if not isinstance(signal, np.ndarray))
+    usual &= is_plain_call(problem) and not any(isinstance(own, NamedSharding) for own in placed)
+    return usual and own_models <= _RECORDS and on_one_cpu()
 
 
 def passes(problem: Problem, model: Model, request: Request, hold: str) -> Passes:

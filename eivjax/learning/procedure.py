@@ -171,4 +171,6 @@ def _implicit_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     hessian, slope = jax.jacfwd(answers, argnums=1)(objective, jnp.asarray(point))
     _, (push, direct) = jax.jvp(lambda own: answers(own, point), (objective,), tangents[:1])
     move = -jnp.linalg.solve(hessian, push)
-    return (point, log_likelihood), (move, direct + slope @ move)
+    # As one array, since JAX 0.10 cannot transpose a scan here if a part goes unused.
+    both = jnp.append(move, direct + slope @ move)
+    return (point, log_likelihood), (both[:-1], both[-1])

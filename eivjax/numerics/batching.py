@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 T = TypeVar("T")
@@ -24,6 +25,20 @@ def with_vmap_rule(alone: Callable[..., T], together: Callable[..., T]) -> Calla
     function = jax.custom_batching.custom_vmap(alone)
     function.def_vmap(rule)
     return function
+
+
+def batched_like(arguments: Any, results: T) -> T:
+    """The same results, which every `vmap` of any of the arguments batches along their first axis.
+
+    A function with a `vmap` rule does that, and its `custom_jvp` rule must do the same: inside a
+    `jit`, JAX takes the rule's results to have the axes that the function's had.
+    """
+    true = with_vmap_rule(lambda _: np.True_, _true_for_each)(lax.stop_gradient(arguments))
+    return jax.tree.map(lambda a: jnp.where(true, a, jnp.zeros_like(a)), results)
+
+
+def _true_for_each(axes: Any, arguments: Any) -> Array:
+    return batched_like(arguments, jax.vmap(lambda _: np.True_, axes)(arguments))
 
 
 @jax.custom_batching.custom_vmap

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from eivjax.numerics import internals
-from eivjax.numerics.batching import on_one_cpu, with_vmap_rule
+from eivjax.numerics.batching import batched_like, on_one_cpu, with_vmap_rule
 
 T = TypeVar("T")
 
@@ -44,7 +44,7 @@ def kernel(compute: Callable[[], T]) -> T:
     marked = jax.custom_jvp(
         with_vmap_rule(lambda values: internals.call_as_kernel(traced.jaxpr, values, []), in_turn)
     )
-    marked.defjvp(partial(jax.jvp, plain))
+    marked.defjvp(partial(jax.jvp, lambda values: batched_like(values, plain(values))))
     return jax.tree.unflatten(jax.tree.structure(shapes), marked(list(traced.consts)))
 
 
