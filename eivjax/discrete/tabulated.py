@@ -211,7 +211,7 @@ def _forwards(visit: _Visit, record: Array, carried: _Carried, results: Passes) 
         row = visit.row(record, sample)
         measured = visit.measured(row)
         known = jnp.concatenate([coordinates, jnp.where(jnp.isnan(measured), 0, measured)])
-        found = times_entry(known, forward.results.matrix, entry(forward.index, sample))
+        found = times_entry([known], forward.results.matrix, entry(forward.index, sample))
         innovation = found[n : n + m]
         if request.returns:
             kept = write(kept, request.kept(known, found), sample)
@@ -245,7 +245,7 @@ def _backwards(
         evidence, means, sums, data = state
         sample = segment.length - 1 - count
         row = visit.row(record, sample)
-        known = jnp.concatenate([entry(carried.kept, sample), evidence])
+        known = [entry(carried.kept, sample), evidence]
         found = times_entry(known, backward.results.matrix, entry(backward.index, count))
         if request.smooth:
             means = write(

@@ -1,5 +1,7 @@
 """Arithmetic on the small matrices of a recursion's step."""
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -69,17 +71,26 @@ def entry(array: Array, index: Array, axis: int = 0) -> Array:
     return lax.dynamic_index_in_dim(array, index, axis, keepdims=False)
 
 
-def times_entry(vector: Array, table: Array, index: Array) -> Array:
-    """`vector @ table[index]`. A large one adds up a few rows at a time, and needs no library."""
-    _, rows, columns = table.shape
+def times_entry(parts: list[Array], table: Array, index: Array) -> Array:
+    """`concatenate(parts) @ table[index]`. Joining the parts would keep it from being vectorised.
 
-    def part(first: Array | np.uint32, count: int) -> Array:
-        matrix = lax.dynamic_slice(table, (index, first, np.uint32(0)), (1, count, columns))
-        return product(
-            lax.dynamic_slice(vector, (first,), (count,)), matrix.reshape(count, columns)
-        )
+    A large one adds up a few rows at a time, and so needs no library.
+    """
+    columns = table.shape[2]
 
-    if rows * columns <= _UNROLLED:
-        return part(np.uint32(0), rows)
-    firsts, start = np.arange(rows % 8, rows, 8, dtype=np.uint32), part(np.uint32(0), rows % 8)
-    return lax.scan(lambda total, first: (total + part(first, 8), None), start, firsts)[0]
+    def times_rows(vector: Array, first: Array | np.uint32) -> Array:
+        rows = lax.dynamic_slice(table, (index, first, np.uint32(0)), (1, len(vector), columns))
+        return product(vector, rows.reshape(len(vector), columns))
+
+    def times_part(vector: Array, first: np.uint32) -> Array:
+        if len(vector) * columns <= _UNROLLED:
+            return times_rows(vector, first)
+
+        def add(total: Array, row: Array) -> tuple[Array, None]:
+            return total + times_rows(lax.dynamic_slice(vector, (row,), (8,)), first + row), None
+
+        rows = np.arange(spare := len(vector) % 8, len(vector), 8, dtype=np.uint32)
+        return lax.scan(add, times_rows(vector[:spare], first), rows)[0]
+
+    firsts = np.cumsum([0, *map(len, parts)], dtype=np.uint32)
+    return functools.reduce(lax.add, map(times_part, parts, firsts))
