@@ -7,6 +7,7 @@ Forward steps take the textbook form where that holds. Whether the smoother can 
 only on the way back; if not, the record is passed again, with eliminations on those samples.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -28,7 +29,7 @@ from eivjax.numerics.loops import fused, repeat
 from eivjax.numerics.memo import Memo, read, write
 from eivjax.numerics.small import entry
 
-_LONGEST_SEGMENT, _MOST_STEPS = 2**18, 256
+_LONGEST_SEGMENT, _MOST_NUMBERS = 2**18, 2**18
 ZERO, _NO_SAMPLES = np.uint32(0), np.array([2**32 - 1, 0], np.uint32)
 
 
@@ -88,7 +89,13 @@ def begin(
 ) -> tuple[Progress, Segment]:
     """Room for records of up to `longest` samples, which start with this uncertainty."""
     n, r, m = request.sizes[:3]
-    room = min(longest, _MOST_STEPS, max(longest // 8, 64)), min(longest, _LONGEST_SEGMENT)
+    # More steps make fewer segments, but every call must first clear their room.
+    steps = min(
+        longest,
+        max(math.isqrt(8 * longest), 64),
+        _MOST_NUMBERS // math.prod(stages.rows.shape[1:]) + 16,
+    )
+    room = steps, min(longest, _LONGEST_SEGMENT)
     information, key = (
         smoother.no_information(n, stages.noise.dtype),
         np.zeros(2 + r + m, np.uint32),

@@ -20,8 +20,6 @@ from eivjax.numerics.small import entry
 
 T = TypeVar("T")
 
-_BUCKETS = 509
-
 
 class Steps(NamedTuple):
     """A recursion, whose step takes a state and a key.
@@ -138,7 +136,7 @@ def fill(
         """Look the next step up, or else take it into the first free row."""
         state, key = read(memo.states, memo.last), key_of(walk.sample)
         numbers, sizes = steps.measure(state)
-        bucket = _hash(sizes, key)
+        bucket = lax.rem(_hash(sizes, key), np.uint32(len(walk.buckets)))
         known = entry(walk.buckets, bucket)
         # The longer the state takes to repeat, the more of its way a small change leaves to go.
         tolerance = jnp.maximum(4 * eps**0.75 / walk.misses.astype(sizes.dtype), 2 * eps)
@@ -180,7 +178,13 @@ def fill(
         blank = jnp.zeros_like(memo.visits)
         memo = memo._replace(states=write(memo.states, state, zero), visits=blank, last=zero)
         return memo, _Walk(
-            jnp.zeros(_BUCKETS, np.uint32), blank, zero, zero, zero + 1, zero + 1, np.False_
+            jnp.zeros(2 * len(blank) + 1, np.uint32),
+            blank,
+            zero,
+            zero,
+            zero + 1,
+            zero + 1,
+            np.False_,
         )
 
     # Two kernels compile much sooner than one that holds both steps.
@@ -201,4 +205,4 @@ def _hash(sizes: Array, key: Array) -> Array:
     leading = lax.bitcast_convert_type(sizes.astype(np.float32), np.uint32) >> 11
     words = jnp.concatenate([leading, key.astype(np.uint32)])
     weights = np.random.default_rng(0).integers(2**31, size=len(words), dtype=np.uint32)
-    return lax.rem(jnp.sum(words * weights, dtype=np.uint32), np.uint32(_BUCKETS))
+    return jnp.sum(words * weights, dtype=np.uint32)
