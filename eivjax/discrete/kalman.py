@@ -107,9 +107,10 @@ def gain_step(
         singular=jnp.array(False),
     )
     # An output whose own noise is a tiny share of its innovation cancels the prediction's digits.
-    eps = jnp.finfo(cov.dtype).eps
+    # Well before that happens here, it does in the smoother, which would then have to begin again.
+    least = max(jnp.finfo(cov.dtype).eps ** (1 / 3), 3e-4)
     own_share = diagonal(stage.noise)[r : r + m] * precisions
-    holds = jnp.all(~seen[r:] | (own_share > eps ** (1 / 3))) & jnp.all(seen[:r])
+    holds = jnp.all(~seen[r:] | (own_share > least)) & jnp.all(seen[:r])
     holds &= jnp.all((before.exponent == 0) & ~before.unknown) & _suits_basis(cov)
     return holds, before._replace(cov=cov), gains
 

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from eivjax.discrete import passes, smoother
 from eivjax.discrete.belief import Uncertainty
@@ -30,7 +30,7 @@ from eivjax.numerics.memo import Memo, read, write
 from eivjax.numerics.small import entry
 
 _LONGEST_SEGMENT, _MOST_NUMBERS = 2**18, 2**18
-ZERO, _NO_SAMPLES = np.uint32(0), np.array([2**32 - 1, 0], np.uint32)
+ZERO, _BLOCK = np.uint32(0), np.uint32(8)
 
 
 class Record(NamedTuple):
@@ -71,8 +71,9 @@ class Progress(NamedTuple):
         number, is_new: Of the next segment.
         retraced: How many samples the backward pass has done.
         starts: The first sample of each segment, and the uncertainty there.
-        careful: The first and the last sample whose steps must be eliminations.
-        cancelled: The same, widened to where this backward pass has lost digits.
+        turn: Counts the records, from 1.
+        marks: Holds `turn` for each block of samples whose steps must be eliminations.
+        is_sound: Whether this backward pass has marked none so far.
     """
 
     number: Array
@@ -80,8 +81,9 @@ class Progress(NamedTuple):
     retraced: Array
     starts: tuple[Array, Uncertainty]
     information: Information
-    careful: Array
-    cancelled: Array
+    turn: Array
+    marks: Array
+    is_sound: Array
 
 
 def begin(
@@ -105,7 +107,8 @@ def begin(
     if request.returns:
         backward = memo.empty(_backward(forward, request), information, key[:1], *room)
     starts = repeated((ZERO, uncertainty), longest // room[0] + 2)
-    progress = Progress(ZERO, np.True_, ZERO, starts, information, _NO_SAMPLES, _NO_SAMPLES)
+    marks = jnp.zeros(longest * request.smooths // int(_BLOCK) + 1, np.uint32)
+    progress = Progress(ZERO, np.True_, ZERO, starts, information, ZERO + 1, marks, np.True_)
     return progress, Segment(ZERO, ZERO, ZERO, ZERO, np.True_, np.True_, forward, backward)
 
 
@@ -113,7 +116,7 @@ def advance(
     record: Record, request: Request, progress: Progress, latest: Segment
 ) -> tuple[Progress, Segment]:
     """The next segment, in the memos of the latest. After the final one a record begins."""
-    careful, room = progress.careful, np.uint32(len(latest.forward.index))
+    room = np.uint32(len(latest.forward.index))
 
     def locate(progress: Progress) -> tuple[Array, Uncertainty, Array, Array]:
         first, uncertainty = read(progress.starts, progress.number)
@@ -122,7 +125,8 @@ def advance(
 
     def key(sample: Array) -> Array:
         time = first + sample
-        flags = jnp.append((careful[0] <= time) & (time <= careful[1]), record.seen(time))
+        is_marked = entry(progress.marks, lax.div(time, _BLOCK)) == progress.turn
+        flags = jnp.append(is_marked, record.seen(time))
         return jnp.append(jnp.minimum(time, record.stage_count - 1), flags.astype(np.uint32))
 
     first, uncertainty, left, count = fused(locate, progress)
@@ -160,13 +164,12 @@ def _move_on(record: Record, segment: Segment, progress: Progress) -> tuple[Prog
             is_new=retraced == 0,
             retraced=progress.retraced + retraced,
             information=read(backward.states, backward.last),
-            cancelled=_widened(progress.cancelled, backward, first + length - 1, retraced),
         )
+        progress = _marked(progress, backward, first + length - 1, retraced)
         is_over = jnp.where(record.returns, progress.retraced == record.length, is_over)
-    is_final = is_over & jnp.all(progress.cancelled == progress.careful)
-    careful = jnp.where(is_final, _NO_SAMPLES, progress.cancelled)
-    information = jax.tree.map(jnp.zeros_like, progress.information)
-    afresh = Progress(ZERO, np.True_, ZERO, starts, information, careful, careful)
+    is_final = is_over & progress.is_sound
+    information, turn = jax.tree.map(jnp.zeros_like, progress.information), progress.turn + is_final
+    afresh = Progress(ZERO, np.True_, ZERO, starts, information, turn, progress.marks, np.True_)
     return select(is_over, afresh, progress), is_final
 
 
@@ -204,13 +207,15 @@ def _backward(forward: Memo, request: Request) -> memo.Steps:
     return memo.Steps(quick, careful if request.smooths else None, Information.measure)
 
 
-def _widened(window: Array, backward: Memo, last: Array, count: Array) -> Array:
-    """Take in each sample that lost digits, and the one after it."""
+def _marked(progress: Progress, backward: Memo, last: Array, count: Array) -> Progress:
+    """Mark each sample that lost digits, and the one after it. One of the two had no mark."""
     cancelled = backward.results.notes.cancelled
 
-    def widen(sample: Array, window: Array) -> Array:
-        time = last - sample
-        wider = jnp.stack([jnp.minimum(window[0], time), jnp.maximum(window[1], time + 1)])
-        return jnp.where(entry(cancelled, entry(backward.index, sample)), wider, window)
+    def mark(index: Array, marks: Array) -> Array:
+        block = lax.div(last - (index >> 1) + (index & 1), _BLOCK)
+        is_due = entry(cancelled, entry(backward.index, index >> 1))
+        return write(marks, jnp.where(is_due, progress.turn, entry(marks, block)), block)
 
-    return repeat(jnp.where(jnp.any(cancelled & (backward.visits > 0)), count, 0), widen, window)
+    is_sound = ~jnp.any(cancelled & (backward.visits > 0))
+    marks = repeat(jnp.where(is_sound, 0, 2 * count), mark, progress.marks)
+    return progress._replace(marks=marks, is_sound=progress.is_sound & is_sound)

@@ -216,4 +216,5 @@ def _next_coordinates(later: Information, after: Uncertainty) -> _Smoothed:
     M = jnp.where(by_value[None], later.M, M * scale[None])
     P = scale[:, None] * product(cov, M)
     P = jnp.where(by_value[:, None], jnp.where(by_value[None], later.P, P.T), P)
-    return _Smoothed(by_value, scale, P, M, vast, jnp.any(left < eps**0.3 * variances))
+    cancels = jnp.any((variances > 0) & (left < eps**0.3 * variances))
+    return _Smoothed(by_value, scale, P, M, vast, cancels)
