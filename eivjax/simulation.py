@@ -21,13 +21,13 @@ from eivjax.estimation.arguments import (
 from eivjax.estimation.digits import warn_of_lost_digits
 from eivjax.estimation.memory import require_room
 from eivjax.interop import AnySystem
-from eivjax.model.arrays import cast, common_dtype, concrete, is_plain_call
+from eivjax.model.arrays import cast, common_dtype, concrete
 from eivjax.model.noise import Gaussian, Noise, white_part
 from eivjax.model.resolved import Model, is_valid, require_valid, resolve, resolve_prior
 from eivjax.model.results import Simulation
 from eivjax.model.systems import DifferenceEquation, System
 from eivjax.numerics.batching import nan_unless
-from eivjax.numerics.compilation import frugal_jit
+from eivjax.numerics.compilation import frugal_jit, is_plain_call
 from eivjax.numerics.gaussian import gaussian_rows
 from eivjax.numerics.recurrence import linear_recurrence
 from eivjax.sensors.arrays import array_module, on_device

@@ -71,6 +71,7 @@ for module, name in [
     (jax.experimental.scheduling_groups, "xla_metadata_call"),
     (batching, "fancy_primitive_batchers"),
     (partial_eval, "dce_rules"),
+    (jax.extend.core, "get_opaque_trace_state"),
 ]:
     delattr(module, name)
 sys.modules["jax._src.literals"] = None

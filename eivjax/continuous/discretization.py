@@ -10,11 +10,11 @@ from jax import Array
 from eivjax.continuous.sampled import check_sampled, hold_intervals, model_dynamics
 from eivjax.continuous.stamps import SECOND, as_stamps
 from eivjax.interop import ForeignSystem, as_system, is_foreign
-from eivjax.model.arrays import cast, common_dtype, concrete, is_plain_call
+from eivjax.model.arrays import cast, common_dtype, concrete
 from eivjax.model.noise import Noise, has_terms, white_part
 from eivjax.model.resolved import resolve
 from eivjax.model.systems import ContinuousStateSpace, StateSpace, exact_fields
-from eivjax.numerics.compilation import frugal_jit
+from eivjax.numerics.compilation import frugal_jit, is_plain_call
 from eivjax.sensors.sampling import sampled_terms
 
 

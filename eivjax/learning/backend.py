@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from eivjax.numerics.compilation import is_traced
+from eivjax.numerics.compilation import is_plain_call, is_traced
 
 Array: TypeAlias = np.ndarray | jax.Array
 Flag: TypeAlias = bool | np.bool_ | Array
@@ -24,11 +24,6 @@ _COMPLEX_STEP = 1e-40
 def namespace(*trees: object) -> ModuleType:
     """`jax.numpy` if any leaf belongs to JAX, and otherwise NumPy."""
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
-
-
-def is_plain(*trees: object) -> bool:
-    """Whether results computed from these values can be read. Inside `jit` none can."""
-    return not is_traced((trees, jax.device_put(np.float32(0))))
 
 
 def to_host(tree: Tree) -> Tree:
@@ -64,7 +59,9 @@ def trial_arithmetic() -> Iterator[None]:
         jax.debug_infs(False),
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),
-        jax.default_matmul_precision("highest") if not is_plain() else contextlib.nullcontext(),
+        jax.default_matmul_precision("highest")
+        if not is_plain_call()
+        else contextlib.nullcontext(),
     ):
         yield
 

@@ -8,7 +8,6 @@ import jax
 import optax
 
 from eivjax.estimation.program import Options
-from eivjax.learning.backend import is_plain
 from eivjax.learning.objective import Objective
 from eivjax.learning.outliers import without_outliers
 from eivjax.learning.parameters import NoiseParameters
@@ -25,6 +24,7 @@ from eivjax.model.noise import Gaussian
 from eivjax.model.results import FilterState
 from eivjax.model.systems import System
 from eivjax.model.terms import Term, as_terms
+from eivjax.numerics.compilation import is_plain_call
 
 TermList: TypeAlias = Sequence[Term] | Literal["auto"]
 
@@ -105,7 +105,7 @@ def fit_noise(
     terms = {k: () if isinstance(own, str) else as_terms(k, own) for k, own in lists.items()}
     call = read_noise_call(system, u, y, t, blocks, initial, Options("likelihood", hold, method))
     choosing = bool(automatic) or any(is_open(term) for own in terms.values() for term in own)
-    if choosing and not is_plain(call.pose(call.records), terms):
+    if choosing and not is_plain_call(call.pose(call.records), terms):
         raise ValueError(
             'Choosing terms, by "auto" or by a Coloured with no order, needs a plain call. Choose '
             "them outside jit, vmap and grad, and name them here."

@@ -22,7 +22,6 @@ from eivjax.estimation.program import (
 )
 from eivjax.learning.backend import (
     Array,
-    is_plain,
     jacobian,
     namespace,
     to_host,
@@ -35,7 +34,7 @@ from eivjax.learning.search import Evaluation, Landscape
 from eivjax.model.noise import Gaussian, has_terms
 from eivjax.model.results import Estimate, FilterState
 from eivjax.model.systems import DifferenceEquation
-from eivjax.numerics.compilation import frugal_jit
+from eivjax.numerics.compilation import frugal_jit, is_plain_call
 from eivjax.sensors.augmentation import Augmentation
 
 
@@ -180,7 +179,7 @@ class Objective:
                 derivative = slopes(entries, slice(None))
             return (model := build(entries)), self.larger(model), derivative
 
-        compiled = self.parameters.needs_jax and is_plain(self)
+        compiled = self.parameters.needs_jax and is_plain_call(self)
         return frugal_jit()(linearised) if compiled else linearised
 
     def _varied(self, parts: tuple) -> Array:

@@ -5,10 +5,11 @@ from collections.abc import Callable
 import jax.numpy as jnp
 import numpy as np
 
-from eivjax.learning.backend import Array, constant, is_plain, while_loop
+from eivjax.learning.backend import Array, constant, while_loop
 from eivjax.learning.objective import Objective
 from eivjax.learning.procedure import Settings, search
 from eivjax.learning.records import Records
+from eivjax.numerics.compilation import is_plain_call
 from eivjax.sensors.outliers import find_outliers
 
 _MOST_ROUNDS = 6
@@ -19,7 +20,7 @@ def without_outliers(
 ) -> Records:
     """The records with NaN for each outlier. `pose` gives the objective for any records."""
     whole = constant(pose(records))
-    xp, r = np if is_plain(whole, settings.key) else jnp, whole.measurements.u.shape[-1]
+    xp, r = np if is_plain_call(whole, settings.key) else jnp, whole.measurements.u.shape[-1]
 
     def review(state: tuple[Array, tuple[Array, Array]]) -> tuple[Array, tuple[Array, Array]]:
         left, masks = state

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from eivjax.estimation.program import Options
 from eivjax.interop import as_system
-from eivjax.learning.backend import is_plain, trial_arithmetic
+from eivjax.learning.backend import trial_arithmetic
 from eivjax.learning.parameters import NoiseParameters
 from eivjax.learning.parameters.pattern import Block
 from eivjax.learning.reading import read_noise_call
@@ -17,6 +17,7 @@ from eivjax.learning.search.start import balance
 from eivjax.model.arrays import common_dtype
 from eivjax.model.noise import Gaussian
 from eivjax.model.systems import System
+from eivjax.numerics.compilation import is_plain_call
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,7 +79,7 @@ def identifiability(
         initial = Gaussian(0 * initial.mean, initial.cov)
     call = read_noise_call(system, u, y, t, blocks, initial, Options("likelihood", hold))
     objective = call.pose(call.records)
-    if not is_plain(objective):
+    if not is_plain_call(objective):
         raise ValueError("identifiability needs concrete values. Call it outside jit and vmap.")
     parameters, landscape = objective.parameters, objective.landscape()
     assert isinstance(parameters, NoiseParameters)

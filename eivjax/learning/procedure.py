@@ -13,7 +13,6 @@ import optax
 from eivjax.learning.backend import (
     Array,
     constant,
-    is_plain,
     map_rows,
     namespace,
     to_host,
@@ -29,7 +28,7 @@ from eivjax.learning.search import Landscape, Optimum, Outset, maximise
 from eivjax.learning.search.descent import descend
 from eivjax.learning.search.start import best_outset
 from eivjax.model.results import FilterState
-from eivjax.numerics.compilation import is_traced
+from eivjax.numerics.compilation import is_plain_call, is_traced
 
 
 class Settings(NamedTuple):
@@ -82,7 +81,7 @@ class Solution(NamedTuple):
 def search(objective: Objective, settings: Settings, starts: Array | None = None) -> Solution:
     """Hold the objective constant, since derivatives come from the optimum alone."""
     objective = constant(objective) if is_traced(objective) else objective
-    plain, parameters = is_plain(objective, settings.key), objective.parameters
+    plain, parameters = is_plain_call(objective, settings.key), objective.parameters
     with trial_arithmetic():
         landscape = objective.landscape()._replace(report=settings.report)
         starts = (np if plain else jnp).asarray(

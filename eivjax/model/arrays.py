@@ -31,11 +31,6 @@ def concrete(value: Any) -> np.ndarray | None:
     return np.asarray(value)
 
 
-def is_plain_call(arguments: object) -> bool:
-    """Whether results will be concrete: nothing is traced, and no `jit` surrounds the call."""
-    return not is_traced((arguments, jax.device_put(0)))
-
-
 def as_numbers(name: str, value: Any) -> Array | np.ndarray:
     """Convert to a real array, with NaN for masked and null entries. Arrays are not copied."""
     if type(value) is np.ndarray or isinstance(value, jax.Array):

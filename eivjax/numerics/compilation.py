@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from eivjax.numerics.internals import is_untransformed
 from eivjax.numerics.precision import full_precision
 
 _SLOW_TO_COMPILE = (
@@ -27,9 +28,9 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def is_plain_call(tree: Any) -> bool:
-    """Whether nothing is traced. Inside a `jit`, even the probe's result is."""
-    return not is_traced((_probe(np.float32(0)), tree))
+def is_plain_call(*trees: Any) -> bool:
+    """Whether results computed from these values can be read. Inside a `jit` none can."""
+    return is_untransformed() or not is_traced((_probe(np.float32(0)), trees))
 
 
 def frugal_jit(

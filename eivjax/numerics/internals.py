@@ -28,6 +28,12 @@ with contextlib.suppress(ImportError):
     from jax.extend.core import jaxprs_in_params
 
     HAS_KERNELS = _IS_TESTED
+_outermost = None
+with contextlib.suppress(ImportError, AttributeError), contextlib.ExitStack() as _stack:
+    from jax.extend.core import get_opaque_trace_state
+
+    _stack.enter_context(jax.core.eval_context())  # the import itself may be under one
+    _outermost = get_opaque_trace_state()
 
 _SMALL = 64
 _REDUCTIONS = {"reduce_sum", "reduce_max", "reduce_min", "reduce_and", "reduce_or"}
@@ -106,6 +112,11 @@ def _is_plain(equation: Any) -> bool:
     if equation.primitive.name in _REDUCTIONS:
         return equation.invars[0].aval.size < LIBRARY_SIZE
     return equation.primitive.name in _PLAIN
+
+
+def is_untransformed() -> bool:
+    """True only if no transformation surrounds the call. It spares a look at the arguments."""
+    return _outermost is not None and get_opaque_trace_state() == _outermost
 
 
 def weak_array(array: np.ndarray) -> Array | None:
