@@ -12,6 +12,7 @@ from eivjax.interop import AnySystem
 from eivjax.model.labels import Labelled
 from eivjax.model.noise import Gaussian, Noise, Weights
 from eivjax.model.results import FilterState
+from eivjax.numerics.literals import literal
 from eivjax.sensors.arrays import on_device
 from eivjax.sensors.estimation import explain_failure, plain_problem
 from eivjax.tables.rows import as_given
@@ -109,4 +110,5 @@ def fault_scores(
     layout, plain = plain_problem(problem)
     of_u, of_y, ok = fault_records(plain, options)
     explain_failure(ok, problem, options)
-    return as_given(FaultScores(*on_device(layout.by_channel(of_u, of_y)), ok), labels)
+    scores = on_device(layout.by_channel(of_u, of_y))
+    return as_given(FaultScores(literal(scores[0]), literal(scores[1]), ok), labels)

@@ -20,6 +20,7 @@ from eivjax.discrete.belief import gaussian_belief, mark_undetermined
 from eivjax.discrete.passes import Passes, Request, split_signals
 from eivjax.discrete.stages import Sizes, Stages
 from eivjax.numerics import loops
+from eivjax.numerics.literals import literal
 from eivjax.numerics.small import block_diagonal, congruence, diagonal, outer, product
 
 _FREQUENCIES = 128
@@ -92,7 +93,7 @@ def run(stage: Stages, u: Array, y: Array, request: Request) -> Passes:
         advance = partial(signal_step, N, V, band.inverses[:m], column[m:])
         sums, innovation, signals = advance(sums, measured)
         # The filter is linear, so its errors are its response to each source of error (section 5).
-        of_sums, _, of_signals = advance(units[:size], units[size:])
+        of_sums, _, of_signals = advance(literal(units[:size]), literal(units[size:]))
         sources = block_diagonal(cov, V)
         is_open = (lags_ahead > 0) & (lags_ahead + time < size // m)
         errors = mark_undetermined(congruence(of_signals, sources), jnp.pad(is_open, (0, r + m)))
@@ -115,7 +116,7 @@ def run(stage: Stages, u: Array, y: Array, request: Request) -> Passes:
     return Passes(
         *(split_signals(signals, sizes), covs if request.covariances else None, innovations),
         *(jnp.sum(log_norms), jnp.sum(innovations**2), ~_is_well_conditioned(R)),
-        *(gaussian_belief(sums, cov, lags_ahead + len(y) < size // m), None, None),
+        *(gaussian_belief(sums, cov, literal(lags_ahead + len(y) < size // m)), None, None),
     )
 
 

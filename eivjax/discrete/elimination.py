@@ -20,6 +20,7 @@ from eivjax.discrete.belief import Uncertainty, finite_part
 from eivjax.discrete.kalman import Gains, Readout, Targets
 from eivjax.discrete.stages import Sizes, Stages
 from eivjax.numerics import scaled
+from eivjax.numerics.literals import indices
 from eivjax.numerics.scaled import drop_residue, exact_product, magnitude, power_of_two, unscaled
 from eivjax.numerics.small import (
     block_diagonal,
@@ -70,8 +71,8 @@ def gain_step(
 ) -> tuple[Uncertainty, Gains, Regression]:
     """One step of the Riccati recursion. `seen` marks the measured channels of (u, y)."""
     n, r, m = sizes[:3]
-    start = _begin(before, stage, seen, sizes, targets.count)
-    dtype, index = start.cov.dtype, np.arange(len(start.cov), dtype=np.uint32)
+    start = _begin(before, stage, seen, sizes, targets.total)
+    dtype, index = start.cov.dtype, indices(len(start.cov))
 
     def take_row(state: tuple[_Tableau, Array], turn: Array) -> tuple[tuple, tuple]:
         (tableau, waiting), is_output = state, turn < m
@@ -80,7 +81,7 @@ def gain_step(
         return (tableau, waiting & ~row), (row, pivot, tableau)
 
     # The outputs go in their order, and then the states from the most uncertain down.
-    waiting, turns = jnp.append(seen[r:], np.ones(n, bool)), np.arange(m + n, dtype=np.uint32)
+    waiting, turns = jnp.append(seen[r:], np.ones(n, bool)), indices(m + n)
     (end, _), (rows, pivots, tableaus) = lax.scan(take_row, (start, waiting), turns)
     column = jnp.sum(jnp.where(rows, pivots[:, None], 0), axis=0, dtype=np.uint32)
     claimed = (column[:, None] == index[None]) & waiting[:, None]
@@ -105,10 +106,10 @@ def gain_step(
         mean, _ = unscaled(product(rows, tableau.origin), mean_exponent)
         rows, undetermined = finite_part(rows, tableau.exponent, tableau.unknown)
         final, _ = finite_part(end.rows[m + n :], end.exponent, end.unknown | ~tableau.free)
-        cov = congruence(rows[targets.count - targets.with_cov :], tableau.cov)
+        cov = congruence(rows[targets.total - targets.with_cov :], tableau.cov)
         return Readout(mean, cov, product(final, with_claimed[:, m:]), undetermined)
 
-    readouts = lax.map(readout, turns[[m - 1, -1]])  # A loop compiles once.
+    readouts = lax.map(readout, turns[np.array([m - 1, -1])])  # A loop compiles once.
     filtered, rest = (Readout(*(field[i] for field in readouts)) for i in (0, 1))
     variances, spent = diagonal(claimed_cov)[:m], unknown[:m]
     usable = seen[r:] & (variances > 0)
@@ -159,7 +160,7 @@ def _eliminate(
     scores = jnp.where(free & (largest > 0), scores + unknown * _INFINITE, _ABSENT)
     best, column = jnp.max(scores), first_largest(scores)
     row, found = first_largest(entry(sizes, column, axis=1)), best > _ABSENT
-    is_pivot = (np.arange(len(cov), dtype=np.uint32) == column) & found
+    is_pivot = (indices(len(cov)) == column) & found
     is_unknown = best > _INFINITE // 2
     size = (best - is_unknown * _INFINITE) >> 1
     size = jnp.where(is_unknown | (size > scaled.plain_range(dtype)), size, 0)
@@ -187,6 +188,6 @@ def _eliminate(
     rows = drop_residue(rows - outer(on_pivot, a), jnp.abs(rows), share[None]) * stays[None]
     terms = product(jnp.abs(rows), jnp.abs(gain))
     rows += outer(drop_residue(on_pivot + product(rows, gain), terms, entry(share, column)), pivot)
-    taken = (np.arange(count, dtype=np.uint32) == row) & found
+    taken = (indices(count) == row) & found
     exponent = jnp.where(is_pivot, size, exponent)
     return _Tableau(rows, origin, cov, exponent, unknown, free & ~is_pivot), taken, column

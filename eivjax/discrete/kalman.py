@@ -17,17 +17,18 @@ from jax import Array, lax
 
 from eivjax.discrete.belief import Uncertainty, mark_undetermined
 from eivjax.discrete.stages import Sizes, Stages
+from eivjax.numerics.literals import indices
 from eivjax.numerics.scaled import plain_range
 from eivjax.numerics.small import block_diagonal, diagonal, entry, outer, product
 
 
 class Targets(NamedTuple):
-    """What a step reads out: the first `count` of (stacked signals, this sample's coordinates).
+    """What a step reads out: the first `total` of (stacked signals, this sample's coordinates).
 
     Only the last `with_cov` of those get a covariance.
     """
 
-    count: int
+    total: int
     with_cov: int
 
 
@@ -73,7 +74,7 @@ def gain_step(
     sources = block_diagonal(before.cov, stage.noise)
     rows = jnp.concatenate([product(stage.rows[:, :n], before.basis), stage.rows[:, n:]], axis=1)
     following, own = product(before.inverse, rows[m : m + n]), np.eye(n, width, dtype=rows.dtype)
-    rows = jnp.concatenate([rows[:m], following, rows[m + n :], own])[: m + n + targets.count]
+    rows = jnp.concatenate([rows[:m], following, rows[m + n :], own])[: m + n + targets.total]
 
     def use_output(rows: Array, output: Array) -> tuple[Array, tuple[Array, Array]]:
         innovation = entry(rows, output)
@@ -83,7 +84,8 @@ def gain_step(
         gain = product(rows, with_sources) * precision
         return rows - outer(gain, innovation), (innovation, precision)
 
-    rows, (innovations, precisions) = lax.scan(use_output, rows, np.arange(m, dtype=np.uint32))
+    rows, used = lax.scan(use_output, rows, indices(m))
+    innovations, precisions = used
     predict, signals = rows[m : m + n], rows[m + n :]
     with_next = product(sources, predict.T)
     cov = product(predict, with_next)
@@ -92,12 +94,12 @@ def gain_step(
     def padded(matrix: Array) -> Array:
         return jnp.pad(matrix, ((0, 0), (0, n)))
 
-    spread = signals[targets.count - targets.with_cov :]
+    spread = signals[targets.total - targets.with_cov :]
     filtered = Readout(
         mean=padded(signals),
         cov=product(product(spread, sources), spread.T),
         cross=product(signals, with_next),
-        undetermined=jnp.zeros(targets.count, bool),
+        undetermined=jnp.zeros(targets.total, bool),
     )
     gains = Gains(
         predict=jnp.concatenate([predict, before.inverse], axis=1),
@@ -125,7 +127,7 @@ def _suits_basis(cov: Array) -> Array:
 
     if not cov.size:
         return jnp.array(True)
-    _, left = lax.scan(regress, cov, np.arange(len(cov), dtype=np.uint32))
+    _, left = lax.scan(regress, cov, indices(len(cov)))
     variances, share = diagonal(cov), jnp.finfo(cov.dtype).eps ** (1 / 6)
     return jnp.all((left >= share * variances) & (variances < 4.0 ** plain_range(cov.dtype)))
 

@@ -28,8 +28,8 @@ class Pending(NamedTuple):
 
 def fresh_rows(record: Record, request: Request) -> tuple[Belief, scanned.Rows, Pending]:
     """The forward pass, whose every sample is pending."""
-    final, forward, kept = scanned.forwards(record, request, keeps=True)
-    return final, forward, Pending(*kept, jnp.ones(len(record.seen), bool))
+    final, rows, (known, forward) = scanned.forwards(record, request, keeps=True)
+    return final, rows, Pending(known, forward, jnp.ones(len(record.seen), bool))
 
 
 def run(record: Record, pending: Pending, request: Request) -> tuple[Passes, Pending, Signals]:

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from eivjax.discrete import elimination, kalman, score, smoother
@@ -14,6 +13,7 @@ from eivjax.discrete.elimination import Regression
 from eivjax.discrete.score import Derivatives
 from eivjax.discrete.smoother import Information
 from eivjax.discrete.stages import Sizes, Stages
+from eivjax.numerics.literals import FALSE
 from eivjax.numerics.small import diagonal
 
 
@@ -128,6 +128,10 @@ class Step(NamedTuple):
     covs: dict[str, Array] | None
     notes: Any
 
+    def applied(self) -> "Step":
+        """What is left to keep once the matrix has been used."""
+        return Step._make((None, *self[1:]))
+
 
 @partial(jax.jit, static_argnames="request")
 def quick_forward(
@@ -178,22 +182,30 @@ def backward(
     sizes, gains = request.sizes, step.notes.gains
     if not request.smooths:
         earlier, adjoint = smoother.adjoint_step(later, gains)
-        smoothing = smoother.Smoothing(adjoint.sources[: sizes.n], adjoint, *[None] * 4, np.False_)
-    elif regression is None:
+        a, determinant = score.noise_factors(adjoint, sizes)
+        notes = BackwardNotes(FALSE, determinant, _precisions(adjoint, request))
+        return earlier, Step(_as_matrix([adjoint.sources[: sizes.n], a]), None, notes)
+    if regression is None:
         earlier, smoothing = smoother.correcting_step(later, gains, after, sizes)
     else:
         earlier, smoothing = smoother.value_step(later, gains, regression, after, sizes)
     maps = [smoothing.earlier, *[smoothing.targets[: sizes.stacked] for _ in range(request.smooth)]]
-    covs = determinant = precisions = None
+    covs, terms = None, None
     if request.smooth and request.covariances:
         covs = kalman.signal_covariances(smoothing.cov, smoothing.undetermined, sizes)
     if request.differentiates:
-        *factors, determinant = score.factors(smoothing, step.notes.basis, sizes, request.rows)
+        *factors, terms = (
+            score.factors(smoothing, step.notes.basis, sizes)
+            if request.rows
+            else score.noise_factors(smoothing.adjoint, sizes)
+        )
         maps += factors
-    if request.data:
-        precisions = diagonal(smoothing.adjoint.cov)[: sizes.r + sizes.m]
-    notes = BackwardNotes(smoothing.cancelled, determinant, precisions)
+    notes = BackwardNotes(smoothing.cancelled, terms, _precisions(smoothing.adjoint, request))
     return earlier, Step(_as_matrix(maps), covs, notes)
+
+
+def _precisions(adjoint: smoother.Adjoint, request: Request) -> Array | None:
+    return diagonal(adjoint.cov)[: request.sizes.r + request.sizes.m] if request.data else None
 
 
 def _as_matrix(maps: list[Array]) -> Array:

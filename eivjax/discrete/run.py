@@ -30,11 +30,8 @@ def run(records: Records, request: Request, method: str) -> Passes:
     """The passes over records `(R, T, channels)`. Their derivative is that of the plain scans."""
 
     def leaner(used: Passes) -> Callable[[Records], Passes] | None:
-        flags = {
-            "covariances": any(jax.tree.leaves(used.covs)),
-            "innovations": bool(used.innovations),
-        }
-        lean = request._replace(**flags)
+        covariances, innovations = any(jax.tree.leaves(used.covs)), bool(used.innovations)
+        lean = request._replace(covariances=covariances, innovations=innovations)
         return None if lean == request else partial(_drive, request=lean, method=method)
 
     drive = partial(_drive, request=request, method=method)
@@ -115,7 +112,8 @@ def _jvp(function: Callable[[Records], T], records: Records, change: Records) ->
     }
 
     def of_moving(values: dict[int, Array]) -> T:
-        return function(structure.unflatten(values.get(i, leaf) for i, leaf in enumerate(leaves)))
+        whole = [values.get(i, leaf) for i, leaf in enumerate(leaves)]
+        return function(jax.tree.unflatten(structure, whole))
 
     return jax.jvp(
         lambda values: batched_like(records, of_moving(values)),

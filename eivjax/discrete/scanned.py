@@ -114,7 +114,7 @@ def _one_record(record: Record, request: Request) -> Passes:
         given = given if keeps else record.gain_step(request, given, sample)[1]
         information, step = passes.backward(later[0], *given, request)
         found = product(jnp.concatenate([known, later[1]]), step.matrix)
-        return (information, found[: request.evidence]), Rows(found, step._replace(matrix=None))
+        return (information, found[: request.evidence]), Rows(found, step.applied())
 
     dtype = record.measured.dtype
     end = no_information(n, dtype), jnp.zeros(request.evidence, dtype)
@@ -131,8 +131,8 @@ def forwards(record: Record, request: Request, keeps: bool) -> tuple[Belief, Row
         known = jnp.concatenate([belief.coordinates, sample[0]])
         found = product(known, forward.step.matrix)
         notes = forward.step.notes._replace(gains=None, basis=None)
-        rows = Rows(found, Step(None, forward.step.covs, notes))
-        forward = forward._replace(step=forward.step._replace(matrix=None, covs=None))
+        rows = Rows(found, forward.step.applied()._replace(notes=notes))
+        forward = forward._replace(step=forward.step.applied()._replace(covs=None))
         kept = request.kept(known, found), forward if keeps else belief.uncertainty
         return Belief(found[: request.sizes.n], after), (rows, kept if request.returns else None)
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from eivjax.discrete.smoother import Smoothing
+from eivjax.discrete.smoother import Adjoint, Smoothing
 from eivjax.discrete.stages import Sizes, Stages
 from eivjax.numerics.small import product
 
@@ -33,15 +33,19 @@ class Derivatives(NamedTuple):
     data: Array | None
 
 
-def factors(smoothing: Smoothing, basis: Array, sizes: Sizes, of_rows: bool) -> tuple[Array, ...]:
+def noise_factors(adjoint: Adjoint, sizes: Sizes) -> tuple[Array, Array]:
+    """The map to `a` of the noise alone, and the determinant's term in the layout of `a a'`."""
+    n, width = sizes.n, sizes.r + sizes.m + sizes.q
+    return adjoint.sources[n : n + width], -adjoint.cov[:width, :width]
+
+
+def factors(smoothing: Smoothing, basis: Array, sizes: Sizes) -> tuple[Array, ...]:
     """Maps to `a` and `s`, and the determinant's term in the layout of `a [a, s]'`.
 
-    `a` covers the noise and the next state. Without `of_rows` only the noise counts.
+    `a` covers the noise and the next state.
     """
     n, width, where = sizes.n, sizes.r + sizes.m + sizes.q, sizes.signals
     a, N = smoothing.adjoint
-    if not of_rows:
-        return a[n : n + width], -N[:width, :width]
 
     def sources(targets: Array) -> Array:
         state = product(basis, targets[sizes.stacked :])

@@ -25,12 +25,13 @@ from eivjax.discrete.smoother import Information
 from eivjax.discrete.stages import Stages
 from eivjax.numerics import memo
 from eivjax.numerics.batching import select
+from eivjax.numerics.literals import FALSE, TRUE, ZERO, literal
 from eivjax.numerics.loops import fused, repeat
 from eivjax.numerics.memo import Memo, read, write
 from eivjax.numerics.small import entry
 
 _LONGEST_SEGMENT, _MOST_NUMBERS = 2**18, 2**18
-ZERO, _BLOCK = np.uint32(0), np.uint32(8)
+_BLOCK = np.uint32(8)
 
 
 class Record(NamedTuple):
@@ -98,25 +99,23 @@ def begin(
         _MOST_NUMBERS // math.prod(stages.rows.shape[1:]) + 16,
     )
     room = steps, min(longest, _LONGEST_SEGMENT)
-    information, key = (
-        smoother.no_information(n, stages.noise.dtype),
-        np.zeros(2 + r + m, np.uint32),
-    )
+    information = smoother.no_information(n, stages.noise.dtype)
+    key = literal(np.zeros(2 + r + m, np.uint32))
     forward = memo.empty(_forward(stages, request), uncertainty, key, *room)
     backward = None
     if request.returns:
         backward = memo.empty(_backward(forward, request), information, key[:1], *room)
     starts = repeated((ZERO, uncertainty), longest // room[0] + 2)
     marks = jnp.zeros(longest * request.smooths // int(_BLOCK) + 1, np.uint32)
-    progress = Progress(ZERO, np.True_, ZERO, starts, information, ZERO + 1, marks, np.True_)
-    return progress, Segment(ZERO, ZERO, ZERO, ZERO, np.True_, np.True_, forward, backward)
+    progress = Progress(ZERO, TRUE, ZERO, starts, information, ZERO + 1, marks, TRUE)
+    return progress, Segment(ZERO, ZERO, ZERO, ZERO, TRUE, TRUE, forward, backward)
 
 
 def advance(
     record: Record, request: Request, progress: Progress, latest: Segment
 ) -> tuple[Progress, Segment]:
     """The next segment, in the memos of the latest. After the final one a record begins."""
-    room = np.uint32(len(latest.forward.index))
+    room = np.uint32(len(latest.forward.path))
 
     def locate(progress: Progress) -> tuple[Array, Uncertainty, Array, Array]:
         first, uncertainty = read(progress.starts, progress.number)
@@ -137,11 +136,11 @@ def advance(
             backward,
             _backward(forward, request),
             progress.information,
-            lambda sample: entry(forward.index, length - 1 - sample)[None],
+            lambda sample: entry(forward.path, length - 1 - sample)[None],
             jnp.where((length == left) & record.returns, length, 0),
         )
     segment = Segment(
-        progress.number, first, length, retraced, progress.is_new, np.False_, forward, backward
+        progress.number, first, length, retraced, progress.is_new, FALSE, forward, backward
     )
     progress, is_final = fused(partial(_move_on, record, segment), progress)
     return progress, segment._replace(is_final=is_final)
@@ -169,7 +168,7 @@ def _move_on(record: Record, segment: Segment, progress: Progress) -> tuple[Prog
         is_over = jnp.where(record.returns, progress.retraced == record.length, is_over)
     is_final = is_over & progress.is_sound
     information, turn = jax.tree.map(jnp.zeros_like, progress.information), progress.turn + is_final
-    afresh = Progress(ZERO, np.True_, ZERO, starts, information, turn, progress.marks, np.True_)
+    afresh = Progress(ZERO, TRUE, ZERO, starts, information, turn, progress.marks, TRUE)
     return select(is_over, afresh, progress), is_final
 
 
@@ -198,11 +197,13 @@ def _backward(forward: Memo, request: Request) -> memo.Steps:
 
     def quick(later: Information, key: Array) -> tuple[Array, Information, Step]:
         holds, step, after = read((forward.is_quick, forward.results, forward.states), key[0])
-        return holds | (not request.smooths), *passes.backward(later, step, after, None, request)
+        earlier, step = passes.backward(later, step, after, None, request)
+        return holds | (not request.smooths), earlier, step
 
     def careful(later: Information, key: Array) -> tuple[Information, Step, None]:
         given = read((forward.results, forward.states, forward.extras), key[0])
-        return *passes.backward(later, *given, request), None
+        earlier, step = passes.backward(later, *given, request)
+        return earlier, step, None
 
     return memo.Steps(quick, careful if request.smooths else None, Information.measure)
 
@@ -213,7 +214,7 @@ def _marked(progress: Progress, backward: Memo, last: Array, count: Array) -> Pr
 
     def mark(index: Array, marks: Array) -> Array:
         block = lax.div(last - (index >> 1) + (index & 1), _BLOCK)
-        is_due = entry(cancelled, entry(backward.index, index >> 1))
+        is_due = entry(cancelled, entry(backward.path, index >> 1))
         return write(marks, jnp.where(is_due, progress.turn, entry(marks, block)), block)
 
     is_sound = ~jnp.any(cancelled & (backward.visits > 0))

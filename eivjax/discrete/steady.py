@@ -14,6 +14,7 @@ from eivjax.model.results import SteadyState
 from eivjax.model.systems import StateSpace
 from eivjax.numerics.batching import nan_unless
 from eivjax.numerics.doubling import solve_lyapunov, symmetric
+from eivjax.numerics.literals import literal
 from eivjax.numerics.recurrence import linear_recurrence
 from eivjax.numerics.riccati import stabilising_solution
 from eivjax.numerics.riccati_equation import scaled_inverse, unit_of
@@ -71,7 +72,7 @@ def settled_start(model: Model, prior: Belief) -> tuple[Belief, Array]:
     The ordinary filter stays there, except that a gap raises the covariance for a while.
     """
     settled, n = _settle(model), len(model.A)
-    start = gaussian_belief(prior.mean, settled.sources[:n, :n], np.zeros(n, bool))
+    start = gaussian_belief(prior.mean, settled.sources[:n, :n], literal(np.zeros(n, bool)))
     return start, jnp.isfinite(settled.gain).all()
 
 

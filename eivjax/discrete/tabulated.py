@@ -18,8 +18,9 @@ from eivjax.discrete import passes, segments
 from eivjax.discrete.belief import Belief
 from eivjax.discrete.passes import Passes, Records, Request
 from eivjax.discrete.score import Derivatives
-from eivjax.discrete.segments import ZERO, Segment, repeated
+from eivjax.discrete.segments import Segment, repeated
 from eivjax.numerics.batching import select
+from eivjax.numerics.literals import TRUE, ZERO, literal
 from eivjax.numerics.loops import fused, repeat
 from eivjax.numerics.memo import Memo, read, write
 from eivjax.numerics.small import entry, times_entry
@@ -74,12 +75,12 @@ class _Visit(NamedTuple):
 def run(records: Records, request: Request) -> Passes:
     """Records `(R, T, channels)` that fill their arrays."""
     (count, length, _), stages = records.y.shape, len(records.stages.noise)
-    group, used = np.uint32(1), np.full(count, length, np.uint32)
+    group, used = ZERO + 1, literal(np.full(count, length, np.uint32))
     if count > 1:
         group = jnp.where(passes.have_same_gaps(*records[2:]), np.uint32(count), group)
     if count > 1 and not request.estimates:
         used = lax.cond(group > 1, lambda: used, lambda: unpadded_lengths(*records[2:], jnp))
-    extent = Extent(np.uint32(count), np.uint32(length), used, np.uint32(stages), group, np.True_)
+    extent = Extent(ZERO + count, ZERO + length, used, ZERO + stages, group, TRUE)
     flat = Records(*records[:2], *(a.reshape(count * length, a.shape[2]) for a in records[2:]))
     result = unflatten(run_flat(flat, extent, request, length), count, length, stages)
     of_norm = jax.tree.map(lambda a: jnp.where(group > 1, a[:1], a), result.of_norm)
@@ -164,12 +165,12 @@ def _blank(
         covs if request.covariances else None,
         zeros(rows, m) if request.innovations else None,
     )
-    results = Passes(
-        *(estimates if request.estimates else (None, None, None)),
-        *(zeros(count), zeros(count), jnp.zeros(count, bool)),
-        *(Belief(coordinates, repeated(uncertainty, count)), of_cost, of_norm),
+    totals = zeros(count), zeros(count), jnp.zeros(count, bool)
+    final = Belief(coordinates, repeated(uncertainty, count))
+    results = Passes._make(
+        [*(estimates if request.estimates else [None] * 3), *totals, final, of_cost, of_norm]
     )
-    kept = zeros(len(segment.forward.index) * request.returns, n + r + m if request.smooths else m)
+    kept = zeros(len(segment.forward.path) * request.returns, n + r + m if request.smooths else m)
     return _Carried(repeated(coordinates, starts), zeros(count, request.evidence), kept), results
 
 
@@ -191,8 +192,8 @@ def _signals(visit: _Visit, state: tuple[_Carried, Passes]) -> tuple[_Carried, P
             lambda a: jnp.where(segment.first > 0, a, 0).astype(a.dtype), earlier[:3]
         )
         totals = added[0] + log_norm, added[1] + cost, added[2] | singular
-        totals = select(segment.is_new, (*totals, Belief(coordinates, uncertainty)), earlier)
-        results = Passes(rows[0], None, rows[1], *write(results[3:7], totals, record), *results[7:])
+        latest = select(segment.is_new, (*totals, Belief(coordinates, uncertainty)), earlier)
+        results = Passes(rows[0], None, rows[1], *write(results[3:7], latest, record), *results[7:])
         carried = _Carried(starts, carried.evidence, kept)
         return (
             _backwards(visit, record, carried, results) if segment.backward else (carried, results)
@@ -211,7 +212,7 @@ def _forwards(visit: _Visit, record: Array, carried: _Carried, results: Passes) 
         row = visit.row(record, sample)
         measured = visit.measured(row)
         known = jnp.concatenate([coordinates, jnp.where(jnp.isnan(measured), 0, measured)])
-        found = times_entry([known], forward.results.matrix, entry(forward.index, sample))
+        found = times_entry([known], forward.results.matrix, entry(forward.path, sample))
         innovation = found[n : n + m]
         if request.returns:
             kept = write(kept, request.kept(known, found), sample)
@@ -224,12 +225,7 @@ def _forwards(visit: _Visit, record: Array, carried: _Carried, results: Passes) 
         return found[:n], cost + innovation**2, kept, (means, innovations)
 
     first = entry(entry(carried.starts, visit.segment.number), record)
-    start = (
-        first,
-        jnp.zeros(m, first.dtype),
-        carried.kept,
-        (results.means, results.innovations),
-    )
+    start = first, jnp.zeros(m, first.dtype), carried.kept, (results.means, results.innovations)
     coordinates, cost, kept, rows = repeat(visit.segment.length, step, start)
     return coordinates, jnp.sum(cost), kept, rows
 
@@ -246,7 +242,7 @@ def _backwards(
         sample = segment.length - 1 - count
         row = visit.row(record, sample)
         known = [entry(carried.kept, sample), evidence]
-        found = times_entry(known, backward.results.matrix, entry(backward.index, count))
+        found = times_entry(known, backward.results.matrix, entry(backward.path, count))
         if request.smooth:
             means = write(
                 means, passes.split_signals(found[request.evidence :], request.sizes), row
@@ -257,15 +253,13 @@ def _backwards(
             data = write(data, by_data, row) if request.data else None
         return found[: request.evidence], means, sums, data
 
-    evidence, of_cost = (
-        jnp.where(segment.is_new, 0, entry(carried.evidence, record)),
-        results.of_cost,
-    )
+    evidence = jnp.where(segment.is_new, 0, entry(carried.evidence, record))
+    of_cost = results.of_cost
     start = evidence, results.means, of_cost and _opened(of_cost.stages), of_cost and of_cost.data
     evidence, means, sums, data = repeat(segment.retraced, step, start)
-    if of_cost:
-        start = write(of_cost.start, evidence[:n], record)
-        of_cost = Derivatives(_closed(visit, record, sums), start, data)
+    if of_cost and sums:
+        of_start = write(of_cost.start, evidence[:n], record)
+        of_cost = Derivatives(_closed(visit, record, sums), of_start, data)
     carried = carried._replace(evidence=write(carried.evidence, evidence, record))
     return carried, results._replace(means=means, of_cost=of_cost)
 
@@ -278,14 +272,8 @@ def _covariances(visit: _Visit, covs: dict[str, Array]) -> dict[str, Array]:
         record = visit.record + index
         if visit.request.filter:
             count = jnp.where(visit.extent.returns & visit.request.smooth, 0, segment.length)
-            covs = _copy(
-                segment.forward,
-                segment.forward.results.covs,
-                visit.row(record, ZERO),
-                1,
-                count,
-                covs,
-            )
+            forward, first = segment.forward, visit.row(record, ZERO)
+            covs = _copy(forward, forward.results.covs, first, 1, count, covs)
         if segment.backward and visit.request.smooth:
             last = visit.row(record, segment.length - 1)
             covs = _copy(
@@ -321,7 +309,7 @@ def _of_norm(visit: _Visit, of_norm: Derivatives) -> Derivatives:
 def _copy(memo: Memo, table: T, origin: Array, direction: int, count: Array, rows: T) -> T:
     def copy(sample: Array, rows: T) -> T:
         row = origin + sample if direction > 0 else origin - sample
-        return write(rows, read(table, entry(memo.index, sample)), row)
+        return write(rows, read(table, entry(memo.path, sample)), row)
 
     return repeat(count, copy, rows)
 

@@ -24,12 +24,12 @@ from eivjax.model.noise import Noise
 from eivjax.model.resolved import Model, resolve
 from eivjax.numerics.batching import on_one_cpu
 from eivjax.numerics.compilation import frugal_jit, is_plain_call
+from eivjax.numerics.literals import empty_rows, literal
 
 T = TypeVar("T")
 
 _ROWS, _RECORDS, _MOST_CALLS = 12_288, 64, 16  # the room of the common program, and its patience
 _INTERVALS = 256  # discretised at a time
-_ALIGNMENT = 64  # XLA uses an array in place only if it starts on such a boundary
 
 
 def suits(problem: Problem, options: Options) -> bool:
@@ -50,18 +50,15 @@ def passes(problem: Problem, model: Model, request: Request, hold: str) -> Passe
 
 def gradients(problem: Problem, model: Model, hold: str) -> tuple[Passes, tuple, tuple]:
     """Also the gradients by (system, noise, prior) of the summed log-likelihood and cost."""
-    request, results, sums = (
-        Request(sizes_of(model, problem.timeline), noise=True, rows=True),
-        [],
-        [],
-    )
+    request = Request(sizes_of(model, problem.timeline), noise=True, rows=True)
+    results, sums = [], []
     for part in _by_model(problem):
         results.append(result := _run(part, model, request, hold))
         of_cost, of_norm = result.of_cost, result.of_norm
         assert of_cost and of_norm
 
-        def both(cost: np.ndarray, norm: np.ndarray | int) -> np.ndarray:
-            return np.stack([cost + norm, -2 * cost])
+        def both(cost: Array, norm: Array | int) -> Array:
+            return literal(np.stack([cost + norm, -2 * cost]))
 
         stages = stage_gradient(both(of_cost.stages.sum(0), of_norm.stages.sum(0)), request.sizes)
         cov = both(of_cost.start.T @ of_cost.start, -of_norm.start.sum(0)) / 2
@@ -71,7 +68,8 @@ def gradients(problem: Problem, model: Model, hold: str) -> tuple[Passes, tuple,
             sums.append(_pull_back(part[:3], timeline, own, start, hold))
             start = jax.tree.map(np.zeros_like, start)
     total = jax.tree.map(lambda *parts: sum(map(np.asarray, parts)), *sums)
-    return _joined(results), *(jax.tree.map(lambda a, i=i: a[i], total) for i in (0, 1))
+    of_log_likelihood, by_cost = (jax.tree.map(lambda a, i=i: a[i], total) for i in (0, 1))
+    return _joined(results), of_log_likelihood, by_cost
 
 
 def _by_model(problem: Problem) -> Iterator[Problem]:
@@ -80,7 +78,7 @@ def _by_model(problem: Problem) -> Iterator[Problem]:
     u, y = (np.broadcast_to(a, batch + a.shape[-2:]) for a in map(np.asarray, problem[4:6]))
     if not (batches["state"] or batches["timeline"]):
         u, y = (a.reshape(math.prod(batch), *a.shape[-2:]) for a in (u, y))
-        yield problem._replace(u=u, y=y)
+        yield problem.with_data(u, y)
         return
     for index in np.ndindex(batch):
 
@@ -98,7 +96,7 @@ def _run(problem: Problem, model: Model, request: Request, hold: str) -> Passes:
     count, length, _ = problem.y.shape
     belief = jax.tree.map(np.asarray, belief_of(problem, request.sizes, problem.y.dtype, np))
     stages = _stages(model, problem.timeline, hold)
-    rows, records, program = _ROWS, _RECORDS, request._replace(**_EVERYTHING)
+    rows, records, program = _ROWS, _RECORDS, Request(request.sizes, *_EVERYTHING)
     if length > _ROWS or count > _MOST_CALLS * min(_RECORDS, _ROWS // length):
         rows, records, program = _rounded_up(count * length), _rounded_up(count), request
     room, results = min(records, rows // length), []
@@ -110,10 +108,12 @@ def _run(problem: Problem, model: Model, request: Request, hold: str) -> Passes:
             used[: len(y)] = tabulated.unpadded_lengths(u, y, np)
         same = all((np.isnan(a[1:]) == np.isnan(a[:1])).all() for a in (u, y) if len(a) > 1)
         numbers = np.array([len(y), length, len(stages.noise), len(y) if same else 1], np.uint32)
-        extent = tabulated.Extent(*numbers[:2], used, *numbers[2:], np.bool_(request.returns))
+        extent = tabulated.Extent._make(
+            [*numbers[:2], used, *numbers[2:], np.bool_(request.returns)]
+        )
         given = Records(
             Stages(*(_with_room(a, 2 if len(a) <= 2 else longest) for a in stages)),
-            Belief(np.tile(belief.coordinates, (records, 1)), belief.uncertainty),
+            Belief(literal(np.tile(belief.coordinates, (records, 1))), belief.uncertainty),
             *(_with_room(a.reshape(len(a) * length, a.shape[2]), rows) for a in (u, y)),
         )
         result = jax.tree.map(
@@ -127,7 +127,7 @@ def _run(problem: Problem, model: Model, request: Request, hold: str) -> Passes:
     return _joined(results)
 
 
-_EVERYTHING = dict.fromkeys(Request._fields[1:], True)
+_EVERYTHING = [True] * len(Request._fields[1:])
 _program = frugal_jit("request", "longest", is_small=lambda *_: False)(tabulated.run_flat)
 
 
@@ -138,7 +138,7 @@ def _wanted(result: Passes, request: Request) -> Passes:
 
     rows = result.means, result.covs if request.covariances else None, result.innovations
     rows = rows if request.estimates else (None, None, None)
-    return Passes(*rows, *result[3:7], *map(derivatives, result[7:]))
+    return Passes._make([*rows, *result[3:7], *map(derivatives, result[7:])])
 
 
 def _stages(model: Model, timeline: Timeline | None, hold: str) -> Stages:
@@ -146,7 +146,10 @@ def _stages(model: Model, timeline: Timeline | None, hold: str) -> Stages:
         return stages_of(model, None, hold, np)
     pieces = [(_discretise(model, part, hold), at) for part, at in _pieces(model, timeline)]
     return _joined(
-        [Stages(*(np.asarray(a)[: at.stop and at.stop - at.start] for a in s)) for s, at in pieces]
+        [
+            Stages._make(np.asarray(a)[: at.stop and at.stop - at.start] for a in s)
+            for s, at in pieces
+        ]
     )
 
 
@@ -158,7 +161,7 @@ def _pieces(model: Model, timeline: Timeline | None) -> Iterator[tuple[Timeline 
     steps = np.asarray(timeline.steps)
     for first in range(0, len(steps), _INTERVALS):
         own = steps[first : first + _INTERVALS]
-        piece = timeline._replace(steps=np.pad(own, (0, _INTERVALS - len(own))))
+        piece = timeline._replace(steps=literal(np.pad(own, (0, _INTERVALS - len(own)))))
         yield piece, slice(first, first + len(own))
 
 
@@ -173,7 +176,7 @@ def _pull_back(
 
     def lowered(system: object, noise: object, prior: object) -> tuple[Stages, tuple[Array, Array]]:
         dtype, problem = stages.noise.dtype, Problem._make((system, noise, prior, *[None] * 4))
-        model = resolve(problem.system, problem.noise, dtype)
+        model = resolve(problem.system, problem.random_noise, dtype)
         belief = belief_of(problem, sizes_of(model, timeline), dtype)
         rows, noise = stages_of(model, timeline, hold)
         return Stages(rows[:, : stages.rows.shape[2]], noise), (belief[0], belief.uncertainty.cov)
@@ -190,14 +193,11 @@ def _padded(array: np.ndarray, axis: int, timeline: Timeline | None) -> np.ndarr
     )
 
 
-def _with_room(array: np.ndarray, rows: int) -> np.ndarray:
+def _with_room(array: Array, rows: int) -> Array:
     """A copy with this many rows. The added ones are never read, and so never touched."""
-    size = rows * math.prod(array.shape[1:]) * array.itemsize
-    memory = np.empty(size + _ALIGNMENT, np.uint8)
-    first = -memory.ctypes.data % _ALIGNMENT
-    room = memory[first : first + size].view(array.dtype).reshape(rows, *array.shape[1:])
+    room = empty_rows((rows, *array.shape[1:]), array.dtype)
     room[: len(array)] = array
-    return room
+    return literal(room)
 
 
 def _rounded_up(size: int) -> int:

@@ -16,6 +16,7 @@ from eivjax.model.noise import Gaussian, Noise, Weights
 from eivjax.model.resolved import Model, resolve_prior
 from eivjax.model.results import FilterState
 from eivjax.model.systems import System
+from eivjax.numerics.literals import literal
 
 T = TypeVar("T")
 
@@ -56,6 +57,16 @@ class Problem(NamedTuple):
         """The axes of the records."""
         return np.broadcast_shapes(*self.batches().values())
 
+    @property
+    def random_noise(self) -> Noise:
+        """The noise, in the code that `Weights` never reach."""
+        assert isinstance(self.noise, Noise)
+        return self.noise
+
+    def with_data(self, u: Array | np.ndarray, y: Array | np.ndarray) -> "Problem":
+        """The same call on other signals."""
+        return self._replace(u=literal(u), y=literal(y))
+
 
 def sizes_of(model: Model, timeline: Timeline | None) -> Sizes:
     """A sampled model carries its input along, and its disturbance has become one on the state."""
@@ -74,7 +85,7 @@ def stages_of(model: Model, timeline: Timeline | None, hold: str, xp: ModuleType
 
     A, B, C, D, G, H, measurement, disturbance = model
     dynamics = joined(A, B, G)
-    state = np.eye(*dynamics.shape[-2:], dtype=A.dtype)
+    state = literal(np.eye(*dynamics.shape[-2:], dtype=A.dtype))
     return make_stages(joined(C, D, H), dynamics, state, measurement, disturbance, xp)
 
 

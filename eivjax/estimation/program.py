@@ -25,6 +25,7 @@ from eivjax.model.results import Estimate, FilterState, Rows, SteadyState
 from eivjax.model.systems import System
 from eivjax.numerics.batching import nan_in_place_unless, nan_unless
 from eivjax.numerics.compilation import frugal_jit
+from eivjax.numerics.literals import literal
 
 __all__ = ["Options", "Problem"]
 
@@ -66,8 +67,8 @@ def score_gradients(problem: Problem, options: Options) -> Score:
         return _traced_gradients(problem, options)
     with np.errstate(all="ignore"):
         result, *gradients = host.gradients(problem, model, options.hold)
-        ok = is_ok(result, np).all() & is_valid(*problem[:2], model, problem.prior, np)
-        cost = np.where(ok, result.cost.sum(), np.nan)
+        ok = is_ok(result, np).all() & _is_valid(problem, model)
+        cost = literal(np.where(ok, result.cost.sum(), np.nan))
         return Score(result.log_norm.sum() - cost / 2, cost, ok, *gradients)
 
 
@@ -95,7 +96,7 @@ def is_singular(problem: Problem, hold: str) -> Array:
 def starting_state(problem: Problem, options: Options) -> FilterState:
     """The state before the first sample; NaN if the model or the prior is not valid."""
     model = _host_model(problem, options)
-    if model is None or not is_valid(problem.system, problem.noise, model, problem.prior, np):
+    if model is None or not _is_valid(problem, model):
         return _traced_start(problem, options)
     belief = belief_of(problem, sizes_of(model, problem.timeline), problem.y.dtype, np)
     clock = problem.timeline and sampled_clock(model, problem.timeline, problem.timeline.batch, np)
@@ -115,7 +116,11 @@ def _host_model(problem: Problem, options: Options) -> Model | None:
     """The model in NumPy, if the call suits the host."""
     if not host.suits(problem, options):
         return None
-    return resolve(problem.system, problem.noise, problem.y.dtype, np)
+    return resolve(problem.system, problem.random_noise, problem.y.dtype, np)
+
+
+def _is_valid(problem: Problem, model: Model) -> Array:
+    return is_valid(problem.system, problem.random_noise, model, problem.prior, np)
 
 
 def _host_outcome(problem: Problem, model: Model, request: Request, options: Options) -> Outcome:
@@ -123,9 +128,9 @@ def _host_outcome(problem: Problem, model: Model, request: Request, options: Opt
         result = host.passes(problem, model, request, options.hold)
         batch = problem.batch
         result = jax.tree.map(lambda a: a.reshape(batch + a.shape[1:]), result)
-        ok = is_ok(result, np) & is_valid(problem.system, problem.noise, model, problem.prior, np)
+        ok = is_ok(result, np) & _is_valid(problem, model)
     clock = problem.timeline and sampled_clock(model, problem.timeline, batch, np)
-    return Outcome(result, np.asarray(ok), clock)
+    return Outcome(result, literal(np.asarray(ok)), clock)
 
 
 @_program
@@ -183,7 +188,8 @@ def _as_estimate(problem: Problem, options: Options, outcome: Outcome, xp: Modul
     elif not ok.all():
         rows, rest = nan_unless(ok, (rows, rest), np)
 
-    def fields(means: dict[str, Array], covs: dict[str, Array] | None) -> dict[str, Array]:
+    def fields(means: dict[str, Array] | None, covs: dict[str, Array] | None) -> dict[str, Array]:
+        assert means
         names = "uyx" if problem.noise.disturbance is None else "uyxd"
         return {k: means[k] for k in names} | {f"{k}_cov": covs[k] for k in names if covs}
 

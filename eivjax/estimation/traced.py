@@ -7,7 +7,6 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from eivjax.continuous.clock import Clock
@@ -23,6 +22,7 @@ from eivjax.model.resolved import Model, is_valid, resolve
 from eivjax.model.results import Estimate, FilterState
 from eivjax.model.systems import ContinuousStateSpace, DifferenceEquation
 from eivjax.numerics.batching import nan_unless, zeros_like_result
+from eivjax.numerics.literals import ZERO
 from eivjax.numerics.memo import read
 from eivjax.numerics.sharding import placed_by_compiler
 
@@ -123,7 +123,7 @@ def over_records(function: Callable[[Problem], T], problem: Problem, alone: bool
 
 def _lowered(problem: Problem, options: Options) -> tuple[Model, Sizes, Records, Array]:
     """The model, its sizes, the records as the passes take them, and whether the model is valid."""
-    system, noise, prior, state, u, y, timeline = problem
+    (system, _, prior, state, u, y, timeline), noise = problem, problem.random_noise
     model = resolve(system, noise, y.dtype)
     sizes = sizes_of(model, timeline)
     belief = belief_of(problem, sizes, y.dtype)
@@ -165,7 +165,7 @@ def _by_cholesky(problem: Problem, options: Options, records: Records, request: 
     _require_equation(problem, options)
     if request.returns:
         raise ValueError("method='cholesky' is a filter. To smooth, or with a lag, use 'auto'.")
-    stage = read(records.stages, np.uint32(0))
+    stage = read(records.stages, ZERO)
     return jax.vmap(partial(cholesky.run, stage, request=request))(records.u, records.y)
 
 

@@ -6,8 +6,9 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
+
+from eivjax.numerics.literals import TRUE
 
 T = TypeVar("T")
 
@@ -33,12 +34,12 @@ def batched_like(arguments: Any, results: T) -> T:
     A function with a `vmap` rule does that, and its `custom_jvp` rule must do the same: inside a
     `jit`, JAX takes the rule's results to have the axes that the function's had.
     """
-    true = with_vmap_rule(lambda _: np.True_, _true_for_each)(lax.stop_gradient(arguments))
+    true = with_vmap_rule(lambda _: TRUE, _true_for_each)(lax.stop_gradient(arguments))
     return jax.tree.map(lambda a: jnp.where(true, a, jnp.zeros_like(a)), results)
 
 
 def _true_for_each(axes: Any, arguments: Any) -> Array:
-    return batched_like(arguments, jax.vmap(lambda _: np.True_, axes)(arguments))
+    return batched_like(arguments, jax.vmap(lambda _: TRUE, axes)(arguments))
 
 
 @jax.custom_batching.custom_vmap

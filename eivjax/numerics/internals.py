@@ -16,7 +16,9 @@ import jaxlib
 import numpy as np
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.typing import ArrayLike
 
+from eivjax.numerics.literals import literal
 from eivjax.numerics.small import LIBRARY_SIZE
 
 T = TypeVar("T")
@@ -49,7 +51,7 @@ _PLAIN = {
 }
 
 
-def eval_jaxpr(jaxpr: Any, constants: list[Array], *arguments: Array) -> list[Array]:
+def eval_jaxpr(jaxpr: Any, constants: Sequence[ArrayLike], *arguments: ArrayLike) -> list[Array]:
     """Evaluate a traced function with these values for what it closed over."""
     return jaxpr_as_fun(ClosedJaxpr(jaxpr, constants))(*arguments)
 
@@ -96,7 +98,9 @@ def call_as_kernel(jaxpr: Any, constants: list[Array], state: list[Array]) -> li
 
     found = lax.platform_dependent({i: given[i] for i in inside}, cpu=marked, default=compute)
     return [
-        found[i] if i in found else handed_on.get(id(v), np.zeros(v.aval.shape, v.aval.dtype))
+        found[i]
+        if i in found
+        else handed_on.get(id(v), literal(np.zeros(v.aval.shape, v.aval.dtype)))
         for i, v in enumerate(jaxpr.outvars)
     ]
 
@@ -143,17 +147,18 @@ def unless_unused(
     leaves, structure = jax.tree.flatten(argument)
     body, shapes = jax.make_jaxpr(function, return_shape=True)(argument)
     paths = [path for path, _ in jax.tree.leaves_with_path(shapes)]
+    layout = jax.tree.structure(shapes)
 
     def lean(used: Sequence[bool]) -> Callable[..., list[Array]] | None:
         def picked(*leaves: Array) -> list[Array]:
             assert chosen is not None
-            results = dict(jax.tree.leaves_with_path(chosen(structure.unflatten(leaves))))
+            results = dict(jax.tree.leaves_with_path(chosen(jax.tree.unflatten(structure, leaves))))
             return [results[path] for path, is_used in zip(paths, used, strict=True) if is_used]
 
-        chosen = leaner(jax.tree.structure(shapes).unflatten(used))
+        chosen = leaner(jax.tree.unflatten(layout, used))
         return chosen and picked
 
-    return jax.tree.structure(shapes).unflatten(_prunable.bind(*leaves, body=body, lean=lean))
+    return jax.tree.unflatten(layout, _prunable.bind(*leaves, body=body, lean=lean))
 
 
 def _prunable_primitive() -> Any:

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from eivjax.numerics.batching import zeros_like_result
+from eivjax.numerics.literals import FALSE, ZERO
 from eivjax.numerics.loops import fused
 from eivjax.numerics.small import entry
 
@@ -42,7 +43,7 @@ class Memo(NamedTuple):
         before: The numbers of the state that the step met.
         states: The state that it left.
         visits: How many samples take it.
-        index: The row of each sample.
+        path: The row of each sample.
         last: That of the last one.
     """
 
@@ -53,7 +54,7 @@ class Memo(NamedTuple):
     is_quick: Array
     extras: Any
     visits: Array
-    index: Array
+    path: Array
     last: Array
 
 
@@ -64,10 +65,10 @@ def empty(steps: Steps, state: Any, key: Array, rows: int, samples: int) -> Memo
         following, result, extras = (
             steps.careful(state, key) if steps.careful else (*steps.quick(state, key)[1:], None)
         )
-        return key, steps.measure(state)[0], following, result, True, extras, np.uint32(0)
+        return key, steps.measure(state)[0], following, result, True, extras, ZERO
 
     tables = zeros_like_result(one_row, count=rows + 1)
-    return Memo._make([*tables, jnp.zeros(samples, np.uint32), np.uint32(0)])
+    return Memo._make([*tables, jnp.zeros(samples, np.uint32), ZERO])
 
 
 def read(table: T, row: Array) -> T:
@@ -105,7 +106,7 @@ def fill(
     memo: Memo, steps: Steps, state: Any, key_at: Callable[[Array], Array], count: Array
 ) -> tuple[Memo, Array]:
     """Scan `count` samples, or until the memo is full. Also return how many were done."""
-    zero, eps = np.uint32(0), jnp.finfo(memo.before.dtype).eps
+    eps = jnp.finfo(memo.before.dtype).eps
 
     def key_of(sample: Array) -> Array:
         return key_at(jnp.minimum(sample, jnp.maximum(count, 1) - 1))
@@ -122,15 +123,15 @@ def fill(
             return (sample < count) & (row > 0) & jnp.all(entry(memo.keys, row) == key_of(sample))
 
         def take(state: tuple) -> tuple:
-            sample, _, row, visits, index = state
+            sample, _, row, visits, path = state
             visits = write(visits, entry(visits, row) + 1, row)
-            return sample + 1, row, entry(hints, row), visits, write(index, row, sample)
+            return sample + 1, row, entry(hints, row), visits, write(path, row, sample)
 
         hints = write(walk.hints, walk.row, memo.last)
-        start = walk.sample, memo.last, walk.row, memo.visits, memo.index
-        sample, last, _, visits, index = lax.while_loop(goes_on, take, start)
-        walk = walk._replace(hints=hints, sample=sample, row=zero)
-        return memo._replace(visits=visits, index=index, last=last), walk
+        start = walk.sample, memo.last, walk.row, memo.visits, memo.path
+        sample, last, _, visits, path = lax.while_loop(goes_on, take, start)
+        walk = walk._replace(hints=hints, sample=sample, row=ZERO)
+        return memo._replace(visits=visits, path=path, last=last), walk
 
     def find(memo: Memo, walk: _Walk) -> tuple[Memo, _Walk]:
         """Look the next step up, or else take it into the first free row."""
@@ -146,7 +147,7 @@ def fill(
 
         def compute(carry: tuple) -> tuple:
             holds, following, result = steps.quick(state, key)
-            return np.False_, write(carry[1], (key, numbers, following, result, holds), walk.used)
+            return FALSE, write(carry[1], (key, numbers, following, result, holds), walk.used)
 
         # A loop that runs once or never updates the tables in place; a `cond` would copy them.
         _, tables = lax.while_loop(lambda carry: carry[0], compute, (is_new, memo[:5]))
@@ -172,20 +173,13 @@ def fill(
         memo, walk = carry
         tables = write((memo.states, memo.results, memo.extras), steps.careful(*given), walk.row)
         memo = memo._replace(states=tables[0], results=tables[1], extras=tables[2])
-        return memo, walk._replace(is_stuck=np.False_)
+        return memo, walk._replace(is_stuck=FALSE)
 
     def restart(memo: Memo) -> tuple[Memo, _Walk]:
         blank = jnp.zeros_like(memo.visits)
-        memo = memo._replace(states=write(memo.states, state, zero), visits=blank, last=zero)
-        return memo, _Walk(
-            jnp.zeros(2 * len(blank) + 1, np.uint32),
-            blank,
-            zero,
-            zero,
-            zero + 1,
-            zero + 1,
-            np.False_,
-        )
+        memo = memo._replace(states=write(memo.states, state, ZERO), visits=blank, last=ZERO)
+        buckets = jnp.zeros(2 * len(blank) + 1, np.uint32)
+        return memo, _Walk(buckets, blank, ZERO, ZERO, ZERO + 1, ZERO + 1, FALSE)
 
     # Two kernels compile much sooner than one that holds both steps.
     def advance(carry: tuple[Memo, _Walk]) -> tuple[Memo, _Walk]:

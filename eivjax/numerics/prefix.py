@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from eivjax.numerics.batching import select, zeros_like_result
+from eivjax.numerics.literals import FALSE
 
 T = TypeVar("T")
 
@@ -72,7 +73,7 @@ def forgetful_scan(
         return rounds + 1, jnp.all(jax.vmap(agree)(starts, guesses)), starts, (ends, results)
 
     guesses = jax.tree.map(lambda a: jnp.broadcast_to(a, (len(groups[1]), *a.shape)), start)
-    first = np.int32(0), np.False_, guesses
+    first = np.int32(0), FALSE, guesses
     _, agreed, _, (ends, results) = lax.while_loop(
         lambda carry: ~carry[1] & (carry[0] < _MOST_ROUNDS),
         one_round,

@@ -6,6 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from eivjax.numerics.literals import indices
+
 # From this many elements on, XLA's CPU backend hands a reduction to a library.
 LIBRARY_SIZE = 4096
 _UNROLLED = 1024  # Beyond about this many terms, a sum over rows is no longer vectorised.
@@ -57,13 +59,13 @@ def block_diagonal(first: Array, second: Array) -> Array:
 
 def first_largest(scores: Array) -> Array:
     """The index of the first largest score, unsigned so that indexing needs no check."""
-    index = np.arange(len(scores), dtype=np.uint32)
+    index = indices(len(scores))
     return jnp.min(jnp.where(scores == jnp.max(scores), index, index[-1]))
 
 
 def one_hot_max(scores: Array) -> Array:
     """A boolean mask of the first largest score."""
-    return np.arange(len(scores), dtype=np.uint32) == first_largest(scores)
+    return indices(len(scores)) == first_largest(scores)
 
 
 def entry(array: Array, index: Array, axis: int = 0) -> Array:
@@ -89,7 +91,7 @@ def times_entry(parts: list[Array], table: Array, index: Array) -> Array:
         def add(total: Array, row: Array) -> tuple[Array, None]:
             return total + times_rows(lax.dynamic_slice(vector, (row,), (8,)), first + row), None
 
-        rows = np.arange(spare := len(vector) % 8, len(vector), 8, dtype=np.uint32)
+        rows = indices(len(vector))[(spare := len(vector) % 8) :: 8]
         return lax.scan(add, times_rows(vector[:spare], first), rows)[0]
 
     firsts = np.cumsum([0, *map(len, parts)], dtype=np.uint32)

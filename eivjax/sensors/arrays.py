@@ -71,14 +71,6 @@ def on_device(tree: T) -> T:
     )
 
 
-def empty_rows(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """`np.empty`, on the boundary that lets JAX take the array over without a copy."""
-    size = math.prod(shape) * dtype.itemsize
-    memory = np.empty(size + 64, np.uint8)
-    first = -memory.ctypes.data % 64
-    return memory[first : first + size].view(dtype).reshape(shape)
-
-
 def joined(parts: Sequence[Numbers], axis: int, xp: ModuleType) -> Numbers:
     """Concatenate matrices or signals along one of their last two axes, broadcasting the rest."""
     lead = np.broadcast_shapes(*(part.shape[:-2] for part in parts))

@@ -24,7 +24,7 @@ from jax.typing import DTypeLike
 
 from eivjax.estimation.program import Problem
 from eivjax.model.arrays import common_dtype
-from eivjax.model.noise import TERM_LISTS, Gaussian, Noise, expand, joint_covariance
+from eivjax.model.noise import TERM_LISTS, Gaussian, Noise, Weights, expand, joint_covariance
 from eivjax.model.resolved import disturbance_width
 from eivjax.model.results import FilterState
 from eivjax.model.systems import ContinuousStateSpace, DifferenceEquation, StateSpace, System
@@ -80,7 +80,9 @@ class Augmentation:
     probed: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, system: System, noise: Noise, covariances: bool = False) -> "Augmentation":
+    def of(
+        cls, system: System, noise: Noise | Weights, covariances: bool = False
+    ) -> "Augmentation":
         """The layout for this structure; the values of the terms may still be open."""
         n, r, m = system.n_states, system.n_inputs, system.n_outputs
         continuous = isinstance(system, ContinuousStateSpace)
@@ -223,14 +225,15 @@ class Augmentation:
 
 def without_terms(problem: Problem, covariances: bool = False) -> tuple[Augmentation, Problem]:
     """A checked call as one on the larger model, and the layout that reads its results back."""
-    system, noise, prior = problem.system, problem.noise, problem.prior
-    layout = Augmentation.of(system, noise, covariances)
+    layout = Augmentation.of(problem.system, problem.noise, covariances)
     if not layout.places:
         return layout, problem
-    system, noise, start = layout.model(system, noise, problem.state or prior, problem.y.dtype)
-    u, y = layout.data(problem.u, problem.y)
+    system, noise, start = layout.model(
+        problem.system, problem.random_noise, problem.state or problem.prior, problem.y.dtype
+    )
+    problem = problem.with_data(*layout.data(problem.u, problem.y))
     prior = start if isinstance(start, Gaussian) else None
-    return layout, problem._replace(system=system, noise=noise, prior=prior, u=u, y=y)
+    return layout, problem._replace(system=system, noise=noise, prior=prior)
 
 
 def error_model(system: System, noise: Noise, dtype: np.dtype) -> AugmentedModel:
@@ -253,7 +256,9 @@ def error_model(system: System, noise: Noise, dtype: np.dtype) -> AugmentedModel
     )
 
 
-def full_matrices(system: Matrices, disturbed: bool) -> tuple[Numbers, ...]:
+def full_matrices(
+    system: StateSpace | ContinuousStateSpace, disturbed: bool
+) -> tuple[Numbers, ...]:
     """A, B, C, D, G, H, with NumPy constants for the absent ones."""
     n, r, m = system.n_states, system.n_inputs, system.n_outputs
     q = disturbance_width(system) if disturbed else 0
@@ -296,7 +301,9 @@ def require_values(system: System, noise: Noise) -> None:
                 )
 
 
-def _terms(system: System, noise: Noise) -> Iterator[tuple[str, str, Term, tuple[int, ...]]]:
+def _terms(
+    system: System, noise: Noise | Weights
+) -> Iterator[tuple[str, str, Term, tuple[int, ...]]]:
     """Every term in the order of its states: its list, its name in messages, it, its channels."""
     for role in TERM_LISTS:
         signal = "output" if role == "output_terms" else "input"

@@ -23,7 +23,7 @@ from eivjax.interop import AnySystem
 from eivjax.model.labels import Labelled, Labels
 from eivjax.model.noise import Gaussian, Noise, expand
 from eivjax.model.results import Estimate
-from eivjax.model.systems import DifferenceEquation, StateSpace
+from eivjax.model.systems import ContinuousStateSpace, DifferenceEquation, StateSpace
 from eivjax.numerics.compilation import frugal_jit, is_plain_call
 from eivjax.numerics.gaussian import gaussian_rows
 from eivjax.sensors.arrays import (
@@ -206,8 +206,8 @@ def _all_measured(problem: Problem, hold: str) -> tuple[StateSpace, Numbers, Num
     if problem.timeline is not None:
         steps = xp.asarray(problem.timeline.steps)  # entry 0 is the empty one before the record
         steps = steps[-1] if len(steps) <= 2 else xp.append(steps[1:], steps[-1])
-        flow = jax.tree.map(lambda M: xp.asarray(M, dtype), {"A": A, "B": B, "C": C, "D": D})
-        flow = type(system).unchecked(**flow, G=None if W is None else xp.asarray(G, dtype))
+        parts = {"A": A, "B": B, "C": C, "D": D, "G": None if W is None else G}
+        flow = ContinuousStateSpace.unchecked(**jax.tree.map(lambda M: xp.asarray(M, dtype), parts))
         zero = np.zeros((), dtype)
         sampled, held = discretize(
             flow, Noise.unchecked(input=zero, output=zero, disturbance=W), steps, hold=hold

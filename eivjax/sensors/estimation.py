@@ -95,7 +95,8 @@ def _measured_part(problem: Problem, outputs: int) -> Problem:
     """The larger model without the outputs that are there only for their covariances."""
     if problem.y.shape[-1] == outputs:
         return problem
-    system, noise = problem.system, problem.noise
+    system, noise = problem.system, problem.random_noise
+    assert noise.output is not None and noise.cross is not None  # a larger model spells them out
     rows = {k: M[..., :outputs, :] for k in "CDH" if (M := getattr(system, k)) is not None}
     blocks = {
         "output": noise.output[..., :outputs, :outputs],

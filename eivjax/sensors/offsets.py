@@ -18,7 +18,8 @@ from eivjax.model.results import Estimate
 from eivjax.model.systems import DifferenceEquation
 from eivjax.model.terms import Offset
 from eivjax.numerics.compilation import is_plain_call
-from eivjax.sensors.arrays import array_module, empty_rows, on_device
+from eivjax.numerics.literals import empty_rows
+from eivjax.sensors.arrays import Numbers, array_module, on_device
 from eivjax.sensors.augmentation import Augmentation, without_terms
 from eivjax.sensors.readout import read_signals
 
@@ -108,9 +109,9 @@ def _regression(given: Problem, options: Options) -> _Regression | None:
     if not np.isfinite(np.concatenate(sums)).all():
         return None
     for end in (end for end in _ENDS if 3 * end < len(y)):
-        short = given._replace(u=_digest(u, sums[0], end), y=_digest(y, sums[1], end))
+        short = given.with_data(_digest(u, sums[0], end), _digest(y, sums[1], end))
         layout, digest = without_terms(short, options.covariances)
-        records = _started(digest, layout, 0)._replace(**_regressors(short, layout))
+        records = _started(digest, layout, 0).with_data(*_regressors(short, layout))
         known = estimate_records(records, Options(options.task))
         if _is_even_in_the_middle(known, layout):
             break
@@ -143,14 +144,14 @@ def _placings(layout: Augmentation) -> dict[str, np.ndarray]:
     return {name: layout.sums(role)[:, list(layout.offsets)] for name, role in roles.items()}
 
 
-def _regressors(short: Problem, layout: Augmentation) -> dict[str, np.ndarray]:
+def _regressors(short: Problem, layout: Augmentation) -> tuple[Numbers, Numbers]:
     """As records: the digest, zeros, and zeros less one unit of each offset."""
     signals = []
     for signal, placing in zip((short.u, short.y), _placings(layout).values(), strict=True):
         records = np.zeros((2 + len(layout.offsets), *signal.shape), signal.dtype)
         records[0], records[2:] = signal, -placing.T[:, None]
         signals.append(records)
-    return dict(zip("uy", layout.data(*signals), strict=True))
+    return layout.data(*signals)
 
 
 def _slopes(rows: np.ndarray) -> np.ndarray:
@@ -173,13 +174,13 @@ def _subtracted(given: Problem, found: _Regression) -> Problem:
         or None
         for role in TERM_LISTS
     }
-    signals = {}
-    for name, placing in zip("uy", _placings(found.layout).values(), strict=True):
+    signals: list[Numbers] = [given.u, given.y]
+    for i, placing in enumerate(_placings(found.layout).values()):
         if placing.any():
-            signal = signals[name] = np.array(getattr(given, name))
+            signal = signals[i] = np.array(signals[i])
             for column, offset in zip(signal.T, placing @ found.offsets, strict=True):
                 column -= offset
-    return given._replace(noise=Noise.unchecked(**vars(given.noise) | rest), **signals)
+    return given._replace(noise=Noise.unchecked(**vars(given.noise) | rest)).with_data(*signals)
 
 
 def _is_even_in_the_middle(known: Estimate, layout: Augmentation) -> bool:
@@ -207,7 +208,7 @@ def _end_alike(whole: Estimate, short: Estimate, left: np.ndarray, found: _Regre
     return bool((np.abs(last - expected) <= np.finfo(last.dtype).eps ** 0.6 * scale).all())
 
 
-def _stretched(rows: np.ndarray, length: int) -> np.ndarray:
+def _stretched(rows: Numbers, length: int) -> np.ndarray:
     """Rows of the digest as those of the record."""
     result, end = empty_rows((length, *rows.shape[1:]), rows.dtype), len(rows) // 3
     result[:end], result[end:-end], result[-end:] = rows[:end], rows[end], rows[-end:]
@@ -256,7 +257,7 @@ def _innovations(
 def _filtered(
     found: _Regression,
     options: Options,
-    fixed: dict[str, np.ndarray | None],
+    fixed: dict[str, Numbers | None],
     basis: np.ndarray,
     shifts: np.ndarray,
     variances: np.ndarray,
@@ -271,7 +272,7 @@ def _filtered(
     for name in _SIGNALS:
         if (rows := fixed[name]) is None:
             continue
-        slope = (_slopes(known[name][:, end]) + _placings(layout).get(name, 0)) @ basis
+        slope = (_slopes(np.asarray(known[name])[:, end]) + _placings(layout).get(name, 0)) @ basis
         mean = fields[name] = empty_rows(rows.shape, rows.dtype)
         mean[:end] = head[name]
         np.matmul(shifts.T, slope.T, out=mean[end:])

@@ -102,7 +102,7 @@ def with_gaps(problem: Problem, rejected: Numbers) -> Problem:
 
 def measurement_cov(problem: Problem, xp: ModuleType) -> Numbers:
     """The joint covariance of one sample's noise, with a time axis if it varies."""
-    noise, sizes = problem.noise, (problem.u.shape[-1], problem.y.shape[-1])
+    noise, sizes = problem.random_noise, (problem.u.shape[-1], problem.y.shape[-1])
     blocks = noise.input, noise.output, 0 if noise.cross is None else noise.cross
     Vu, Vy, Vyu = (xp.asarray(block, problem.y.dtype) for block in blocks)
     return joint_covariance(Vu, Vy, Vyu, *sizes, xp)
@@ -224,6 +224,6 @@ def _worst(
     top = xp.where(suspect, scores, 0).max()
     suspect = suspect & (scores >= top / 4)
     high = (suspect | wild | (scores > xp.maximum(top / 16, 4))).any(-1)
-    stretches = Stretches.of(high, (scores > 0).any(-1), xp)
+    stretches = Stretches.of(high, xp.any(scores > 0, -1), xp)
     blamed = stretches.largest(xp.where(suspect, blame, -np.inf), xp) & suspect
     return xp.where(stretches.holding(wild, xp), wild & stretches.holding(suspect, xp), blamed)

@@ -21,7 +21,7 @@ from eivjax.model.noise import Noise
 from eivjax.model.results import Estimate, FilterState, Rivals, Rows
 from eivjax.model.systems import DifferenceEquation, System
 from eivjax.numerics.compilation import frugal_jit, is_plain_call
-from eivjax.sensors.arrays import Numbers, array_module, each_record, on_device
+from eivjax.sensors.arrays import array_module, each_record, on_device
 from eivjax.sensors.outliers import THRESHOLD, may_be_rejected, measurement_cov
 
 _PRICE = THRESHOLD**2
@@ -32,10 +32,10 @@ _CHUNK = 256
 class _Sample(NamedTuple):
     """What changes from one sample to the next."""
 
-    matrices: list[Numbers | None]  # the leaves of the model; None for the constant ones
-    u: Numbers
-    y: Numbers
-    step: Numbers | None  # the interval that ends here
+    matrices: list[Array | None]  # the leaves of the model; None for the constant ones
+    u: Array
+    y: Array
+    step: Array | None  # the interval that ends here
 
 
 def robust_start(problem: Problem, options: Options, outputs: int) -> FilterState:
@@ -48,7 +48,7 @@ def robust_start(problem: Problem, options: Options, outputs: int) -> FilterStat
     if timeline is not None and timeline.earlier_dynamics is not None:
         state = state.replace(clock=Clock(state.clock.time, timeline.earlier_dynamics))
     fresh = _unrivalled(_alone(state).replace(clock=None), problem.u.shape[-1], outputs)
-    kept = earlier and earlier.rivals
+    kept = None if earlier is None else earlier.rivals
     if kept is None or _shapes(kept) != _shapes(fresh):
         return state.replace(rivals=fresh)
     return state.replace(rivals=jax.tree.map(lambda a, b: a.astype(b.dtype), kept, fresh))
@@ -107,7 +107,7 @@ def _run(
 ) -> tuple[Estimate, FilterState]:
     """One row for each sample. A plain call goes in chunks, so that any length will do."""
     constant = [None if leaf.ndim == 3 else leaf for leaf in jax.tree.leaves(problem[:2])]
-    timeline = problem.timeline and problem.timeline._replace(steps=None, earlier_dynamics=None)
+    timeline = problem.timeline and Timeline._make([None, *problem.timeline[1:3], None])
     model = jax.tree.structure(problem[:2]), constant, timeline
     length = len(samples.y)
     if not is_plain_call((problem, state)):
@@ -296,5 +296,7 @@ def _with_samples(problem: Problem, samples: _Sample) -> Problem:
     leaves, structure = jax.tree.flatten(problem[:2])
     pairs = zip(leaves, samples.matrices, strict=True)
     system, noise = jax.tree.unflatten(structure, [a if own is None else own for a, own in pairs])
-    timeline = problem.timeline and problem.timeline._replace(steps=samples.step)
+    timeline = problem.timeline
+    if timeline is not None and samples.step is not None:
+        timeline = timeline._replace(steps=samples.step)
     return problem._replace(system=system, noise=noise, u=samples.u, y=samples.y, timeline=timeline)

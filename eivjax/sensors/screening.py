@@ -69,6 +69,7 @@ class Stretches(NamedTuple):
     def maximum(self, values: Numbers, xp: ModuleType) -> Numbers:
         """For each row of `values`, the largest entry of its run, `(T, 1)`."""
         rows = values.max(1)
+        runs: Numbers
         if xp is np:
             runs = np.maximum.reduceat(rows, np.flatnonzero(np.diff(self.number, prepend=-1)))
         else:

@@ -24,7 +24,7 @@ def steady_state_with_terms(system: System, noise: Noise, dtype: np.dtype) -> St
     model = layout.model(system, noise, None, dtype)
     start = Gaussian.unchecked(mean=np.zeros(layout.size, dtype), cov=P)
     one_sample = layout.data(np.zeros((1, layout.r), dtype), np.zeros((1, layout.m), dtype))
-    problem = Problem(model.system, model.noise, start, None, *one_sample, None)
+    problem = Problem._make([model.system, model.noise, start, None, *one_sample, None])
     row = estimate_records(problem, Options("filter"))
     fields = read_signals(layout, row, array_module(row))
 
@@ -44,7 +44,7 @@ def steady_state_with_terms(system: System, noise: Noise, dtype: np.dtype) -> St
 
 def settled_prior(problem: Problem) -> Gaussian:
     """A start of the larger model that has the caller's mean and the settled covariance."""
-    system, noise, dtype = problem.system, problem.noise, problem.y.dtype
+    system, noise, dtype = problem.system, problem.random_noise, problem.y.dtype
     cov = _settle(system, noise, dtype).predicted_cov
     prior = Augmentation.of(system, noise).model(system, noise, problem.prior, dtype).initial
     mean = np.zeros(len(cov), dtype) if prior is None else prior.mean
@@ -72,6 +72,7 @@ def _filter_system(layout: Augmentation, larger: StateSpace) -> StateSpace:
     columns = np.concatenate([layout.input_columns, outputs])
     fields = {"A": larger.A, "B": xp.asarray(larger.B)[:, columns]}
     for name, matrix in (("C", xp.asarray(larger.C)), ("D", xp.asarray(larger.D)[:, columns])):
-        signals = read_means(layout, *xp.split(matrix.T, [k, k + layout.measured], 1), xp)
+        u, y, x = xp.split(matrix.T, [k, k + layout.measured], 1)
+        signals = read_means(layout, u, y, x, xp)
         fields[name] = xp.concatenate([signals[signal] for signal in "uyx"], 1).T
     return StateSpace.unchecked(**fields)

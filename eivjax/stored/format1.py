@@ -56,7 +56,7 @@ def _one_record(belief: tuple, backlog: Backlog | None) -> tuple[Belief, Pending
     of_e, size = inverse @ L, log_scale @ of_unknowns / np.log(2)
     finite, exponent = np.where(unknown[:, None], 0, of_e), np.floor(size).astype(np.int32)
     new_cov = finite @ cov @ finite.T + np.diag(unknown * 4 ** (size - exponent))
-    after = Uncertainty(basis, inverse, new_cov, exponent, unknown)
+    after = Uncertainty._make([basis, inverse, new_cov, exponent, unknown])
     new = Belief(inverse @ mean, after)
     if backlog is None:
         return new, None
@@ -126,17 +126,16 @@ def _pending_row(
 
     def readout(mean: np.ndarray, own: np.ndarray, undetermined: np.ndarray) -> Readout:
         cov = np.block([[errors, 0 * cross], [0 * cross.T, own]])
-        return Readout(
-            mean, own if backlog.errors is None else cov, np.vstack([cross, own]), undetermined
-        )
+        cov = own if backlog.errors is None else cov
+        return Readout._make([mean, cov, np.vstack([cross, own]), undetermined])
 
     hidden, identity = np.pad(hidden, (0, n)), np.eye(n, width)
     filtered = readout(
         constant + slope @ identity, own_cov, hidden | np.any(slope * unknown, axis=1)
     )
-    gains = Gains(identity, np.zeros((m, width)), filtered, np.zeros(()), np.False_)
-    regression = Regression(
-        slope, readout(constant, 0 * own_cov, hidden), unknown, np.zeros(n, bool)
-    )
-    step = Step(None, None, ForwardNotes(np.zeros(()), np.False_, gains, after.basis))
+    gains = Gains._make([identity, np.zeros((m, width)), filtered, np.zeros(()), np.False_])
+    rest = readout(constant, 0 * own_cov, hidden)
+    regression = Regression._make([slope, rest, unknown, np.zeros(n, bool)])
+    notes = ForwardNotes._make([np.zeros(()), np.False_, gains, after.basis])
+    step = Step._make([None, None, notes])
     return np.append(belief.coordinates, np.eye(1, r + m)), Forward(step, after, regression)
