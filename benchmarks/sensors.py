@@ -1,7 +1,9 @@
-"""What an offset costs, and how well `robust=True` withstands outliers.
+"""Studies of the sensor terms and of `robust=True`.
 
-python benchmarks/sensors.py offset     # warm times with and without an Offset
-python benchmarks/sensors.py outliers   # errors beside those with the outliers removed
+python -m benchmarks.sensors offset     # warm times with and without an Offset
+python -m benchmarks.sensors outliers   # errors beside those with the outliers removed
+python -m benchmarks.sensors coverage   # how often the 95% intervals of learned terms are right
+python -m benchmarks.sensors auto       # how often "auto" adds a term to white noise
 """
 
 import argparse
@@ -25,17 +27,17 @@ SYSTEMS = {
 STD, LENGTH, RECORDS = 0.3, 2000, 10
 
 
-def best_time(call: Callable[[], object], clock: Callable[[], float]) -> float:
+def best_time(call: Callable[[], object]) -> float:
     """The shortest of five warm calls, in seconds."""
     times = []
     for _ in range(8):
-        started = clock()
+        started = time.perf_counter()
         jax.block_until_ready(call())
-        times.append(clock() - started)
+        times.append(time.perf_counter() - started)
     return min(times[3:])
 
 
-def offset_costs(clock: Callable[[], float]) -> None:
+def offset_costs() -> None:
     """4 states, 2 inputs and 2 outputs, with an offset on both inputs."""
     rng, length = np.random.default_rng(0), 200_000
     A = rng.normal(size=(4, 4))
@@ -51,7 +53,7 @@ def offset_costs(clock: Callable[[], float]) -> None:
     print("| ns per sample | White noise | With an `Offset` | Ratio |\n|---|--:|--:|--:|")
     for name, call in calls.items():
         plain, offset = (
-            best_time(functools.partial(call, system, noise, u, y), clock) / length * 1e9
+            best_time(functools.partial(call, system, noise, u, y)) / length * 1e9
             for noise in (white, white.replace(input_terms=[eiv.Offset()]))
         )
         print(f"| {name} | {plain:.0f} | {offset:.0f} | {offset / plain:.1f} |", flush=True)
@@ -91,13 +93,44 @@ def outlier_errors() -> None:
         print(f"| {name} | {' | '.join(cells)} |", flush=True)
 
 
+def simulated(noise: eiv.Noise, seed: int) -> tuple[eiv.StateSpace, np.ndarray, np.ndarray]:
+    """The system with feedthrough, and its measurements of a white input."""
+    system, u = SYSTEMS["With feedthrough"], np.random.default_rng(seed).normal(size=LENGTH)
+    run = eiv.simulate(jax.random.key(seed), system, noise, u)
+    return system, np.asarray(run.u_measured), np.asarray(run.y_measured)
+
+
+def coverage(records: int = 100) -> None:
+    """A drifting input sensor and a coloured output, with every value learned."""
+    noise = eiv.Noise(
+        0.09, 0.09, input_terms=[eiv.Drift(1e-3)], output_terms=[eiv.Coloured([-0.7], 0.1)]
+    )
+    terms = {"input_terms": [eiv.Drift()], "output_terms": [eiv.Coloured(order=1)]}
+    fits = [eiv.fit_noise(*simulated(noise, k), **terms, progress=False) for k in range(records)]
+    truth = [0.09, 0.09, 1e-3, -0.7, 0.1]
+    covered = np.mean([np.abs(fit.values - np.array(truth)) < 1.96 * fit.errors for fit in fits], 0)
+    print(f"{sum(bool(fit.converged) for fit in fits)} of {records} fits converged")
+    for name, value, share in zip(fits[0].names, truth, covered, strict=True):
+        print(f"{name:40} {value:6} {share:5.0%}")
+
+
+def needless_terms(records: int = 40) -> None:
+    """Both lists of error terms are chosen, on white noise."""
+    terms, white = {"input_terms": "auto", "output_terms": "auto"}, eiv.Noise(STD**2, STD**2)
+    fits = [eiv.fit_noise(*simulated(white, k), **terms, progress=False) for k in range(records)]
+    plain = sum(not (fit.noise.input_terms or fit.noise.output_terms) for fit in fits)
+    print(f"No term in {plain} of {records} records")
+
+
+STUDIES = {
+    "offset": offset_costs,
+    "outliers": outlier_errors,
+    "coverage": coverage,
+    "auto": needless_terms,
+}
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("study", choices=["offset", "outliers"])
-    parser.add_argument("--cpu", action="store_true", help="time the processor, not the wall clock")
-    arguments = parser.parse_args()
+    parser.add_argument("study", choices=STUDIES)
     jax.config.update("jax_enable_x64", True)
-    if arguments.study == "offset":
-        offset_costs(time.process_time if arguments.cpu else time.perf_counter)
-    else:
-        outlier_errors()
+    STUDIES[parser.parse_args().study]()

@@ -1,4 +1,4 @@
-"""Run the README's example and draw its picture: `python docs/build_picture.py`."""
+"""Run the README's examples and draw the last: `python docs/build_picture.py`."""
 
 import re
 from pathlib import Path
@@ -10,7 +10,7 @@ DOCS = Path(__file__).parent
 if __name__ == "__main__":
     names: dict = {}
     readme = (DOCS.parent / "README.md").read_text(encoding="utf-8")
-    exec(re.findall(r"```python\n(.*?)```", readme, re.DOTALL)[0], names)
+    exec("".join(re.findall(r"```python\n(.*?)```", readme, re.DOTALL)), names)
     estimate, u, y, run = (names[name] for name in ("estimate", "u", "y", "run"))
     axes = eiv.plot.signals(estimate, u, y, truth=run, rows=slice(60, 200))
     axes[0].figure.savefig(DOCS / "example.png", dpi=100)

@@ -20,7 +20,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import eivjax as eiv
 
-RECORDS, SHORT = 8, 16
+RECORDS, SHORT, CHANNELS = 8, 16, 2
 
 
 def launch():
@@ -39,7 +39,7 @@ def assert_exchanges_only_sums(compiled, length):
     assert not re.search(r"(all-gather|all-to-all|collective-permute)(-start)?\(", text)
     for shapes in re.findall(r"= (.*?) all-reduce(?:-start)?\(", text):
         for shape in re.findall(r"\[([\d,]+)\]", shapes):
-            assert math.prod(map(int, shape.split(","))) <= length, shapes
+            assert math.prod(map(int, shape.split(","))) <= CHANNELS * length, shapes
 
 
 def compare():

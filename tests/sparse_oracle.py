@@ -38,7 +38,7 @@ def smooth(p, u, y):
         design[row : row + len(block), first : first + block.shape[1]] = block
         row += len(block)
     design = scipy.sparse.csc_array(design)
-    V = scipy.sparse.block_diag([block[2] for block in blocks if len(block[2])])
+    V = scipy.sparse.block_diag([scipy.sparse.coo_array(b[2]) for b in blocks if len(b[2])])
     factor = scipy.sparse.linalg.splu(scipy.sparse.bmat([[V, design], [design.T, None]], "csc"))
 
     multipliers, solution = np.split(factor.solve(np.pad(target, (0, T * k))), [row])

@@ -1,4 +1,4 @@
-"""Models, conversions, `simulate` and `diagnose` under strict settings, and at new lengths."""
+"""Calls under JAX's strict settings, at new lengths, and through `jax.export`."""
 
 import contextlib
 
@@ -94,3 +94,26 @@ def test_traced_conversions_and_stamps_pass_strict_settings(dtype):
             D, A, steps = jax.jit(convert)(a, t, clock)
         assert_allclose([D[0, 0], A[0, 0]], [0.5, np.exp(-0.5)], rtol=1e-6)
         assert_allclose(steps, [[1, 1, 2], [0.5, 1, 2]])
+
+
+@pytest.mark.parametrize("kind", [eiv.StateSpace, eiv.ContinuousStateSpace])
+def test_estimators_pass_strict_settings_plain_and_traced(kind):
+    rng, (system, noise) = np.random.default_rng(0), model(kind)
+    u, y = rng.normal(size=(9, 1)), rng.normal(size=(9, 2))
+    options = {} if kind is eiv.StateSpace else {"t": np.arange(9.0) ** 1.2}
+    with strictly():
+        plain = eiv.smooth(system, noise, u, y, **options)
+        filtered = eiv.filter(system, noise, u, y, **options)
+        total = jax.jit(jax.value_and_grad(eiv.log_likelihood, 1))(system, noise, u, y, **options)
+    assert_allclose(filtered.x[-1], plain.x[-1], rtol=1e-9)
+    assert_allclose(total[0], plain.log_likelihood, rtol=1e-9)
+
+
+def test_a_function_that_returns_an_estimate_is_serialised():
+    arguments = *model(), np.sin(np.arange(9.0)), np.cos(np.arange(18.0)).reshape(9, 2)
+    with strictly():
+        stored = jax.export.export(jax.jit(eiv.smooth))(*arguments).serialize()
+    found, expected = jax.export.deserialize(stored).call(*arguments), eiv.smooth(*arguments)
+    assert isinstance(found, eiv.Estimate) and isinstance(found.final, eiv.FilterState)
+    assert_allclose(found.u, expected.u, rtol=1e-9)
+    assert_allclose(found.final.mean, expected.final.mean, rtol=1e-9)

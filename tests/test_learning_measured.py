@@ -26,6 +26,20 @@ def accelerometer(folder, first):
     return u.T, y.T, reference.T
 
 
+def positions(inputs, outputs, references):
+    """Each axis's fit, and the RMS error in mm of the smoothed positions."""
+    A = [[1, H, -(H**2) / 2], [0, 1, -H], [0, 0, 1]]
+    system, fits, misses = eiv.StateSpace(A, [H**2 / 2, H, 0], [1, 0, 0]), [], []
+    for u, y, reference in zip(inputs, outputs, references, strict=True):
+        fits.append(fit := eiv.fit_noise(system, u, y, progress=False))
+        assert fit.converged and fit.identifiable
+        misses.append(eiv.smooth(system, fit.noise, u, y, covariances=False).y[:, 0] - reference)
+    error_mm = 1000 * np.sqrt(np.nanmean(np.square(misses)))
+    print(f"The smoothed positions miss by {error_mm:.3f} mm")
+    print("Deviations:", np.sqrt([fit.values for fit in fits]).round(5).tolist())
+    return fits, error_mm
+
+
 @pytest.mark.parametrize(
     ("first", "input_sd", "output_mm", "limit_mm"),
     [
@@ -34,16 +48,44 @@ def accelerometer(folder, first):
     ],
 )
 def test_the_accelerometer_noise_and_positions(data_folder, first, input_sd, output_mm, limit_mm):
-    A = [[1, H, -(H**2) / 2], [0, 1, -H], [0, 0, 1]]
-    system, misses = eiv.StateSpace(A, [H**2 / 2, H, 0], [1, 0, 0]), []
-    for axis, (u, y, reference) in enumerate(zip(*accelerometer(data_folder, first), strict=True)):
-        fit = eiv.fit_noise(system, u, y)
-        assert fit.converged and fit.identifiable
-        assert_allclose(np.sqrt(fit.values), [input_sd[axis], output_mm[axis] / 1000], rtol=0.02)
-        misses.append(eiv.smooth(system, fit.noise, u, y, covariances=False).y[:, 0] - reference)
-    error_mm = 1000 * np.sqrt(np.nanmean(np.square(misses)))
-    print(f"The smoothed positions miss by {error_mm:.3f} mm")
+    fits, error_mm = positions(*accelerometer(data_folder, first))
+    expected = np.transpose([input_sd, np.divide(output_mm, 1000)])
+    assert_allclose([np.sqrt(fit.values) for fit in fits], expected, rtol=0.02)
     assert error_mm < limit_mm
+
+
+def test_the_positions_with_two_seconds_of_the_accelerometer_lost(data_folder):
+    u, y, reference = accelerometer(data_folder, 13100)
+    lost = slice(4000, 4000 + round(2 / H))
+    u[:, lost] = reference[:, lost.start - KEPT : lost.stop + KEPT] = np.nan
+    fits, error_mm = positions(u, y, reference)
+    assert_allclose([fit.values[0] ** 0.5 for fit in fits], [0.1348, 0.1529, 0.0820], rtol=0.1)
+    assert error_mm < 1.65
+
+
+@pytest.fixture(scope="module")
+def tilt_record(data_folder):
+    """For roll and for pitch: the gyroscope, the accelerometer's angle and the optical one."""
+    data = scipy.io.loadmat(data_folder / "broad_trial10.mat")
+    rates, sensed, turn = (data[name][10500:LAST] for name in ("imu_gyr", "imu_acc", "opt_quat"))
+    tracked, up = np.isfinite(turn).all(1), np.full(sensed.shape, np.nan)
+    up[tracked] = Rotation.from_quat(turn[tracked], scalar_first=True).inv().apply([0, 0, 1])
+    angles = [(np.arctan2(y, z), np.arctan2(-x, np.hypot(y, z))) for x, y, z in (sensed.T, up.T)]
+    return list(zip(rates.T[:2], *angles, strict=True))
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+@pytest.mark.parametrize("is_named", [True, False])
+def test_the_tilt(tilt_record, axis, is_named):
+    (u, y, reference), system = tilt_record[axis], eiv.StateSpace(1, H, 1)
+    terms = ([eiv.Offset()], [eiv.Coloured(order=2)]) if is_named else ("auto", "auto")
+    fit = eiv.fit_noise(system, u, y, input_terms=terms[0], output_terms=terms[1], progress=False)
+    misses = eiv.smooth(system, fit.noise, u, y).y[:, 0] - reference
+    error = np.degrees(np.sqrt(np.nanmean(misses**2)))
+    print(f"The tilt misses by {error:.2f} degrees with {fit.noise}")
+    assert error < (2.5 if is_named else 3)
+    if is_named:  # from the same model with states built by hand
+        assert fit.converged and fit.log_likelihood > [36487.70, 35349.52][axis] - 0.01
 
 
 def house(p):

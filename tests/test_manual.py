@@ -8,6 +8,7 @@ import runpy
 from pathlib import Path
 
 import jax
+import numpy as np
 import pytest
 
 ROOT = Path(__file__).parents[1]
@@ -37,6 +38,15 @@ def test_examples_run_in_order(page, new_session):
     for example in EXAMPLE.finditer(text):
         lines_above = "\n" * text.count("\n", 0, example.start(1))  # so tracebacks show the page
         exec(compile(lines_above + example[1], ROOT / page, "exec"), namespace)
+    if page == "README.md":
+        assert_the_input_error_falls_to_a_third(**namespace)
+
+
+def assert_the_input_error_falls_to_a_third(eiv, system, run, u, y, estimate, **_):
+    plain = eiv.smooth(system, eiv.fit_noise(system, u, y).noise, u, y)
+    errors = [np.sqrt(np.mean(np.square(own.u - run.u))) for own in (plain, estimate)]
+    print(f"The input misses by {errors[0]:.3f}, and with its own model by {errors[1]:.3f}")
+    assert errors[1] < errors[0] / 3
 
 
 def anchors(page):

@@ -41,9 +41,8 @@ def filter(
     """Estimate the true input, output and state at each sample from the samples so far.
 
     Row `t` is the least-squares estimate from the samples up to `t + lag`, or to the end of the
-    record. The algorithm follows the model: the Cholesky recursion for a `DifferenceEquation`,
-    the modified Kalman filter for a state-space model with `Noise`, and the Riccati differential
-    equation for `Weights`.
+    record. The algorithm is the modified Kalman filter for `Noise`, and the Riccati differential
+    equation for `Weights`. A `DifferenceEquation` also has the Cholesky recursion.
 
     Args:
         system: A `StateSpace`, `DifferenceEquation` or `ContinuousStateSpace`, or a linear system
@@ -61,7 +60,8 @@ def filter(
         lag: How many later samples each row may use.
         steady: Use the settled gains from the first sample on. This is suboptimal at the start.
         covariances: Whether to return the error covariances.
-        method: `"auto"`, `"sequential"` or `"parallel"` in time. It changes only the speed.
+        method: `"auto"`, `"sequential"` or `"parallel"` in time, which changes only the speed.
+            Or `"cholesky"`, for a complete record of a `DifferenceEquation` with an unknown start.
         robust: Leave out measurements that the others contradict, and mark them in `u_weight` and
             `y_weight`. Each row still uses no later sample than it would without this.
 

@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from eivjax.numerics.internals import is_untransformed
+from eivjax.numerics.internals import HAS_KERNELS, is_untransformed
 from eivjax.numerics.precision import full_precision
 
 _SLOW_TO_COMPILE = (
@@ -62,6 +62,8 @@ def _options(small: bool) -> dict[str, Any]:
     """The wanted options that this version of XLA knows."""
     wanted: dict[str, Any] = {"xla_backend_optimization_level": 0 if small else 1}
     wanted |= dict.fromkeys(_SLOW_TO_COMPILE, False)
+    if HAS_KERNELS:  # XLA would merge them into one, which no second core could help to compile
+        wanted["xla_disable_hlo_passes"] = "small-while-loop-hoisting"
     on_cpu = jax.default_backend() == "cpu"
     return {name: value for name, value in wanted.items() if on_cpu and _is_known(name, value)}
 
