@@ -4,13 +4,16 @@ VENV ?= .venv
 NOTEBOOK_JOBS ?= 2
 BIN := $(VENV)/bin
 
-.PHONY: demo test notebooks lint benchmark clean
+.PHONY: demo test test-slow notebooks lint benchmark clean
 
 demo: $(VENV)/has-plot
 	$(BIN)/python -m eivjax --picture demo.png
 
 test: $(VENV)/has-test
-	$(BIN)/python -m pytest -n 2 --dist loadfile
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow"
+
+test-slow: $(VENV)/has-test
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m slow
 
 notebooks: $(VENV)/has-notebooks
 	$(BIN)/python notebooks/run.py --jobs $(NOTEBOOK_JOBS)
@@ -24,7 +27,7 @@ lint: $(VENV)/has-lint
 	$(BIN)/mypy
 
 clean:
-	rm -rf $(VENV) build dist *.egg-info .mypy_cache .pytest_cache .ruff_cache
+	rm -rf $(VENV) .venv-* build dist *.egg-info .mypy_cache .pytest_cache .ruff_cache
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

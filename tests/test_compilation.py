@@ -94,6 +94,7 @@ def test_the_program_does_not_grow_with_the_length():
     assert size(10_000_000) <= 1.02 * size(10_000)
 
 
+@pytest.mark.slow
 def test_a_gradient_on_ten_million_samples_needs_less_memory_than_the_data():
     system, noise = problems.state_space(0).model
     data = [jax.ShapeDtypeStruct((10_000_000, 2), float)] * 2
@@ -102,6 +103,7 @@ def test_a_gradient_on_ten_million_samples_needs_less_memory_than_the_data():
     assert memory.temp_size_in_bytes < memory.argument_size_in_bytes
 
 
+@pytest.mark.slow
 def test_no_covariance_is_stored_for_each_sample_unless_asked_for():
     model = problems.state_space(0).model
     data = [jax.ShapeDtypeStruct((10_000_000, 2), float)] * 2

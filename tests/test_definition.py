@@ -57,6 +57,7 @@ def test_difference_equation_with_exact_channels(exact):
     check(problems.difference_equation(exact, exact=exact))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gaps", ["none", "both", "start"])
 def test_parallel_method_gives_the_same_answer(gaps):
     check(problems.state_space(5, "partly unknown", gaps), "smooth", method="parallel")
@@ -94,6 +95,7 @@ def test_padding_changes_no_answer():
     assert_close(padded.u[:-3], short.u)
 
 
+@pytest.mark.slow
 def test_system_without_inputs():
     y = np.array([1.0, np.nan, 0.5, 2.0])
     estimate = eiv.smooth(eiv.StateSpace(0.9, None, 2), eiv.Noise(0, 0.5, disturbance=0.3), None, y)

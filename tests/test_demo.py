@@ -13,6 +13,7 @@ def table(text, first_column):
     return np.array([row.split() for row in rows], float).T
 
 
+@pytest.mark.slow
 def test_the_demo_learns_the_noise_and_predicts_its_errors(float32, capsys, tmp_path):
     pytest.importorskip("matplotlib").use("agg")
     main(["--picture", str(tmp_path / "demo.png")])

@@ -87,6 +87,7 @@ def test_records_sharded_over_four_devices():
     assert "agreed on 4 devices" in run_script([sys.executable, "sharded.py"], devices=4)
 
 
+@pytest.mark.slow
 def test_records_sharded_over_two_processes():
     """They talk over the loopback device of a network namespace that has nothing else."""
     isolated = ["unshare", "--net", "--map-root-user"]

@@ -36,6 +36,7 @@ def test_the_base_case():
     np.testing.assert_allclose(paths.y, paths.x, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_with_terms_a_disturbance_gaps_and_a_varying_model():
     system, noise, prior, p, u, y = case(2, varying=True)
     paths = eiv.sample(KEY, system, noise, u, y, DRAWS, initial=prior)
@@ -46,6 +47,7 @@ def test_with_terms_a_disturbance_gaps_and_a_varying_model():
     np.testing.assert_allclose(following[:, :-1], np.asarray(paths.x)[:, 1:], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_continuous_system_with_its_input_interpolated():
     system, noise, prior, p, u, y, t = sampled_case()
     paths = eiv.sample(KEY, system, noise, u, y, DRAWS, initial=prior, t=t, hold="first")
@@ -61,6 +63,7 @@ def test_a_long_unstable_record_does_not_run_away():
     assert np.asarray(paths.x)[:, 100:-100].var() == pytest.approx(expected, rel=0.02)
 
 
+@pytest.mark.slow
 def test_what_is_undetermined_cannot_be_drawn():
     system, noise, _, y = BASE
     u = np.array([[1, 0, -1], [1, 0, np.nan]])[..., None]

@@ -96,7 +96,9 @@ def test_traced_conversions_and_stamps_pass_strict_settings(dtype):
         assert_allclose(steps, [[1, 1, 2], [0.5, 1, 2]])
 
 
-@pytest.mark.parametrize("kind", [eiv.StateSpace, eiv.ContinuousStateSpace])
+@pytest.mark.parametrize(
+    "kind", [eiv.StateSpace, pytest.param(eiv.ContinuousStateSpace, marks=pytest.mark.slow)]
+)
 def test_estimators_pass_strict_settings_plain_and_traced(kind):
     rng, (system, noise) = np.random.default_rng(0), model(kind)
     u, y = rng.normal(size=(9, 1)), rng.normal(size=(9, 2))

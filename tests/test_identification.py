@@ -100,6 +100,7 @@ def test_poles_zeros_and_gain_follow_from_the_coefficients(fit):
     np.testing.assert_allclose(fit.frequency_response(ANGLES).value, response(*matrices), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_result_cleans_the_raw_logs_whatever_their_units_and_levels(fit):
     u, y, true_u, true_y = logs()
     u, y = 1e-6 * (u + 50), 1e5 * (y - 300)
@@ -127,6 +128,7 @@ def test_an_output_at_every_fourth_sample():
     assert sparse.converged and sparse.order == 2 and error_of(sparse) < 0.06
 
 
+@pytest.mark.slow
 def test_an_exact_input_stays_exact():
     _, y, u, _ = logs()
     known = identify(u, y, input=0)
@@ -144,6 +146,7 @@ def test_robust_withstands_outliers(fit):
     )
 
 
+@pytest.mark.slow
 def test_several_channels_with_offsets_and_gaps():
     true, u, y = two_by_two(0, 3, 2000)
     several = identify(u, y)

@@ -40,6 +40,7 @@ def positions(inputs, outputs, references):
     return fits, error_mm
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("first", "input_sd", "output_mm", "limit_mm"),
     [
@@ -54,6 +55,7 @@ def test_the_accelerometer_noise_and_positions(data_folder, first, input_sd, out
     assert error_mm < limit_mm
 
 
+@pytest.mark.slow
 def test_the_positions_with_two_seconds_of_the_accelerometer_lost(data_folder):
     u, y, reference = accelerometer(data_folder, 13100)
     lost = slice(4000, 4000 + round(2 / H))
@@ -74,6 +76,7 @@ def tilt_record(data_folder):
     return list(zip(rates.T[:2], *angles, strict=True))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("axis", [0, 1])
 @pytest.mark.parametrize("is_named", [True, False])
 def test_the_tilt(tilt_record, axis, is_named):

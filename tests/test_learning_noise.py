@@ -199,6 +199,7 @@ def test_running_out_of_steps_is_not_convergence(plain):
     assert fit.log_likelihood < plain.log_likelihood - 0.005
 
 
+@pytest.mark.slow
 def test_adam_finds_the_same_optimum(plain, capsys):
     fit = learn(*record(), optimizer=optax.adam(0.05), progress=True)
     assert fit.converged and "Fitting" in capsys.readouterr().err

@@ -49,6 +49,7 @@ def test_minibatches_come_within_a_fraction_of_a_standard_error():
     assert fit.steps == 400 and abs(fit.values - np.mean(noise**2)) < 0.3 * fit.errors
 
 
+@pytest.mark.slow
 def test_jit_and_vmap_give_one_answer_each_and_spare_the_good_records(float32):
     u, y, noise = records()
     y[1, 5] = np.inf
@@ -59,6 +60,7 @@ def test_jit_and_vmap_give_one_answer_each_and_spare_the_good_records(float32):
     assert "invalid" in fit.reason[1] and "3 of 4 fits converged" in fit.summary()
 
 
+@pytest.mark.slow
 def test_the_estimate_is_differentiable_in_the_data():
     u, _, noise = (part[0] for part in records())
     slope = jax.grad(lambda y: eiv.fit_noise(GAIN, u, y, input=0).values[0])(2 * u + noise)
@@ -97,6 +99,7 @@ def test_a_model_that_does_not_suit_the_fit_is_named(build, objective, kind, mes
         eiv.fit(build, 1.0, *records()[:2], objective=objective)
 
 
+@pytest.mark.slow
 def test_a_block_that_varies_in_time_stays_fixed_under_an_optimiser_with_a_line_search():
     u, _, noise = (part[0] for part in records())
     known = np.linspace(0, 0.1, len(u)).reshape(-1, 1, 1)

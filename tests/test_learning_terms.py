@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.optimize
+import scipy.signal
 from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 from statsmodels.tsa.arima_process import arma_acovf
@@ -81,6 +82,7 @@ def test_auto_adds_nothing_to_white_noise():
     assert sum(not (noise.input_terms or noise.output_terms) for noise in noises) >= 9
 
 
+@pytest.mark.slow
 def test_auto_finds_an_offset_and_a_colour_in_any_units():
     u, y, white = record()
     y += 4 + lfilter([1], [1, 0.7], white)
@@ -96,6 +98,7 @@ def test_auto_finds_an_offset_and_a_colour_in_any_units():
     assert_allclose(fits[1].values, fits[0].values * np.array([1e8, 1e-10, 1, 1e-10]), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_true_input_makes_the_likelihood_consistent():
     """Without it the gain comes out too small by many standard errors, and the fit warns."""
     u, y, white = record(length=20_000, memory=0.7)
@@ -153,3 +156,18 @@ def test_a_robust_fit_finds_the_parameters_of_the_system():
 def test_bad_terms_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         learn(*record()[:2], **options)
+
+
+def test_the_search_of_a_long_record_through_its_pieces_reaches_the_same_maximum():
+    """A prior rules the pieces out. One with no information leaves the likelihood as it is."""
+    system, rng = eiv.StateSpace(0.9, 1, 1), np.random.default_rng(0)
+    u, e = rng.normal(size=(2, 3300))
+    y = scipy.signal.lfilter([0, 1], [1, -0.9], u) + scipy.signal.lfilter([1], [1, 0.6], e)
+    data = u + rng.normal(0, 0.5, len(u)), y + rng.normal(0, 0.5, len(u))
+    options = {"output_terms": [eiv.Coloured(order=1)], "progress": False}
+    by_pieces, whole = (
+        eiv.fit_noise(system, *data, initial=initial, **options)
+        for initial in (None, eiv.Gaussian(0, np.inf))
+    )
+    assert by_pieces.converged
+    assert (np.abs(by_pieces.values - whole.values) < 0.01 * whole.errors).all()

@@ -103,6 +103,7 @@ def test_a_difference_equation(signal):
     assert_smoothed(eiv.smooth(eiv.DifferenceEquation(a, b), NOISE, *gappy(signal)), expected)
 
 
+@pytest.mark.slow
 @RUNAWAYS
 @pytest.mark.parametrize("method", ["auto", "parallel"])
 def test_a_batch_with_gaps_of_its_own(system, signal, method):

@@ -96,6 +96,7 @@ def test_the_filter_withstands_outliers_causally_and_resumes_anywhere():
     assert eiv.filter(SYSTEM, NOISE, *clean[:, cut:], initial=first.final).final.rivals is None
 
 
+@pytest.mark.slow
 def test_with_a_lag_and_terms_steps_and_transforms_agree_with_the_gaps():
     noise = NOISE.replace(output_terms=[eiv.Offset()])
     clean = record(0, 60)[1] + [[0], [3]]
@@ -117,6 +118,7 @@ def test_with_a_lag_and_terms_steps_and_transforms_agree_with_the_gaps():
     assert rows.u_weight[0, 23] == 0 and rows.u_weight[1].min() == 1
 
 
+@pytest.mark.slow
 def test_the_smoother_is_the_same_traced_and_in_a_batch():
     u, y = np.stack([record(seed, 200)[2] for seed in (0, 1)], 1)[..., None]
     plain = eiv.smooth(SYSTEM, NOISE, u, y, robust=True)
@@ -126,6 +128,7 @@ def test_the_smoother_is_the_same_traced_and_in_a_batch():
         np.testing.assert_allclose(getattr(traced, name), getattr(plain, name), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_continuous_varying_model_on_uneven_stamps():
     rng = np.random.default_rng(0)
     t, A = np.cumsum(rng.uniform(0.5, 1, 40)), -rng.uniform(0.5, 1, (40, 1, 1))

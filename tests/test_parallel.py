@@ -2,9 +2,9 @@
 
 import jax
 import numpy as np
-import oracle
 import problems
 import pytest
+import sparse_oracle
 from jax.extend.core import jaxprs_in_params
 from problems import GAPS, STARTS, assert_close, assert_same_estimate, assert_same_rows, run
 
@@ -35,7 +35,7 @@ def test_any_start_and_gaps(start, gaps):
 def test_inputs_that_the_filter_barely_sees(method):
     """A zero outside the unit circle: the smoother takes a variance from 1e9 down to 5."""
     problem = long_problem([1, 2], "gaussian", "inputs", radius=0.6)
-    expected = oracle.smoothed_rows(problem.dense, *problem.data)
+    expected = sparse_oracle.smooth(problem.dense, *problem.data)
     assert_same_rows(run(eiv.smooth, problem, method=method), expected, 1e-10)
 
 
@@ -71,6 +71,7 @@ def test_rare_outputs_of_integrators():
     check(problem)
 
 
+@pytest.mark.slow
 def test_gradient_in_the_system_and_the_noise():
     problem = long_problem(4, "unknown", "both")
     problem.data[1][:40] = np.nan

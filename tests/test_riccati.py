@@ -92,6 +92,7 @@ def test_no_states_and_no_inputs_are_allowed():
     np.testing.assert_allclose(solve_dare(0.5, np.zeros((1, 0)), 1, np.zeros((0, 0))), 4 / 3)
 
 
+@pytest.mark.slow
 @both
 def test_derivatives_of_two_orders_match_differences_of_scipy(solve):
     start, direction = problem(1), problem(2)

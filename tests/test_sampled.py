@@ -109,6 +109,7 @@ def test_steps_with_a_lag_are_the_dense_solution_of_the_samples_so_far():
             assert_allclose([row.x, row.u], [x[k - 2], true_u[k - 2]], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_each_record_may_have_its_own_traced_stamps_and_a_bad_one_spares_the_rest():
     system, noise, u, y = random_case(7)
     smooth = jax.jit(lambda t: eiv.smooth(system, noise, u, y, t=t, initial=PRIOR))
@@ -117,6 +118,7 @@ def test_each_record_may_have_its_own_traced_stamps_and_a_bad_one_spares_the_res
     assert_allclose(batch.x[2], dense_solution(system, noise, u, y, EVEN, "zero")[0], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_likelihood_has_the_gradient_of_the_dense_solution():
     system, noise, u, y = random_case(8)
 
@@ -175,6 +177,7 @@ def test_discretize_agrees_with_scipy(hold, method):
     assert noise is None
 
 
+@pytest.mark.slow
 def test_many_uneven_steps_and_their_derivative_follow_the_closed_form():
     steps = np.append(0, np.geomspace(1e-6, 1e3, 600))
 
@@ -191,6 +194,7 @@ def test_many_uneven_steps_and_their_derivative_follow_the_closed_form():
     assert_allclose(found, expected, rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_model_discretized_over_uneven_steps_gives_the_same_estimates():
     system, noise, u, y = random_case(10)
     sampled = eiv.discretize(system, noise, np.append(np.diff(UNEVEN), 1), hold="first")

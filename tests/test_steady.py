@@ -96,6 +96,7 @@ def test_steady_smoother_is_the_printed_recursion():
         x = A @ x + B @ true_u
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", problems.STARTS)
 @pytest.mark.parametrize("exact", EXACT)
 def test_steady_smoother_is_the_exact_one_of_a_record_continued_with_zeros(start, exact):

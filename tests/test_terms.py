@@ -126,6 +126,7 @@ SINGLE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SINGLE)
 def test_a_difference_equation_with_one_term_is_the_dense_solution_in_a_batch(name):
     a, b, noise = [2, -1.2], [0.5, 1], eiv.Noise(0.4, 0.3, **SINGLE[name])
@@ -139,6 +140,7 @@ def test_a_difference_equation_with_one_term_is_the_dense_solution_in_a_batch(na
     assert (estimates.u_bias is None) == ("input_terms" not in SINGLE[name])
 
 
+@pytest.mark.slow
 def test_a_sum_of_terms_is_known_where_its_parts_are_not():
     p = oracle.problem(0.5, 1, 1, measurement=np.diag([0.4, 0.3]))
     one, (u, y) = eiv.Noise(0.4, 0.3, output_terms=[Drift(0.2)]), RECORD
@@ -147,6 +149,7 @@ def test_a_sum_of_terms_is_known_where_its_parts_are_not():
     assert_rows(estimate, terms_oracle.smooth(p, one, u, y))
 
 
+@pytest.mark.slow
 def test_offsets_of_a_long_record_are_found_by_regression_with_the_same_result(monkeypatch):
     monkeypatch.setattr(offsets, "_SHORTEST", 1000)
     system, noise, prior, *_ = case(0)
@@ -208,6 +211,7 @@ def test_discretize_samples_the_terms_or_says_why_not():
         eiv.discretize(flow, noise.replace(input_terms=[Drift(1, order=2)]), 0.5)
 
 
+@pytest.mark.slow
 def test_values_have_the_gradient_of_the_dense_solution_under_vmap_and_jit():
     system, p = (
         eiv.StateSpace(0.5, 1, 1),
@@ -231,6 +235,7 @@ def test_values_have_the_gradient_of_the_dense_solution_under_vmap_and_jit():
     assert found[0] == pytest.approx(np.mean(dense), rel=1e-8) and np.isnan(found[1])
 
 
+@pytest.mark.slow
 def test_the_steady_state_is_where_the_filter_settles():
     system, noise, *_ = case(0)
     noise = noise.replace(
@@ -271,6 +276,7 @@ def test_simulated_terms_have_their_covariance_and_leave_the_other_draws_alone()
     np.testing.assert_allclose(run.y_measured, plain.y_measured + run.y_bias, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_fault_scores_are_those_of_leaving_one_measurement_out():
     system, noise, prior, p, u, y = case(0)
     scores = eiv.fault_scores(system, noise, u, y, initial=prior)

@@ -53,6 +53,7 @@ def test_gradient_in_every_leaf_matches_finite_differences(function, start, gaps
     assert_close(jax.grad(line)(0.0), difference(line), 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gaps", ["none", "both"])
 def test_difference_equation_gradient_matches_finite_differences(gaps):
     line = along_a_line(likelihood, arguments(problems.difference_equation(1, gaps)))
@@ -66,6 +67,7 @@ def test_gradient_through_settled_gains_matches_finite_differences():
     assert_close(jax.grad(line)(0.0), difference(line), 1e-6)
 
 
+@pytest.mark.slow
 def test_jvp_and_hessian_match_finite_differences():
     u, y = np.array([1, np.nan, -1, 0.5, 0]), np.array([1, 2, 0, np.nan, 1])
 
@@ -83,6 +85,7 @@ def test_jvp_and_hessian_match_finite_differences():
     assert_close(jax.hessian(value)(0.3), difference(lambda h: slope(0.3 + h), 1e-3), 1e-6)
 
 
+@pytest.mark.slow
 def test_a_gradient_through_a_jitted_vmap_with_as_many_records_as_samples():
     """JAX trusts a custom derivative to batch along the axes that its function does."""
     u, y = np.random.default_rng(0).normal(size=(2, 4, 4))

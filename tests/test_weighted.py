@@ -52,6 +52,7 @@ def assert_optimal(system, weights, u, y, t, parts=8, tolerance=1e-8):
     return estimate
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("weights", "first", "last", "cost"),
     [
@@ -84,6 +85,7 @@ def test_the_smoother_solves_the_fine_grid_quadratic_programme(case):
         assert (estimate.d is None) == (case == "misfit")
 
 
+@pytest.mark.slow
 def test_an_even_grid_gives_the_optimum_whether_or_not_the_gains_settle():
     for seed, step in enumerate([2, 0.75, 0.3, 0.002]):
         problem = *random_case(seed), step * np.arange(T)
@@ -98,6 +100,7 @@ def test_each_filtered_row_ends_the_smoother_of_the_samples_so_far():
         assert_signals(estimate, expected, rows=k)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("t", [8 * UNEVEN, 4 * EVEN], ids=["uneven", "even"])
 def test_the_filter_reads_no_later_sample_as_it_forgets_its_start(t):
     system, weights, u, y = random_case(5)
@@ -169,6 +172,7 @@ def test_pure_latency_is_the_kalman_bucy_filter():
     assert np.isinf(np.diagonal(estimate.d_cov, axis1=1, axis2=2)).all()
 
 
+@pytest.mark.slow
 def test_the_discrete_smoother_approaches_the_continuous_one_as_the_step_shrinks():
     u, y = np.sin(2 * FINE) + 0.3, np.cos(FINE) - 0.2 * FINE
     continuous, errors = eiv.smooth(EXAMPLE, eiv.Weights(2, 3), u, y, t=FINE), []
@@ -201,6 +205,7 @@ def test_an_undetermined_state_has_a_finite_mean_and_an_infinite_variance():
         assert (np.isinf(np.einsum("tii->ti", estimate.x_cov)) == unknown).all()
 
 
+@pytest.mark.slow
 def test_a_gaussian_prior_is_an_initial_weight_about_its_mean():
     system, weights, u, y = random_case(12)
     mean, cov = np.array([1.0, -2, 3]), np.linalg.inv(0.7 * weights.initial)
@@ -217,6 +222,7 @@ def test_a_gaussian_prior_is_an_initial_weight_about_its_mean():
     assert_allclose(known.x[0], mean, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_resuming_sample_by_sample_equals_one_pass_even_inside_the_unknown_start():
     system, weights, u, y = random_case(13, "misfit")
     whole, state, cost = eiv.filter(system, weights, u, y, t=UNEVEN), None, 0
@@ -229,6 +235,7 @@ def test_resuming_sample_by_sample_equals_one_pass_even_inside_the_unknown_start
     assert_allclose(cost, whole.cost, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_smoother_resumes_on_an_even_grid_after_a_pause():
     system, weights, u, y = random_case(14)
     first = eiv.smooth(system, weights, u, y, t=EVEN)
@@ -246,6 +253,7 @@ def test_a_repeated_time_stamp_is_a_jump_in_the_signals():
     assert_allclose(estimates[0].u, estimates[1].u, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_the_infinite_horizon_filter_solves_the_papers_algebraic_equation():
     system, weights, u, y = random_case(16, "misfit")
     A, B, C, D, _, _, R, Q, _ = map(np.asarray, jax.tree.leaves((system, weights)))
@@ -270,6 +278,7 @@ def test_an_unstable_mode_that_no_output_sees_has_no_steady_state():
         eiv.filter(system.replace(A=np.eye(3), C=0 * system.C), weights, u, y, t=EVEN, steady=True)
 
 
+@pytest.mark.slow
 def test_the_parallel_method_under_vmap_gives_the_sequential_answer_and_spares_good_models():
     system, weights, u, y = random_case(17)
 
@@ -281,6 +290,7 @@ def test_the_parallel_method_under_vmap_gives_the_sequential_answer_and_spares_g
     jax.tree.map(lambda a, b: assert_allclose(a[2], b, atol=1e-10), batch, smooth(0.9, "auto"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("horizon", ["finite", "infinite"])
 def test_gradients_agree_with_finite_differences(horizon):
     system, weights, u, y = random_case(18)
@@ -299,6 +309,7 @@ def test_gradients_agree_with_finite_differences(horizon):
     assert_allclose(both(0.0)[1], (both(1e-5)[0] - both(-1e-5)[0]) / 2e-5, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_float32_copes_with_epoch_stamps_and_units_far_apart(float32):
     system, weights, u, y = random_case(20)
     expected = boundary_value_solution(system, weights, u, y, UNEVEN)

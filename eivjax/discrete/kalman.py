@@ -75,6 +75,7 @@ def gain_step(
     rows = jnp.concatenate([product(stage.rows[:, :n], before.basis), stage.rows[:, n:]], axis=1)
     following, own = product(before.inverse, rows[m : m + n]), np.eye(n, width, dtype=rows.dtype)
     rows = jnp.concatenate([rows[:m], following, rows[m + n :], own])[: m + n + targets.total]
+    terms = product(rows[: m + n] ** 2, diagonal(sources))  # of each variance, before any cancel
 
     def use_output(rows: Array, output: Array) -> tuple[Array, tuple[Array, Array]]:
         innovation = entry(rows, output)
@@ -108,11 +109,14 @@ def gain_step(
         log_norm=jnp.sum(jnp.log(jnp.where(seen[r:], precisions / (2 * np.pi), 1))) / 2,
         singular=jnp.array(False),
     )
-    # An output whose own noise is a tiny share of its innovation cancels the prediction's digits.
-    # Well before that happens here, it does in the smoother, which would then have to begin again.
+    # An output whose own noise is a tiny share of its innovation cancels the prediction's digits,
+    # unless fresh noise keeps the variances up. Well before that happens here, it does in the
+    # smoother, which would then have to begin again.
     least = max(jnp.finfo(cov.dtype).eps ** (1 / 3), 3e-4)
-    own_share = diagonal(stage.noise)[r : r + m] * precisions
-    holds = jnp.all(~seen[r:] | (own_share > least)) & jnp.all(seen[:r])
+    is_noisy = diagonal(stage.noise)[r : r + m] * precisions > least
+    stays_up = jnp.all(diagonal(cov) >= least * jnp.maximum(terms[m:], diagonal(before.cov)))
+    is_new = (precisions > 0) & (least * terms[:m] * precisions < 1)
+    holds = jnp.all(~seen[r:] | is_noisy | stays_up & is_new) & jnp.all(seen[:r])
     holds &= jnp.all((before.exponent == 0) & ~before.unknown) & _suits_basis(cov)
     return holds, before._replace(cov=cov), gains
 

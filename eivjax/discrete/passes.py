@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from eivjax.discrete import elimination, kalman, score, smoother
@@ -13,7 +14,7 @@ from eivjax.discrete.elimination import Regression
 from eivjax.discrete.score import Derivatives
 from eivjax.discrete.smoother import Information
 from eivjax.discrete.stages import Sizes, Stages
-from eivjax.numerics.literals import FALSE
+from eivjax.numerics.literals import literal
 from eivjax.numerics.small import diagonal
 
 
@@ -66,6 +67,11 @@ class Request(NamedTuple):
         count = signals + own if self.smooths or self.filter else 0
         return kalman.Targets(count, count if self.estimates and self.covariances else own)
 
+    def least_left(self, dtype: np.dtype) -> Array:
+        """The least `Smoothing.left` that will do. Derivatives need no smoothed covariance."""
+        eps = np.finfo(dtype).eps
+        return literal(np.asarray(eps ** (0.3 if self.smooth else 0.5), dtype))
+
     def kept(self, known: Array, found: Array) -> Array:
         """What the backward pass needs of a forward one: its whole vector, or the innovations."""
         n, _, m, _, _ = self.sizes
@@ -111,9 +117,9 @@ class ForwardNotes(NamedTuple):
 
 
 class BackwardNotes(NamedTuple):
-    """Whether a sample lost digits, and its terms of `Passes.of_norm`."""
+    """`Smoothing.left`, and the sample's terms of `Passes.of_norm`."""
 
-    cancelled: Array
+    left: Array
     determinant: Array | None
     precisions: Array | None
 
@@ -183,7 +189,7 @@ def backward(
     if not request.smooths:
         earlier, adjoint = smoother.adjoint_step(later, gains)
         a, determinant = score.noise_factors(adjoint, sizes)
-        notes = BackwardNotes(FALSE, determinant, _precisions(adjoint, request))
+        notes = BackwardNotes(jnp.ones((), a.dtype), determinant, _precisions(adjoint, request))
         return earlier, Step(_as_matrix([adjoint.sources[: sizes.n], a]), None, notes)
     if regression is None:
         earlier, smoothing = smoother.correcting_step(later, gains, after, sizes)
@@ -200,7 +206,7 @@ def backward(
             else score.noise_factors(smoothing.adjoint, sizes)
         )
         maps += factors
-    notes = BackwardNotes(smoothing.cancelled, terms, _precisions(smoothing.adjoint, request))
+    notes = BackwardNotes(smoothing.left, terms, _precisions(smoothing.adjoint, request))
     return earlier, Step(_as_matrix(maps), covs, notes)
 
 

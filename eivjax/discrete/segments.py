@@ -42,6 +42,7 @@ class Record(NamedTuple):
     length: Array
     seen: Callable[[Array], Array]
     returns: Array
+    least_left: Array
 
 
 class Segment(NamedTuple):
@@ -164,7 +165,7 @@ def _move_on(record: Record, segment: Segment, progress: Progress) -> tuple[Prog
             retraced=progress.retraced + retraced,
             information=read(backward.states, backward.last),
         )
-        progress = _marked(progress, backward, first + length - 1, retraced)
+        progress = _marked(record, progress, backward, first + length - 1, retraced)
         is_over = jnp.where(record.returns, progress.retraced == record.length, is_over)
     is_final = is_over & progress.is_sound
     information, turn = jax.tree.map(jnp.zeros_like, progress.information), progress.turn + is_final
@@ -208,9 +209,11 @@ def _backward(forward: Memo, request: Request) -> memo.Steps:
     return memo.Steps(quick, careful if request.smooths else None, Information.measure)
 
 
-def _marked(progress: Progress, backward: Memo, last: Array, count: Array) -> Progress:
+def _marked(
+    record: Record, progress: Progress, backward: Memo, last: Array, count: Array
+) -> Progress:
     """Mark each sample that lost digits, and the one after it. One of the two had no mark."""
-    cancelled = backward.results.notes.cancelled
+    cancelled = backward.results.notes.left < record.least_left
 
     def mark(index: Array, marks: Array) -> Array:
         block = lax.div(last - (index >> 1) + (index & 1), _BLOCK)

@@ -76,7 +76,8 @@ class Smoothing(NamedTuple):
         targets: To the smoothed targets.
         cov, undetermined: Of the smoothed targets.
         M: The derivative of each smoothed target in each source's mean.
-        cancelled: Whether digits were lost because this step, or the next, was no elimination.
+        left: The least share of a variance that survived a subtraction, which only the want of an
+            elimination in this step, or the next, has made necessary.
     """
 
     earlier: Array
@@ -85,7 +86,7 @@ class Smoothing(NamedTuple):
     cov: Array
     undetermined: Array
     M: Array
-    cancelled: Array
+    left: Array
 
 
 def no_information(n: int, dtype: np.dtype) -> Information:
@@ -119,7 +120,7 @@ def correcting_step(
         cov=filtered.cov + product(X[last], with_adjoint[:, last]),
         undetermined=filtered.undetermined,
         M=filtered.mean.T + product(F.T, with_adjoint),
-        cancelled=_next_coordinates(later, after).cancels,
+        left=_next_coordinates(later, after).left,
     )
 
 
@@ -182,8 +183,8 @@ def value_step(
     targets = jnp.concatenate([on_known(readout.mean, sizes), X, jnp.zeros_like(X)], axis=1)
     targets += product(J, jnp.concatenate(smoothed, axis=1))
     earlier = jnp.concatenate([adjoint.sources[:n], jnp.where(sound[:, None], targets[own], 0)])
-    cancelled = following.cancels & ~later.has_values
-    smoothing = Smoothing(earlier, adjoint, targets, cov, undetermined | vast, M, cancelled)
+    left = jnp.where(later.has_values, 1, following.left)
+    smoothing = Smoothing(earlier, adjoint, targets, cov, undetermined | vast, M, left)
     return information, smoothing
 
 
@@ -193,7 +194,7 @@ class _Smoothed(NamedTuple):
     Attributes:
         by_value: Those that take their value.
         scale: That of the others' corrected mean; zero for these, and for the vast.
-        cancels: Whether the adjoint alone would lose too many digits.
+        left: The least share of a variance that the adjoint's correction leaves.
     """
 
     by_value: Array
@@ -201,7 +202,7 @@ class _Smoothed(NamedTuple):
     P: Array
     M: Array
     vast: Array
-    cancels: Array
+    left: Array
 
 
 def _next_coordinates(later: Information, after: Uncertainty) -> _Smoothed:
@@ -216,5 +217,5 @@ def _next_coordinates(later: Information, after: Uncertainty) -> _Smoothed:
     M = jnp.where(by_value[None], later.M, M * scale[None])
     P = scale[:, None] * product(cov, M)
     P = jnp.where(by_value[:, None], jnp.where(by_value[None], later.P, P.T), P)
-    cancels = jnp.any((variances > 0) & (left < eps**0.3 * variances))
-    return _Smoothed(by_value, scale, P, M, vast, cancels)
+    shares = jnp.where(variances > 0, left / jnp.where(variances > 0, variances, 1), 1)
+    return _Smoothed(by_value, scale, P, M, vast, jnp.min(shares, initial=1))

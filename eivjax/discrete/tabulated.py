@@ -36,6 +36,7 @@ class Extent(NamedTuple):
         stages: How many of them.
         group: 1, or the number of records if all have the same gaps.
         returns: Whether to run the backward pass that the request allows.
+        least_left: What `Request.least_left` gives for the results that are wanted.
     """
 
     records: Array
@@ -44,6 +45,7 @@ class Extent(NamedTuple):
     stages: Array
     group: Array
     returns: Array
+    least_left: Array
 
 
 class _Carried(NamedTuple):
@@ -80,7 +82,8 @@ def run(records: Records, request: Request) -> Passes:
         group = jnp.where(passes.have_same_gaps(*records[2:]), np.uint32(count), group)
     if count > 1 and not request.estimates:
         used = lax.cond(group > 1, lambda: used, lambda: unpadded_lengths(*records[2:], jnp))
-    extent = Extent(ZERO + count, ZERO + length, used, ZERO + stages, group, TRUE)
+    wanted = TRUE, request.least_left(records.y.dtype)
+    extent = Extent(ZERO + count, ZERO + length, used, ZERO + stages, group, *wanted)
     flat = Records(*records[:2], *(a.reshape(count * length, a.shape[2]) for a in records[2:]))
     result = unflatten(run_flat(flat, extent, request, length), count, length, stages)
     of_norm = jax.tree.map(lambda a: jnp.where(group > 1, a[:1], a), result.of_norm)
@@ -122,9 +125,8 @@ def run_flat(records: Records, extent: Extent, request: Request, longest: int) -
         def seen(time: Array) -> Array:
             return ~jnp.isnan(visit.measured(record * extent.length + time))
 
-        gaps = segments.Record(
-            records.stages, extent.stages, entry(extent.used, record), seen, extent.returns
-        )
+        length = entry(extent.used, record)
+        gaps = segments.Record(records.stages, extent.stages, length, seen, *extent[-2:])
         progress, segment = segments.advance(gaps, request, progress, segment)
         visit = visit._replace(segment=segment)
         carried, own = fused(

@@ -108,9 +108,8 @@ def _run(problem: Problem, model: Model, request: Request, hold: str) -> Passes:
             used[: len(y)] = tabulated.unpadded_lengths(u, y, np)
         same = all((np.isnan(a[1:]) == np.isnan(a[:1])).all() for a in (u, y) if len(a) > 1)
         numbers = np.array([len(y), length, len(stages.noise), len(y) if same else 1], np.uint32)
-        extent = tabulated.Extent._make(
-            [*numbers[:2], used, *numbers[2:], np.bool_(request.returns)]
-        )
+        wanted = np.bool_(request.returns), request.least_left(y.dtype)
+        extent = tabulated.Extent._make([*numbers[:2], used, *numbers[2:], *wanted])
         given = Records(
             Stages(*(_with_room(a, 2 if len(a) <= 2 else longest) for a in stages)),
             Belief(literal(np.tile(belief.coordinates, (records, 1))), belief.uncertainty),

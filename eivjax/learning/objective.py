@@ -126,6 +126,16 @@ class Objective:
         eps = float(np.finfo(data.y.dtype).eps)
         return Landscape(evaluate, namespace(samples).maximum(samples, 1), eps)
 
+    def sketch(self) -> Landscape | None:
+        """The loss on pieces of a long record, if the model holds for each alike."""
+        if namespace(self.records) is not np or not is_plain_call(self):
+            return None
+        system, noise, initial = self.parameters.outline_model()
+        matrices = [noise] if isinstance(system, DifferenceEquation) else [system, noise]
+        is_constant = all(np.ndim(M) < 3 for M in jax.tree.leaves(matrices))
+        pieces = self.records.pieces() if is_constant and initial is None else None
+        return pieces and dataclasses.replace(self, records=pieces).landscape()
+
     def raise_invalid(self, point: Array) -> NoReturn:
         """Say why the loss cannot be evaluated at a point."""
         problem = self.problem_at(point)

@@ -13,7 +13,6 @@ import optax
 from eivjax.learning.backend import (
     Array,
     constant,
-    map_rows,
     namespace,
     to_host,
     trial_arithmetic,
@@ -91,9 +90,9 @@ def search(objective: Objective, settings: Settings, starts: Array | None = None
             raise ValueError("y holds no measured value, so there is nothing to learn from.")
         if plain and not parameters.needs_jax:
             objective.augmentation.model(*parameters.outline_model())  # for its checks
-        if plain and np.isinf(map_rows(landscape.evaluate, starts).value).all():
+        if plain and all(np.isinf(landscape.evaluate(start).value) for start in starts):
             objective.raise_invalid(starts[0])
-        outset, lifted = best_outset(landscape, starts, parameters.layout)
+        outset, lifted = best_outset(landscape, starts, parameters.layout, objective.sketch())
         if settings.optimizer is None:
             optimum = maximise(landscape, outset, settings.max_steps, parameters.layout)
         else:

@@ -18,6 +18,8 @@ from eivjax.model.results import FilterState
 from eivjax.model.systems import System
 from eivjax.tables.reading import Record
 
+_PIECE, _FEWEST_PIECES, _MOST_PIECES = 400, 8, 24  # a piece has that many values of each output
+
 
 class Records(NamedTuple):
     """Signals `(..., T, channels)` and, for a continuous system, their time stamps."""
@@ -58,6 +60,21 @@ class Records(NamedTuple):
         """The same with gaps where the masks are true."""
         xp = namespace(self[:2], u_mask, y_mask)
         return self._replace(u=xp.where(u_mask, np.nan, self.u), y=xp.where(y_mask, np.nan, self.y))
+
+    def pieces(self) -> "Records | None":
+        """Short stretches from all over one long record in discrete time, as records of their own.
+
+        With the same gaps they share their gains, which makes many as cheap as one.
+        """
+        if self.batch or self.timeline is not None:
+            return None
+        rows = int(_PIECE * len(self.y) / max((self.y == self.y).sum(0).min(), 1))
+        if (count := len(self.y) // rows) < _FEWEST_PIECES:
+            return None
+        u, y = (a[: count * rows].reshape(count, rows, a.shape[1]) for a in (self.u, self.y))
+        alike = all((np.isnan(a) == np.isnan(a[:1])).all() for a in (u, y))
+        stride = -(-count // _MOST_PIECES) if alike else count // (_FEWEST_PIECES // 2)
+        return Records(u[::stride], y[::stride])
 
     def take(self, chosen: Array) -> "Records":
         """A minibatch, by the records' flat indices."""

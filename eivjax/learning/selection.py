@@ -148,8 +148,11 @@ def _fitted(
     objective.augmentation.model(*parameters.outline_model())  # for its checks
     if parameters.names:
         landscape = objective.landscape()._replace(report=settings.report)
-        outset, _ = best_outset(landscape, _starts(parameters, earlier), parameters.layout)
-        point = maximise(landscape, outset, settings.max_steps).point
+        starts, sketch = _starts(parameters, earlier), objective.sketch()
+        outset, _ = best_outset(landscape, starts, parameters.layout, sketch)
+        # Climbed from a sketch's maximum, it is near enough for a choice, and a step is dear.
+        is_near = sketch is not None and len(starts) > 1
+        point = outset.point if is_near else maximise(landscape, outset, settings.max_steps).point
     problem, samples = objective.problem_at(point), objective.records.samples()
     head = objective.measurements.without(np.zeros((), bool), ~_first_rows(objective))
     first_rows = objective.problem(

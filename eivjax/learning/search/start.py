@@ -21,7 +21,8 @@ from eivjax.learning.search.lbfgs import climb
 
 _LIFTING_PASSES, _MATCHING_PASSES = 4, 8
 _SPARE_PROBES = 3
-_LOOSELY = 0.01  # in log-likelihood
+_LOOSELY, _APART, _HOPELESS = 0.01, 2, 10  # in log-likelihood
+_FINALISTS = 2
 
 
 class Balance(NamedTuple):
@@ -38,11 +39,14 @@ class Balance(NamedTuple):
         return Outset(self.point, size, size / xp.maximum(shares, 1) ** 0.5)
 
 
-def best_outset(landscape: Landscape, starts: Array, layout: Layout) -> tuple[Outset, Array]:
+def best_outset(
+    landscape: Landscape, starts: Array, layout: Layout, sketch: Landscape | None = None
+) -> tuple[Outset, Array]:
     """The most promising of the starts, balanced; and a point at which every variance shows.
 
     Where there are several, a white noise may grow until it hides a coloured one. So each is also
-    tried with no standard deviation above the rough scale.
+    tried with no standard deviation above the rough scale. A `sketch` is a like loss that is
+    quicker to evaluate: the starts are tried on that, and only its best maxima on the true one.
     """
     xp, count = namespace(starts), len(starts)
     if count == 1:
@@ -51,17 +55,25 @@ def best_outset(landscape: Landscape, starts: Array, layout: Layout) -> tuple[Ou
         balanced = balance(landscape, starts[0], layout)
         return balanced.outset(landscape, layout), balanced.lifted
 
-    def attempt(turn: Array) -> tuple[Array, Outset, Array]:
-        balanced = balance(
-            landscape, starts[turn % count], layout, xp.where(turn < count, xp.inf, 1)
-        )
-        point, size, widths = outset = balanced.outset(landscape, layout)
-        leg = climb(landscape, point, xp.diag(widths), size, xp.asarray(_LOOSELY), xp.asarray(1000))
+    def attempt(loss: Landscape, start: Array, most: Array | float) -> tuple[Array, Outset, Array]:
+        balanced = balance(loss, start, layout, most)
+        point, size, widths = outset = balanced.outset(loss, layout)
+        leg = climb(loss, point, xp.diag(widths), size, xp.asarray(_LOOSELY), xp.asarray(1000))
         return leg.value, outset._replace(point=leg.point), balanced.lifted
 
-    losses, outsets, lifted = map_rows(attempt, xp.arange(2 * count))
+    def from_start(turn: Array) -> tuple[Array, Outset, Array]:
+        return attempt(sketch or landscape, starts[turn % count], xp.where(turn < count, xp.inf, 1))
+
+    losses, outsets, lifted = map_rows(from_start, xp.arange(2 * count))
+    turns = xp.arange(2 * count)
+    if sketch is not None:
+        order = np.argsort(losses)
+        turns = order[np.diff(np.nan_to_num(losses[order]), prepend=-np.inf) > _APART][:_FINALISTS]
+        turns = turns[losses[turns] <= losses[order[0]] + _HOPELESS]
+        ends = outsets.point[turns]
+        losses, outsets, _ = map_rows(lambda end: attempt(landscape, end, np.inf), ends)
     best = xp.argmin(losses)
-    return jax.tree.map(lambda rows: rows[best], outsets), lifted[best % count]
+    return jax.tree.map(lambda rows: rows[best], outsets), lifted[turns[best] % count]
 
 
 def balance(
