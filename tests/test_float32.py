@@ -49,6 +49,7 @@ def test_prior_variance_of_1e8(float32, seed):
     assert_close(found.log_likelihood, expected.log_likelihood, 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("missing", [0, 0.1])
 def test_covariances_stay_symmetric_and_semidefinite_over_a_million_samples(float32, missing):
     rng = np.random.default_rng(0)

@@ -42,6 +42,7 @@ def test_each_record_of_a_list_has_its_own_time_stamps():
     assert_allclose(fit.values, np.mean(np.concatenate(noise) ** 2), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_minibatches_come_within_a_fraction_of_a_standard_error():
     u, _, noise = records(count=16)
     settings = {"optimizer": optax.adam(0.02), "batch_size": 4, "max_steps": 400}

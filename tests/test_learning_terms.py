@@ -60,6 +60,7 @@ def test_given_values_stay_and_open_ones_are_learned():
     assert abs(term.variance - 1) < 3 * error.variance < 0.5
 
 
+@pytest.mark.slow
 def test_a_drift_beside_an_equal_disturbance_is_not_separated():
     u, y, white = record()
     walk = eiv.StateSpace(1, 0, 1)
@@ -68,6 +69,7 @@ def test_a_drift_beside_an_equal_disturbance_is_not_separated():
     assert "cannot separate disturbance and output_terms[0]" in " ".join(fit.summary().split())
 
 
+@pytest.mark.slow
 def test_two_offsets_of_one_gain_are_not_separated():
     u, y, _ = record()
     fit = learn(u, y + 3, input_terms=[Offset()], output_terms=[Offset()])

@@ -32,14 +32,8 @@ def new_session(tmp_path, monkeypatch):
     pytest.importorskip("matplotlib.pyplot").close("all")
 
 
-@pytest.mark.parametrize(
-    "page",
-    [
-        pytest.param(page, marks=() if page == "README.md" else pytest.mark.slow)
-        for page, text in PAGES.items()
-        if EXAMPLE.search(text)
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("page", [page for page, text in PAGES.items() if EXAMPLE.search(text)])
 def test_examples_run_in_order(page, new_session):
     text, namespace = PAGES[page], {"__name__": "__main__"}
     for example in EXAMPLE.finditer(text):

@@ -109,6 +109,7 @@ def test_steady_smoother_is_the_exact_one_of_a_record_continued_with_zeros(start
         assert_close(getattr(steady, f"{name}_cov")[0], getattr(padded, f"{name}_cov")[LENGTH])
 
 
+@pytest.mark.slow
 def test_steady_smoother_is_the_exact_one_away_from_the_end():
     problem = long_problem(5, "unknown")
     steady = problems.run(eiv.smooth, problem, steady=True)

@@ -60,6 +60,7 @@ def test_difference_equation_gradient_matches_finite_differences(gaps):
     assert_close(jax.grad(line)(0.0), difference(line), 1e-6)
 
 
+@pytest.mark.slow
 def test_gradient_through_settled_gains_matches_finite_differences():
     problem = problems.state_space(3, "unknown")
     problem.data = problems.record(np.random.default_rng(0), length=3001)

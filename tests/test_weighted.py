@@ -140,6 +140,7 @@ def test_time_constants_ten_thousand_apart_need_no_finer_grid(t):
     assert_optimal(stiff, weights, u, y, t, parts=1000, tolerance=1e-7)
 
 
+@pytest.mark.slow
 def test_a_long_horizon_loses_no_accuracy():
     t = 1000 * FINE
     u, y = np.random.default_rng(0).normal(size=(2, len(t)))

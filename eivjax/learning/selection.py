@@ -185,11 +185,14 @@ def _starts(parameters: NoiseParameters, earlier: Candidate | None) -> Array:
         (own.role, own.channel): earlier.point[where]
         for own, where in earlier.objective.parameters.coefficient_places()
     }
-    warm, is_new = starts[0].copy(), False
+    warm, is_new, is_searched = starts[0].copy(), False, True
     for own, where in parameters.coefficient_places():
         angles = known.get((own.role, own.channel), np.zeros(0))
         warm[where] = np.append(angles, np.full(own.order, np.pi / 2))[: own.order]
         if len(angles) == own.order:
             starts[:, where] = angles
         is_new |= len(angles) != own.order
+        is_searched &= len(angles) >= min(own.order, 2)
+    # The starts differ only in the first two coefficients. Once those are known, one more will do.
+    starts = starts[-2:-1] if is_searched else starts
     return np.vstack([warm, starts]) if is_new else warm[None]

@@ -38,6 +38,9 @@ class Text(str):
     def __repr__(self) -> str:
         return str(self)
 
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        return str, (str(self),)  # so that no pickle names this class
+
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(self)}</pre>"
 
