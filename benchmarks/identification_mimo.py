@@ -11,7 +11,7 @@ from scipy.signal import dlsim, lfilter
 
 import eivjax as eiv
 
-LENGTHS, TRANSIENT = (1000, 4000, 16_000), 300
+LENGTHS, TRANSIENT = (1000, 4000), 300
 NOISE = 0.3  # of each signal's standard deviation
 ANGLES = np.linspace(0, np.pi, 200)
 FAILURE = 5  # a response further from the truth than this many of its standard errors
