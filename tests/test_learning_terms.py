@@ -85,6 +85,16 @@ def test_auto_adds_nothing_to_white_noise():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("is_in_input", [True, False])
+def test_auto_blames_the_input_only_for_an_error_that_it_can_hold(is_in_input):
+    u, y, white = record()
+    error = lfilter([3], [1, -0.7], white)
+    # Either way the output misses by the same amount, so the likelihood is the same.
+    u, y = (u + error, y) if is_in_input else (u, y - lfilter([0, 1], [1, -0.8], error))
+    assert len(learn(u, y, input_terms="auto").noise.input_terms) == is_in_input
+
+
+@pytest.mark.slow
 def test_auto_finds_an_offset_and_a_colour_in_any_units():
     u, y, white = record()
     y += 4 + lfilter([1], [1, 0.7], white)

@@ -3,6 +3,10 @@
 An unknown start enters the likelihood with a flat measure, which has units. So models are compared
 by the likelihood of the rest of a record given its first rows: those determine every unknown, and
 the measure cancels. The price is Schwarz's for each free value, and a fixed one for each unknown.
+
+With no prior on the true input, the likelihood never looks at the measured input itself. It would
+gladly explain a disturbed output by an input error many times the size of the whole input. So a
+step is also refused if the error that it finds cannot be a part of what the sensor gave.
 """
 
 import dataclasses
@@ -20,6 +24,7 @@ from eivjax.learning.report.residuals import p_values
 from eivjax.learning.search import maximise
 from eivjax.learning.search.start import best_outset
 from eivjax.model.terms import Coloured, Drift, Offset, Term
+from eivjax.sensors.readout import read_means
 
 Terms = dict[str, tuple[Term, ...]]
 
@@ -27,6 +32,7 @@ _HIGHEST_ORDER = {"input_terms": 4, "output_terms": 4, "true_input": 6}
 _PRICE_OF_AN_UNKNOWN = 2.0
 _TIE = 0.1  # in log-likelihood; of two equal explanations the first stays
 _WHITE = 0.01  # innovations with no smaller p-value call for no further error term
+_TOO_LARGE = 2.0  # the variance of an error over that of the measured signal
 
 
 class Shape(NamedTuple):
@@ -76,16 +82,20 @@ def choose_terms(
         while True:
             old, is_white = best, _is_white(best)
             for i in range(first, len(old.shapes)):
-                for shape in _neighbours(old.shapes[i], is_white):
+                for shape in _neighbours(old.shapes[i], is_white, i in hidden):
                     trial = (*old.shapes[:i], shape, *old.shapes[i + 1 :])
                     if trial not in seen:
                         seen.add(trial)
                         new = fitted(trial, old)
-                        best = new if new.merit > best.merit + _TIE else best
+                        is_better = new.merit > best.merit + _TIE
+                        best = new if is_better and _fits_in_input(new, shape) else best
             if best is old:
                 return best
 
-    best = improve(fitted(tuple(shapes), None), 0)
+    best = fitted(tuple(shapes), None)
+    places = () if _is_white(best) else range(len(shapes))
+    hidden = {i for i in places if _hides_offset(best, given, i)}
+    best = improve(best, 0)
     # A true input with a prior and one without have no common measure at all. So priors are
     # compared with each other, and a white one, which says nothing of the shape, is dropped.
     if "true_input" in automatic and r:
@@ -97,7 +107,7 @@ def choose_terms(
     return best.objective, np.vstack([best.point, best.objective.parameters.first_points])
 
 
-def _neighbours(shape: Shape, is_white: bool) -> Iterator[Shape]:
+def _neighbours(shape: Shape, is_white: bool, hides_offset: bool) -> Iterator[Shape]:
     """The shapes that one step reaches: a higher order, another trend, or one term fewer."""
     order, is_prior = shape.order or 0, shape.role == "true_input"
     if is_prior or not is_white or shape.given is not None:
@@ -105,7 +115,7 @@ def _neighbours(shape: Shape, is_white: bool) -> Iterator[Shape]:
         yield from (shape._replace(order=new) for new in higher)
     if shape.given is not None:
         return
-    if is_prior or not is_white:
+    if is_prior or not (is_white or hides_offset):
         yield from (shape._replace(trend=new) for new in (0, 1))
     if is_prior:
         yield from (shape._replace(order=None, trend=new) for new in (1, 2))
@@ -115,9 +125,40 @@ def _neighbours(shape: Shape, is_white: bool) -> Iterator[Shape]:
         yield shape._replace(order=order - 1 or None)
 
 
+def _hides_offset(plain: Candidate, given: Terms, place: int) -> bool:
+    """Whether a constant error there leaves no trace, as in the output of an integrator.
+
+    A trend is then not tried: a `Coloured` comes as near to a drift as the data can tell.
+    """
+    shapes = list(plain.shapes)
+    if shapes[place].given is not None:
+        return False
+    shapes[place] = shapes[place]._replace(trend=0)
+    objective = _with_terms(plain.objective, given, tuple(shapes))
+    gain = _judged(tuple(shapes), objective, plain.point).merit + _PRICE_OF_AN_UNKNOWN - plain.merit
+    return bool(abs(gain) <= objective.landscape().rounding(np.asarray(plain.merit)))
+
+
 def _is_white(candidate: Candidate) -> bool:
     tests = p_values(np.asarray(candidate.objective.smooth(candidate.point).innovations))
     return min(tests["offset"].min(), tests["colour"].min()) > _WHITE
+
+
+def _fits_in_input(candidate: Candidate, changed: Shape) -> bool:
+    """Whether a chosen input error varies no more than its signal, in level and from row to row."""
+    if changed.role != "input_terms" or changed.given is not None or changed.channels is None:
+        return True
+    objective, (channel,) = candidate.objective, changed.channels
+    larger = objective.smooth(candidate.point)
+    bias = read_means(objective.augmentation, larger.u, larger.y, larger.x, np)["u_bias"]
+    if bias is None:
+        return True
+    levels = np.stack(np.broadcast_arrays(bias[..., channel], objective.records.u[..., channel]))
+    for both in (levels, np.diff(levels)):
+        error, whole = both[:, np.isfinite(both).all(0)]
+        if error.size and error.var() > _TOO_LARGE * whole.var() > 0:
+            return False
+    return True
 
 
 def _terms(given: Terms, shapes: tuple[Shape, ...]) -> Terms:
@@ -134,6 +175,14 @@ def _terms(given: Terms, shapes: tuple[Shape, ...]) -> Terms:
     return {role: tuple(listed) for role, listed in terms.items()}
 
 
+def _with_terms(objective: Objective, given: Terms, shapes: tuple[Shape, ...]) -> Objective:
+    assert isinstance(objective.parameters, NoiseParameters)
+    parameters = objective.parameters.with_terms(_terms(given, shapes))
+    objective = dataclasses.replace(objective, parameters=parameters)
+    objective.augmentation.model(*parameters.outline_model())  # for its checks
+    return objective
+
+
 def _fitted(
     objective: Objective,
     given: Terms,
@@ -141,23 +190,35 @@ def _fitted(
     earlier: Candidate | None,
     settings: Settings,
 ) -> Candidate:
-    assert isinstance(objective.parameters, NoiseParameters)
-    parameters = objective.parameters.with_terms(_terms(given, shapes))
-    objective = dataclasses.replace(objective, parameters=parameters)
-    point: Array = np.zeros(0)
-    objective.augmentation.model(*parameters.outline_model())  # for its checks
-    if parameters.names:
-        landscape = objective.landscape()._replace(report=settings.report)
-        starts, sketch = _starts(parameters, earlier), objective.sketch()
-        outset, _ = best_outset(landscape, starts, parameters.layout, sketch)
-        # Climbed from a sketch's maximum, it is near enough for a choice, and a step is dear.
-        is_near = sketch is not None and len(starts) > 1
-        point = outset.point if is_near else maximise(landscape, outset, settings.max_steps).point
+    objective = _with_terms(objective, given, shapes)
+    assert isinstance(parameters := objective.parameters, NoiseParameters)
+    if earlier is not None and _free_values(shapes) == _free_values(earlier.shapes):
+        # Only an offset differs, which shows its worth without a search. That matters, since one
+        # that the data cannot determine makes every evaluation slow.
+        unfitted = _judged(shapes, objective, earlier.point)
+        if unfitted.merit < earlier.merit - _PRICE_OF_AN_UNKNOWN / 2:
+            return unfitted
+    if not parameters.names:
+        return _judged(shapes, objective, np.zeros(0))
+    landscape = objective.landscape()._replace(report=settings.report)
+    starts, sketch = _starts(parameters, earlier), objective.sketch()
+    outset, _ = best_outset(landscape, starts, parameters.layout, sketch)
+    # Climbed from a sketch's maximum, it is near enough for a choice, and a step is dear.
+    is_near = sketch is not None and len(starts) > 1
+    point = outset.point if is_near else maximise(landscape, outset, settings.max_steps).point
+    return _judged(shapes, objective, point)
+
+
+def _free_values(shapes: tuple[Shape, ...]) -> list[Shape]:
+    """The shapes without their offsets."""
+    return [own._replace(trend=own.trend or None) for own in shapes]
+
+
+def _judged(shapes: tuple[Shape, ...], objective: Objective, point: Array) -> Candidate:
     problem, samples = objective.problem_at(point), objective.records.samples()
     head = objective.measurements.without(np.zeros((), bool), ~_first_rows(objective))
-    first_rows = objective.problem(
-        objective.larger(objective.model(parameters.entries(point))), head
-    )
+    model = objective.model(objective.parameters.entries(point))
+    first_rows = objective.problem(objective.larger(model), head)
     whole, first = (
         np.sum(score_records(own, objective.options)[0]) for own in (problem, first_rows)
     )
