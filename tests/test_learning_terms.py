@@ -95,6 +95,13 @@ def test_auto_blames_the_input_only_for_an_error_that_it_can_hold(is_in_input):
 
 
 @pytest.mark.slow
+def test_auto_calls_a_constant_an_offset_though_a_colour_could_mimic_it():
+    y = 5 + lfilter([1], [1, 0.6], record(length=1500)[2])
+    offset, colour = learn(0 * y, y, input=0, output_terms="auto").noise.output_terms
+    assert isinstance(offset, Offset) and colour.order == 1
+
+
+@pytest.mark.slow
 def test_auto_finds_an_offset_and_a_colour_in_any_units():
     u, y, white = record()
     y += 4 + lfilter([1], [1, 0.7], white)

@@ -81,8 +81,17 @@ def choose_terms(
         seen = {best.shapes}
         while True:
             old, is_white = best, _is_white(best)
-            for i in range(first, len(old.shapes)):
-                for shape in _neighbours(old.shapes[i], is_white, i in hidden):
+            steps = [
+                (i, shape)
+                for i in range(first, len(old.shapes))
+                for shape in _neighbours(
+                    old.shapes[i], is_white, not (is_white or _hides_offset(old, given, i))
+                )
+            ]
+            # Offsets go first. They are quick to try, and a colour would be spent on mimicking one.
+            offsets = [(i, own) for i, own in steps if own.trend == 0 != old.shapes[i].trend]
+            for group in (offsets, steps):
+                for i, shape in group if best is old else ():
                     trial = (*old.shapes[:i], shape, *old.shapes[i + 1 :])
                     if trial not in seen:
                         seen.add(trial)
@@ -92,10 +101,7 @@ def choose_terms(
             if best is old:
                 return best
 
-    best = fitted(tuple(shapes), None)
-    places = () if _is_white(best) else range(len(shapes))
-    hidden = {i for i in places if _hides_offset(best, given, i)}
-    best = improve(best, 0)
+    best = improve(fitted(tuple(shapes), None), 0)
     # A true input with a prior and one without have no common measure at all. So priors are
     # compared with each other, and a white one, which says nothing of the shape, is dropped.
     if "true_input" in automatic and r:
@@ -107,7 +113,7 @@ def choose_terms(
     return best.objective, np.vstack([best.point, best.objective.parameters.first_points])
 
 
-def _neighbours(shape: Shape, is_white: bool, hides_offset: bool) -> Iterator[Shape]:
+def _neighbours(shape: Shape, is_white: bool, tries_trends: bool) -> Iterator[Shape]:
     """The shapes that one step reaches: a higher order, another trend, or one term fewer."""
     order, is_prior = shape.order or 0, shape.role == "true_input"
     if is_prior or not is_white or shape.given is not None:
@@ -115,7 +121,7 @@ def _neighbours(shape: Shape, is_white: bool, hides_offset: bool) -> Iterator[Sh
         yield from (shape._replace(order=new) for new in higher)
     if shape.given is not None:
         return
-    if is_prior or not (is_white or hides_offset):
+    if is_prior or tries_trends or shape.trend:
         yield from (shape._replace(trend=new) for new in (0, 1))
     if is_prior:
         yield from (shape._replace(order=None, trend=new) for new in (1, 2))
@@ -125,18 +131,21 @@ def _neighbours(shape: Shape, is_white: bool, hides_offset: bool) -> Iterator[Sh
         yield shape._replace(order=order - 1 or None)
 
 
-def _hides_offset(plain: Candidate, given: Terms, place: int) -> bool:
-    """Whether a constant error there leaves no trace, as in the output of an integrator.
+def _hides_offset(old: Candidate, given: Terms, place: int) -> bool:
+    """Whether a constant added to an error would leave no trace, as in an integrator's output.
 
-    A trend is then not tried: a `Coloured` comes as near to a drift as the data can tell.
+    A trend is then not tried. Its unknown start would make every evaluation slow, and a `Coloured`
+    comes as near to a drift as the data can tell.
     """
-    shapes = list(plain.shapes)
-    if shapes[place].given is not None:
+    own = old.shapes[place]
+    if own.role == "true_input" or own.given is not None or own.trend is not None:
         return False
-    shapes[place] = shapes[place]._replace(trend=0)
-    objective = _with_terms(plain.objective, given, tuple(shapes))
-    gain = _judged(tuple(shapes), objective, plain.point).merit + _PRICE_OF_AN_UNKNOWN - plain.merit
-    return bool(abs(gain) <= objective.landscape().rounding(np.asarray(plain.merit)))
+    shapes = (*old.shapes[:place], own._replace(trend=0), *old.shapes[place + 1 :])
+    before, after = (
+        np.sum(objective.smooth(old.point).final.belief.uncertainty.unknown, axis=-1)
+        for objective in (old.objective, _with_terms(old.objective, given, shapes))
+    )
+    return bool((after > before).all())
 
 
 def _is_white(candidate: Candidate) -> bool:
@@ -192,12 +201,6 @@ def _fitted(
 ) -> Candidate:
     objective = _with_terms(objective, given, shapes)
     assert isinstance(parameters := objective.parameters, NoiseParameters)
-    if earlier is not None and _free_values(shapes) == _free_values(earlier.shapes):
-        # Only an offset differs, which shows its worth without a search. That matters, since one
-        # that the data cannot determine makes every evaluation slow.
-        unfitted = _judged(shapes, objective, earlier.point)
-        if unfitted.merit < earlier.merit - _PRICE_OF_AN_UNKNOWN / 2:
-            return unfitted
     if not parameters.names:
         return _judged(shapes, objective, np.zeros(0))
     landscape = objective.landscape()._replace(report=settings.report)
@@ -207,11 +210,6 @@ def _fitted(
     is_near = sketch is not None and len(starts) > 1
     point = outset.point if is_near else maximise(landscape, outset, settings.max_steps).point
     return _judged(shapes, objective, point)
-
-
-def _free_values(shapes: tuple[Shape, ...]) -> list[Shape]:
-    """The shapes without their offsets."""
-    return [own._replace(trend=own.trend or None) for own in shapes]
 
 
 def _judged(shapes: tuple[Shape, ...], objective: Objective, point: Array) -> Candidate:
