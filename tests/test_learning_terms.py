@@ -190,3 +190,17 @@ def test_the_search_of_a_long_record_through_its_pieces_reaches_the_same_maximum
     )
     assert by_pieces.converged
     assert (np.abs(by_pieces.values - whole.values) < 0.01 * whole.errors).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 3, 9, 10])
+def test_a_state_whose_variance_underflows_leaves_the_fit_as_it_is_in_float64(seed):
+    # With an exact input the variance of the state falls by 0.64 a row, to zero near row 190.
+    y = 5 + lfilter([1], [1, 0.6], np.random.default_rng(seed).normal(size=6000)[4500:])
+    terms = [Offset(), Coloured(order=1)]
+    single, double = (
+        learn(0 * own, own, input=0, output_terms=terms) for own in (y.astype(np.float32), y)
+    )
+    assert single.converged and single.values.dtype == np.float32
+    assert_allclose(single.values, double.values, atol=0.005)
+    assert_allclose(single.errors, double.errors, rtol=0.1)

@@ -95,6 +95,22 @@ def test_random_systems_in_both_precisions(seed):
     assert_smoothed(single, expected, 2e-3)
 
 
+@pytest.mark.slow
+def test_modes_that_no_noise_drives_and_whose_variance_underflows():
+    for seed in range(60):
+        rng = np.random.default_rng(seed)
+        A, size = np.diag([0, 0, 1, rng.uniform(-0.9, 0.9)]), 10.0 ** rng.integers(4)
+        A[:2, :2] = [[rng.uniform(0.3, 0.85), rng.normal()], [0, rng.uniform(-0.85, -0.3)]]
+        system = eiv.StateSpace(A, [0, 0, 0, 1], [*rng.uniform(0.5, 2, 2), 1, 1], 0)
+        variances, (u, y) = size**2 * np.array([1, 0.1]), size * rng.normal(size=(2, 600))
+        y[rng.random(600) < 0.05] = np.nan
+        arguments = system, eiv.Noise(*variances), u, y
+        double = eiv.smooth(*arguments)  # whose variances underflow at other rows, if at all
+        if seed < 3:
+            assert_smoothed(double, sparse_oracle.smooth(dense(system, variances), u, y))
+        assert_smoothed(eiv.smooth(*jax.tree.map(np.float32, arguments)), double, 2e-3)
+
+
 @pytest.mark.parametrize("signal", "uy")
 def test_a_difference_equation(signal):
     a, b = np.array([1, -2.0, 0.6, 0.1]), np.array([0.5, -2.0, 0.3, 0.2])

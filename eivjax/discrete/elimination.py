@@ -156,7 +156,11 @@ def _eliminate(
     dtype, count = cov.dtype, len(eligible)
     sizes = jnp.abs(lax.stop_gradient(rows[:count])) * eligible.astype(dtype)[:, None]
     largest = jnp.max(sizes, axis=0)
-    scores = 2 * (magnitude(largest) + exponent) + magnitude(diagonal(cov))
+    # A variance below `faint` has lost digits to underflow, so nothing is regressed on it, and it
+    # yields to no term that is smaller still. Only the basis depends on that.
+    info = jnp.finfo(dtype)
+    faint = info.tiny / info.eps
+    scores = 2 * (magnitude(largest) + exponent) + magnitude(jnp.maximum(diagonal(cov), faint))
     scores = jnp.where(free & (largest > 0), scores + unknown * _INFINITE, _ABSENT)
     best, column = jnp.max(scores), first_largest(scores)
     row, found = first_largest(entry(sizes, column, axis=1)), best > _ABSENT
@@ -171,7 +175,7 @@ def _eliminate(
     share, fine = scaled.residue_share(unknown, dtype), scaled.residue_share(False, dtype)
     with_new = exact_product(a * ratios, cov, fine)
     variance = exact_product(a * ratios, with_new, fine)
-    is_random = variance > jnp.finfo(dtype).tiny
+    is_random = variance > jnp.where(is_output, info.tiny, faint)
     gain = jnp.where(free & ~is_pivot & is_random, with_new / jnp.where(is_random, variance, 1), 0)
     # For a state any gain would do, as `cov` keeps what it leaves; its derivative may be vast.
     gain = jnp.where(is_output, gain, lax.stop_gradient(gain))
