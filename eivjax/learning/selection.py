@@ -201,21 +201,17 @@ def _fitted(
 ) -> Candidate:
     objective = _with_terms(objective, given, shapes)
     assert isinstance(parameters := objective.parameters, NoiseParameters)
-    if not parameters.names:
-        return _judged(shapes, objective, np.zeros(0))
-    landscape = objective.landscape()._replace(report=settings.report)
-    starts, sketch = _starts(parameters, earlier), objective.sketch()
-    outset, _ = best_outset(landscape, starts, parameters.layout, sketch)
-    # Climbed from a sketch's maximum, it is near enough for a choice, and a step is dear.
-    is_near = sketch is not None and len(starts) > 1
-    point = outset.point if is_near else maximise(landscape, outset, settings.max_steps).point
-    return _judged(shapes, objective, point)
-
-
-def _judged(shapes: tuple[Shape, ...], objective: Objective, point: Array) -> Candidate:
+    point: Array = np.zeros(0)
+    if parameters.names:
+        landscape = objective.landscape()._replace(report=settings.report)
+        starts, sketch = _starts(parameters, earlier), objective.sketch()
+        outset, _ = best_outset(landscape, starts, parameters.layout, sketch)
+        # Climbed from a sketch's maximum, it is near enough for a choice, and a step is dear.
+        is_near = sketch is not None and len(starts) > 1
+        point = outset.point if is_near else maximise(landscape, outset, settings.max_steps).point
     problem, samples = objective.problem_at(point), objective.records.samples()
     head = objective.measurements.without(np.zeros((), bool), ~_first_rows(objective))
-    model = objective.model(objective.parameters.entries(point))
+    model = objective.model(parameters.entries(point))
     first_rows = objective.problem(objective.larger(model), head)
     whole, first = (
         np.sum(score_records(own, objective.options)[0]) for own in (problem, first_rows)
