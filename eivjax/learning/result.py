@@ -51,6 +51,9 @@ class Fit(Struct):
     history: Array
     steps: Array
     _verdict: Verdict
+    # `(system, noise, initial or None)` with a leading axis k: k independent changes of the fitted
+    # values, each of one standard deviation. None in a fit that an earlier release stored.
+    _deviations: tuple[System, Noise, Gaussian | None] | None
     names: tuple[str, ...]
     objective: str
     _biased: bool
