@@ -60,8 +60,8 @@ def simulate(
     Args:
         key: A JAX random key.
         system: A `StateSpace`, `DifferenceEquation` or `ContinuousStateSpace`.
-        noise: A `Noise`. Its error terms are drawn too; an `Offset` is zero, and a `Drift` starts
-            at zero. Its `true_input` has no effect, as `u` is given.
+        noise: A `Noise`. Its error terms are drawn too; an `Offset` with no prior is zero,
+            and a `Drift` or a `Cycle` starts at zero. Its `true_input` has no effect.
         u: The true input, `(..., T, r)`, without gaps; `(T, 0)` for a system with no input.
             Leading axes are records, each with its own draws.
         initial: The distribution of `x[0]`. By default the system starts at rest.

@@ -15,10 +15,17 @@ import scipy.signal
 def term_over(term, index, length):
     """The columns of the unknown start, and the covariance, of one channel of a discrete term."""
     kind = type(term).__name__
-    if kind == "Offset":
-        return np.ones((length, 1)), np.zeros((length, length))
-    variance = np.asarray(term.variance, float)
+    variance = np.asarray(np.inf if term.variance is None else term.variance, float)
     variance = variance[index] if variance.ndim else variance
+    if kind == "Offset":
+        flat = bool(np.isinf(variance))
+        return np.ones((length, int(flat))), np.full((length, length), 0 if flat else variance)
+    if kind == "Cycle":
+        t = np.arange(length)
+        angles = 2 * np.pi * np.outer(t, np.arange(1, term.harmonics + 1)) / float(term.period)
+        waves = np.hstack([np.cos(angles), np.sin(angles)])
+        waves = waves[:, np.abs(waves).max(0) > 1e-9]
+        return waves, variance * np.minimum.outer(t, t) * (waves @ waves.T)
     if kind == "Drift":
         k = term.order  # z follows from its first k values and its k-th differences
         full = np.eye(max(length, k))
@@ -121,10 +128,14 @@ def smooth(p, noise, u, y):
 
 def _flow_of(term, index):
     """A continuous term in its derivatives: the matrix, the density, and the start's covariance."""
-    order = getattr(term, "order", 1)
+    if type(term).__name__ == "Cycle":  # of one harmonic
+        rate = 2 * np.pi / float(term.period)
+        return np.array([[0, rate], [-rate, 0]]), float(term.variance) * np.eye(2), None
+    if type(term).__name__ == "Offset":
+        return np.zeros((1, 1)), np.zeros((1, 1)), term.variance
+    order = term.order
     A, density = np.eye(order, k=1), np.zeros((order, order))
-    if hasattr(term, "variance"):
-        density[-1, -1] = np.ravel(term.variance)[index if np.ndim(term.variance) else 0]
+    density[-1, -1] = np.ravel(term.variance)[index if np.ndim(term.variance) else 0]
     if not hasattr(term, "coefficients"):
         return A, density, None
     A[-1] = np.atleast_2d(term.coefficients)[index if np.ndim(term.coefficients) == 2 else 0, ::-1]

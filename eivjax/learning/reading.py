@@ -24,6 +24,7 @@ from eivjax.model.noise import Gaussian, Noise
 from eivjax.model.resolved import disturbance_width
 from eivjax.model.results import FilterState
 from eivjax.model.systems import System
+from eivjax.model.terms import Cycle, Offset, Term
 from eivjax.sensors.augmentation import Augmentation
 from eivjax.tables.names import matched_block, matched_noise
 from eivjax.tables.reading import Record, read_records
@@ -109,9 +110,7 @@ def read_tree_call(
     if "noise.input" not in changed and (variances := concrete(noise.input)) is not None:
         variances = np.diagonal(variances, axis1=-2, axis2=-1) if variances.ndim > 1 else variances
         noisy &= np.atleast_2d(variances).any(0)
-    noisy |= layout.sums("input_terms").any(1) & any(
-        hasattr(t, "variance") for t in noise.input_terms
-    )
+    noisy |= layout.sums("input_terms").any(1) & any(map(_is_random, noise.input_terms))
     noisy &= any(f"system.{name}" in changed for name in "ABCDab")
     biased = criterion == "likelihood" and bool((noisy & ~layout.sums("true_input").any(1)).any())
     if biased:
@@ -127,6 +126,13 @@ def read_tree_call(
         return Objective(parameters, records, options, criterion)
 
     return Call(pose, records, given, labels, bool(noisy.any())), biased
+
+
+def _is_random(term: Term) -> bool:
+    """Whether a term brings new noise at every sample, and not only a few unknown constants."""
+    if isinstance(term, Cycle):
+        return _may_be_nonzero(term.variance)
+    return not isinstance(term, Offset)
 
 
 def _may_be_nonzero(block: jax.Array | None) -> bool:

@@ -1,5 +1,6 @@
 """Random signals that describe what is not white in a sensor's error, or the true input."""
 
+import datetime
 from collections.abc import Sequence
 from typing import TypeAlias
 
@@ -7,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from eivjax.model.arrays import as_parameter
+from eivjax.model.arrays import as_parameter, concrete
 from eivjax.model.checks import count, require_finite, require_semidefinite
 from eivjax.model.struct import Struct
 
@@ -27,6 +28,9 @@ class Offset(_Term):
     """An unknown constant in each channel.
 
     Args:
+        variance: Of its prior, whose mean is zero, as a data sheet gives it: a scalar, or one for
+            each channel. By default it is infinite, so that only the data tell the offset. The
+            term then holds None, and has no leaf for JAX to transform.
         channels: The columns that it applies to; by default all.
 
     Example:
@@ -35,12 +39,15 @@ class Offset(_Term):
         Noise(input=0.1, output=0.2, input_terms=[Offset(channels=[0])])
     """
 
+    variance: Array | None
     channels: tuple[int, ...] | None
 
     _static = ("channels",)
 
-    def __init__(self, *, channels: Channels = None) -> None:
-        self._set(channels=_as_channels("Offset", channels))
+    def __init__(self, variance: Values = np.inf, *, channels: Channels = None) -> None:
+        self._set(variance=_as_prior_variance(variance), channels=_as_channels("Offset", channels))
+        if self.channels is not None:
+            require_width(self, len(self.channels), "Offset")
 
 
 class Drift(_Term):
@@ -72,7 +79,7 @@ class Drift(_Term):
     ) -> None:
         self._set(
             variance=_as_variance("Drift", variance),
-            order=_as_order("Drift", order, least=1),
+            order=_as_count("Drift.order", order, least=1),
             channels=_as_channels("Drift", channels),
         )
         if self.channels is not None:
@@ -116,7 +123,7 @@ class Coloured(_Term):
         channels: Channels = None,
     ) -> None:
         given = _as_coefficients(coefficients)
-        order = None if order is None else _as_order("Coloured", order, least=0)
+        order = None if order is None else _as_count("Coloured.order", order, least=0)
         if given is not None and order not in (None, given.shape[-1]):
             raise ValueError(
                 f"Coloured.order is {order}, but coefficients has shape {given.shape}, which is "
@@ -132,7 +139,55 @@ class Coloured(_Term):
             require_width(self, len(self.channels), "Coloured")
 
 
-Term: TypeAlias = Offset | Drift | Coloured
+class Cycle(_Term):
+    """Sinusoids of one period and its harmonics, of unknown size and phase.
+
+        z[t] = sum_k a[k] cos(2 pi k t / period) + b[k] sin(2 pi k t / period)
+
+    Args:
+        period: In samples, or in time with a continuous system. It need not be a whole number.
+        variance: Lets each `a[k]` and `b[k]` wander as a random walk whose steps have this
+            variance: a scalar, or one for each channel. With a continuous system it is a spectral
+            density. None leaves it to `fit_noise`.
+        harmonics: The number of sinusoids, `k = 1, ..., harmonics`.
+        channels: The columns that it applies to; by default all.
+
+    Example:
+        >>> import eivjax as eiv
+        >>> from eivjax.model.terms import Cycle
+        >>> Cycle(24, harmonics=2)
+        Cycle(period=24, variance=0, harmonics=2)
+
+    Reference:
+        Harvey, Forecasting, structural time series models and the Kalman filter, 1989.
+    """
+
+    period: Array
+    variance: Array | None
+    harmonics: int
+    channels: tuple[int, ...] | None
+
+    _static = ("harmonics", "channels")
+
+    def __init__(
+        self,
+        period: ArrayLike,
+        variance: Values = 0,
+        *,
+        harmonics: int = 1,
+        channels: Channels = None,
+    ) -> None:
+        self._set(
+            period=_as_period(period),
+            variance=_as_variance("Cycle", variance),
+            harmonics=_as_count("Cycle.harmonics", harmonics, least=1),
+            channels=_as_channels("Cycle", channels),
+        )
+        if self.channels is not None:
+            require_width(self, len(self.channels), "Cycle")
+
+
+Term: TypeAlias = Offset | Drift | Coloured | Cycle
 
 
 def as_terms(name: str, value: Term | Sequence[Term] | None) -> tuple[Term, ...]:
@@ -147,7 +202,8 @@ def as_terms(name: str, value: Term | Sequence[Term] | None) -> tuple[Term, ...]
         elif isinstance(term, type) and issubclass(term, _Term):
             hint = f" Did you mean {term.__name__}()?"
         raise TypeError(
-            f"{name} holds {term!r}, but must be a list of Offset, Drift and Coloured terms.{hint}"
+            f"{name} holds {term!r}, but must be a list of Offset, Drift, Coloured and Cycle "
+            f"terms.{hint}"
         )
     return tuple(term.replace() for term in terms)
 
@@ -180,6 +236,8 @@ def require_width(term: Term, width: int, name: str) -> None:
 
 def open_values(term: Term) -> list[str]:
     """The names of the values that are left to be learned."""
+    if isinstance(term, Offset):
+        return []
     return [name for name in ("coefficients", "variance") if getattr(term, name, 0) is None]
 
 
@@ -200,11 +258,12 @@ def _as_channels(owner: str, value: Channels) -> tuple[int, ...] | None:
     return tuple(channels.tolist())
 
 
-def _as_order(owner: str, value: int, least: int) -> int:
+def _as_count(name: str, value: int, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        hint = " For white noise, use the variances of Noise." if value == 0 else ""
+        hint = " For white noise, use the variances of Noise."
+        hint = hint if value == 0 and name.endswith("order") else ""
         raise ValueError(
-            f"{owner}.order is {value!r}, but must be a plain integer of at least {least}.{hint}"
+            f"{name} is {value!r}, but must be a plain integer of at least {least}.{hint}"
         )
     return int(value)
 
@@ -220,6 +279,34 @@ def _as_variance(owner: str, value: Values) -> Array | None:
         )
     require_semidefinite(f"{owner}.variance", variance)
     return variance
+
+
+def _as_prior_variance(value: Values) -> Array | None:
+    """An offset's variance, in which any entry may be infinite. None stands for no prior at all."""
+    if value is None or isinstance(value, float) and value == np.inf:
+        return None
+    variance = as_parameter("Offset.variance", value)
+    known = concrete(variance)
+    _as_variance("Offset", variance if known is None else np.where(np.isposinf(known), 0, known))
+    return variance
+
+
+def _as_period(value: ArrayLike) -> Array:
+    if value is None or isinstance(value, datetime.timedelta | np.timedelta64 | str):
+        raise TypeError(
+            f"Cycle.period is {value!r}, but must be a number: of samples, or of units of time "
+            "with a continuous system, where dates count in seconds."
+        )
+    period = as_parameter("Cycle.period", value)
+    if period.ndim:
+        raise ValueError(
+            f"Cycle.period has shape {period.shape}, but must be a scalar. Give one Cycle for "
+            "each period."
+        )
+    known = concrete(period)
+    if known is not None and not 0 < known < np.inf:
+        raise ValueError(f"Cycle.period is {known}, but must be positive and finite.")
+    return period
 
 
 def _as_coefficients(value: Values) -> Array | None:

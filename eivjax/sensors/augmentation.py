@@ -23,12 +23,13 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from eivjax.estimation.program import Problem
-from eivjax.model.arrays import common_dtype
+from eivjax.model.arrays import common_dtype, concrete
+from eivjax.model.checks import count
 from eivjax.model.noise import TERM_LISTS, Gaussian, Noise, Weights, expand, joint_covariance
 from eivjax.model.resolved import disturbance_width
 from eivjax.model.results import FilterState
 from eivjax.model.systems import ContinuousStateSpace, DifferenceEquation, StateSpace, System
-from eivjax.model.terms import Offset, Term, open_values, term_channels
+from eivjax.model.terms import Cycle, Offset, Term, open_values, term_channels
 from eivjax.numerics.compilation import frugal_jit
 from eivjax.sensors.arrays import Numbers, array_module, block_diagonal, joined, padded
 from eivjax.sensors.processes import Process, process, state_count
@@ -62,7 +63,7 @@ class Augmentation:
         places: For each channel of each term: its list, its channel and its first state.
         inputs: The input channels that are inputs of the larger model.
         observed: The input channels whose measurements are its first outputs.
-        offsets: The states that are offsets.
+        offsets: The states that are offsets with no prior.
         continuous: Whether the system is.
         probed: The signals that follow the measured outputs, for their covariances.
     """
@@ -93,7 +94,7 @@ class Augmentation:
                 observed.update(channels)
             for channel in channels:
                 places.append((role, channel, size))
-                offsets += [size] * isinstance(term, Offset)
+                offsets += [size] * (isinstance(term, Offset) and term.variance is None)
                 size += state_count(term)
         described = {channel for role, channel, _ in places if role == "true_input"}
         inputs = tuple(channel for channel in range(r) if channel not in described)
@@ -269,7 +270,7 @@ def full_matrices(
 
 
 def require_values(system: System, noise: Noise) -> None:
-    """Raise if a term leaves a value open, or is known not to be stationary."""
+    """Raise if a term leaves a value open, or has values that this system cannot take."""
     continuous = isinstance(system, ContinuousStateSpace)
     for _, name, term, channels in _terms(system, noise):
         if missing := open_values(term):
@@ -283,8 +284,10 @@ def require_values(system: System, noise: Noise) -> None:
                 f"{name} has order 0, but continuous white noise has no value at an instant. "
                 "Use an order of 1 or more."
             )
+        if isinstance(term, Cycle) and not continuous:
+            _require_no_aliasing(term, name)
         coefficients = getattr(term, "coefficients", None)
-        if coefficients is None or array_module(coefficients) is not np:
+        if coefficients is None or concrete(coefficients) is None:
             continue
         unit = type(term).unchecked(
             **vars(term)
@@ -299,6 +302,18 @@ def require_values(system: System, noise: Noise) -> None:
                     f"{np.atleast_2d(coefficients)[index].tolist()}: {_NOT_STATIONARY[continuous]}"
                     ". For a signal that wanders without bound, use Drift."
                 )
+
+
+def _require_no_aliasing(term: Cycle, name: str) -> None:
+    period = concrete(term.period)
+    if period is not None and period.real < 2 * term.harmonics:
+        remedy = (
+            f"Use harmonics={int(period // 2)}" if period >= 2 else "Count the period in samples"
+        )
+        raise ValueError(
+            f"{name} has a period of {period:g} samples and {count(term.harmonics, 'harmonic')}, "
+            f"but samples cannot show a sinusoid that is shorter than two of them. {remedy}."
+        )
 
 
 def _terms(

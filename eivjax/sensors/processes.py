@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eivjax.model.terms import Coloured, Drift, Offset, Term
+from eivjax.model.terms import Coloured, Cycle, Drift, Offset, Term
 from eivjax.sensors.arrays import Numbers
 
 
@@ -18,13 +18,15 @@ class Process(NamedTuple):
     """The next state, or the derivative, is `A s + G w`, with white `w`."""
 
     A: Numbers  # (p, p)
-    G: Numbers  # (p, 1), or (p, 0) for a constant
-    variance: Numbers  # (1,) or (0,), of w; NaN if the term should be stationary and is not
+    G: Numbers  # (p, q), where q is 0 for a constant
+    variance: Numbers  # (q,), of w; NaN if the term's values are not valid
     start: Numbers  # (p,), the variances of the independent first states; infinite if unknown
 
 
 def state_count(term: Term) -> int:
     """The number of states that a term takes in each of its channels."""
+    if isinstance(term, Cycle):
+        return 2 * term.harmonics
     return 1 if isinstance(term, Offset) else max(term.order or 0, 1)
 
 
@@ -33,10 +35,12 @@ def process(term: Term, index: int, continuous: bool, xp: ModuleType) -> Process
     p = state_count(term)
     identity = np.eye(p)
     chain = np.eye(p, k=1) + (0 if continuous else identity)
+    given = np.array(np.inf) if term.variance is None else term.variance
+    variance = given[index] if given.ndim else given
     if isinstance(term, Offset):
-        return Process(chain, np.zeros((1, 0)), np.zeros(0), np.full(1, np.inf))
-    assert term.variance is not None
-    variance = term.variance[index] if term.variance.ndim else term.variance
+        return Process(chain, np.zeros((1, 0)), np.zeros(0), variance[None])
+    if isinstance(term, Cycle):
+        return _oscillators(term, variance, continuous, xp)
     if isinstance(term, Drift):
         # The states are the forward differences. Their map from the first p values has
         # determinant 1, so a flat measure on the one is flat on the other.
@@ -90,6 +94,30 @@ def routh_parameters(coefficients: Numbers, xp: ModuleType) -> Numbers:
         lower = rest / rest[0]
         higher, rest = lower, (higher - xp.pad(lower, (0, len(higher) - len(lower))))[1:]
     return xp.stack(found[::-1])
+
+
+def _oscillators(term: Cycle, variance: Numbers, continuous: bool, xp: ModuleType) -> Process:
+    """Each harmonic is a pair of states that rotates: its value, and its value a quarter turn on.
+
+    The first state is then replaced by the sum of all values. That change has determinant 1, so
+    the measure stays flat on the coefficients of the sinusoids.
+    """
+    p = 2 * term.harmonics
+    harmonic = np.repeat(np.arange(1, term.harmonics + 1), 2)
+    is_second = np.arange(p) % 2 == 1
+    turn = np.kron(np.eye(term.harmonics), [[0, 1], [-1, 0]])
+    angle = 2 * np.pi * harmonic / term.period
+    if continuous:
+        A, is_used, is_valid = turn * angle, np.ones(p, bool), term.period.real > 0
+    else:
+        # A sinusoid of two samples only alternates in sign, so its second state is held at zero.
+        is_used = ~(is_second & (2 * harmonic == term.period.real))
+        rotation = np.eye(p) * xp.cos(angle) + turn * xp.sin(angle)
+        A, is_valid = rotation * is_used * is_used[:, None], term.period.real >= p
+    others = np.outer(np.eye(p)[0], ~is_second & (harmonic > 1))
+    summed, apart = np.eye(p) + others, np.eye(p) - others
+    variances = xp.where(is_valid, variance * is_used, np.nan)
+    return Process(summed @ A @ apart, summed, variances, xp.where(is_used, np.inf, 0))
 
 
 def _lattice(coefficients: Numbers, variance: Numbers, xp: ModuleType) -> Process:

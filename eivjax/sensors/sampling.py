@@ -5,7 +5,7 @@ import numpy as np
 
 from eivjax.model.noise import TERM_LISTS, Noise
 from eivjax.model.systems import ContinuousStateSpace
-from eivjax.model.terms import Coloured, Offset, Term
+from eivjax.model.terms import Coloured, Cycle, Offset, Term
 from eivjax.sensors.arrays import Numbers, array_module, on_device
 from eivjax.sensors.augmentation import require_values
 
@@ -24,10 +24,11 @@ def sampled_terms(
 def _sampled(term: Term, role: str, step: Numbers) -> Term:
     if isinstance(term, Offset):
         return term
+    order = 1 if isinstance(term, Cycle) else term.order
     causes = {
         "it moves between the samples, where a discrete system holds its input": role
         == "true_input",
-        "its samples follow a moving average too, as its order exceeds 1": term.order != 1,
+        "its samples follow a moving average too, as its order exceeds 1": order != 1,
         "the steps are uneven, and a term is constant in time": step.ndim > 0,
     }
     for cause, applies in causes.items():
@@ -39,6 +40,8 @@ def _sampled(term: Term, role: str, step: Numbers) -> Term:
             )
     xp = array_module(term, step)
     values, span = {}, xp.asarray(step)
+    if isinstance(term, Cycle):
+        values["period"] = xp.asarray(term.period) / span
     if isinstance(term, Coloured):
         rate = xp.asarray(term.coefficients)
         values["coefficients"] = xp.exp(rate * span)

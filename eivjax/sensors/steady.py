@@ -4,10 +4,11 @@ import numpy as np
 
 from eivjax.estimation.failures import raise_if_unsettled
 from eivjax.estimation.program import Options, Problem, estimate_records, settle
+from eivjax.model.arrays import concrete
 from eivjax.model.noise import TERM_LISTS, Gaussian, Noise
 from eivjax.model.results import SteadyState
 from eivjax.model.systems import StateSpace, System
-from eivjax.model.terms import Offset
+from eivjax.model.terms import Cycle, Offset
 from eivjax.sensors.arrays import array_module, on_device
 from eivjax.sensors.augmentation import Augmentation
 from eivjax.sensors.readout import read_means, read_signals
@@ -59,6 +60,15 @@ def _settle(system: System, noise: Noise, dtype: np.dtype) -> SteadyState:
                 "constant falls to zero, and a settled filter would never learn it. Use a Drift "
                 "with a small variance, or the time-varying filter (steady=False)."
             )
+        for term in getattr(noise, role):
+            variance = concrete(term.variance) if isinstance(term, Cycle) else None
+            if variance is not None and not variance.all():
+                raise ValueError(
+                    f"noise.{role} holds a Cycle with a variance of 0, so the model has no steady "
+                    "state: the gain of a fixed cycle falls to zero, and a settled filter would "
+                    "never learn it. Give it a small variance, or use the time-varying filter "
+                    "(steady=False)."
+                )
     model = Augmentation.of(system, noise).model(system, noise, None, dtype)
     settled = settle(model.system, model.noise)
     raise_if_unsettled(settled.ok, model.system, model.noise)

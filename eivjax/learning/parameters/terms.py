@@ -56,7 +56,7 @@ def find_open(terms: dict[str, tuple[Term, ...]], r: int, m: int) -> tuple[OpenV
         for i, term in enumerate(listed):
             channels = term_channels(term, width, f"{role}[{i}]", signal)
             found += [
-                OpenValues(role, i, field, channel, vars(term)["order"], first + channel)
+                OpenValues(role, i, field, channel, getattr(term, "order", 1), first + channel)
                 for field in open_values(term)
                 for channel in channels
             ]
