@@ -20,13 +20,19 @@ Numbers: TypeAlias = Array | np.ndarray
 
 
 def array_module(*trees: object) -> ModuleType:
-    """NumPy, unless a value is traced or spread over devices."""
+    """NumPy, unless a value is traced or would have to leave its device."""
     for leaf in jax.tree.leaves(trees):
         if isinstance(leaf, jax.core.Tracer):
             return jnp
-        if isinstance(leaf, Array) and len(leaf.sharding.device_set) > 1:
+        if isinstance(leaf, Array) and not _is_on_host(leaf):
             return jnp
     return np
+
+
+def _is_on_host(array: Array) -> bool:
+    """Whether it lies on the first CPU device alone, to which NumPy's results return."""
+    device, *others = array.sharding.device_set
+    return not others and device.platform == "cpu" and device == device.client.local_devices()[0]
 
 
 def each_record(function: Callable[..., T], problem: Problem, *further: Array) -> T:
