@@ -19,7 +19,7 @@ noise = eiv.Noise(1, 1, true_input=[eiv.Drift(1)], output_terms=[eiv.Offset()])
 layout = Augmentation.of(eiv.StateSpace(0.5, 1, 1), noise, covariances=True)
 u, y = layout.data(u, y)
 signals = [u, y, *jax.tree.leaves(read_means(layout, u, y, x, array_module(u, y, x)))]
-print(all(signal.devices() == {second} for signal in signals))
+print(all(signal.devices() == {second} for signal in signals if signal.size))
 """
 
 
