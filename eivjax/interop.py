@@ -13,9 +13,17 @@ from eivjax.model.rounding import USE_FLOAT64
 from eivjax.model.systems import ContinuousStateSpace, DifferenceEquation, StateSpace, System
 from eivjax.model.warning import warn
 from eivjax.numerics.conditioning import TOLERATED_ROUNDINGS, better_basis, sensitivity
-from eivjax.numerics.realisation import Ratio, Realisation, cascade, realise
+from eivjax.numerics.realisation import (
+    Ratio,
+    Realisation,
+    balance,
+    balancing_scales,
+    cascade,
+    realise,
+)
 
 _ROUNDING = 1e-6  # by which a conjugate may be off, relative to its size; float32 passes
+_WIDEST_SPAN = 2.0**30  # between the sizes of states whose variances float32 can still hold
 
 
 class ForeignSystem(Protocol):
@@ -69,6 +77,13 @@ def as_system(obj: AnySystem) -> System:
     )
 
 
+def with_time_base(obj: AnySystem, t: object) -> AnySystem:
+    """A system with no time base, such as `control.tf(2, 1)`, is continuous if `t` is given."""
+    if t is not None and _is_a(obj, "control", "InputOutputSystem"):
+        return _labelled(_from_control(obj, timed=True), obj)
+    return obj
+
+
 def is_foreign(obj: object) -> bool:
     """Whether this is a system of python-control or `scipy.signal`."""
     return _is_a(obj, "scipy.signal", "lti", "dlti") or _is_a(obj, "control", "InputOutputSystem")
@@ -100,8 +115,8 @@ def _from_scipy(obj: Any) -> System:
     return _from_transfer_matrix(entries, discrete=discrete)
 
 
-def _from_control(obj: Any) -> System:
-    discrete = obj.dt != 0
+def _from_control(obj: Any, timed: bool = False) -> System:
+    discrete = not timed if obj.dt is None else obj.dt != 0
     if _is_a(obj, "control", "StateSpace"):
         system = _state_space(obj.A, obj.B, obj.C, obj.D, discrete=discrete)
     elif _is_a(obj, "control", "TransferFunction"):
@@ -132,6 +147,11 @@ def _build(matrices: Realisation, discrete: bool) -> System:
 
 def _state_space(*given: np.ndarray, discrete: bool) -> System:
     A, B, C, D = map(_real, given)
+    is_rounded = A.dtype == np.float64 and common_dtype() == np.float32
+    if is_rounded and len(A) > 1 and np.isfinite(A).all() and _is_companion(A):
+        scales = balancing_scales(A)
+        if scales.max() > _WIDEST_SPAN * scales.min():
+            A, B, C, D = balance(A, B, C, D)
     system = _build((A, B, C, D), discrete)
     if A.dtype != np.float64 or not (
         better := better_basis((A, B, C, D), discrete, common_dtype())

@@ -1,6 +1,7 @@
 """What a table holds: pandas objects, and through narwhals those of polars and Arrow."""
 
 import functools
+import importlib
 import sys
 from collections.abc import Hashable
 from types import ModuleType
@@ -38,37 +39,50 @@ def is_pandas(value: object) -> "TypeGuard[pandas.Series | pandas.DataFrame]":
 def is_table(value: object) -> bool:
     """Whether this is a table or a column that can be read with its names."""
     library = _library(type(value))  # type: ignore[arg-type]
-    return library is not None and (library == "pandas" or _narwhals(library) is not None)
+    return library is not None and (library == "pandas" or _can_read(library))
 
 
-def _narwhals(library: str) -> ModuleType | None:
+def stable_narwhals() -> ModuleType:
+    """The one interface that narwhals promises to keep. It is optional, so it is imported late."""
+    return importlib.import_module("narwhals.stable.v2")
+
+
+def _can_read(library: str) -> bool:
     try:
-        import narwhals
+        stable_narwhals()
     except ImportError:
         warn(
             f"The names and dates of a {library} table are ignored, because narwhals is not "
             "installed. Install it with: pip install narwhals"
         )
-        return None
-    return narwhals
+        return False
+    return True
 
 
 def wrapped(table: Any) -> Any:
     """A table or column of polars or Arrow as an eager narwhals object."""
-    import narwhals
+    table = _as_narwhals(table)
+    return table.collect() if _is_lazy(table) else table
 
+
+def _as_narwhals(table: Any) -> Any:
     if arrow := sys.modules.get("pyarrow"):
         if isinstance(table, arrow.RecordBatch):
             table = arrow.Table.from_batches([table])
         elif isinstance(table, arrow.Array):
             table = arrow.chunked_array([table])
-    table = narwhals.from_native(table, allow_series=True)
-    return table.collect() if isinstance(table, narwhals.LazyFrame) else table
+    if _library(type(table)) == "narwhals":  # type: ignore[arg-type]
+        table = table.to_native()  # The caller may use another version of the interface.
+    return stable_narwhals().from_native(table, allow_series=True)
+
+
+def _is_lazy(table: object) -> bool:
+    return hasattr(type(table), "collect")
 
 
 def collected(value: Any) -> Any:
     """A lazy table computed once, since its rows may come in another order each time."""
-    return value.collect() if is_table(value) and hasattr(type(value), "collect") else value
+    return value.collect() if is_table(value) and _is_lazy(value) else value
 
 
 def is_frame(table: Any) -> bool:
@@ -124,10 +138,11 @@ def names_of(value: object) -> tuple[Hashable, ...] | None:
 
 
 def float_sizes(table: Any) -> set[int]:
-    """The bytes per number of each floating-point column."""
+    """The bytes per number of each floating-point column. A lazy table is not computed for this."""
     if not is_pandas(table):
-        types = (str(column.dtype) for column in _columns(table)[0])
-        return {int(name[5:]) // 8 for name in types if name.startswith("Float")}
+        table = _as_narwhals(table)
+        types = table.collect_schema().dtypes() if is_frame(table) else [table.dtype]
+        return {int(name[5:]) // 8 for name in map(str, types) if name.startswith("Float")}
     dtypes = [table.dtype] if table.ndim == 1 else table.dtypes
     return {getattr(dtype, "subtype", dtype).itemsize for dtype in dtypes if dtype.kind == "f"}
 
@@ -150,8 +165,7 @@ def _from_pandas(column: "pandas.Series") -> np.ndarray:
 
 
 def _from_narwhals(column: Any) -> np.ndarray:
-    import narwhals
-
+    narwhals = stable_narwhals()
     if column.null_count() == len(column):
         return np.full(len(column), np.nan, np.float32)
     if column.dtype.is_numeric() or column.dtype == narwhals.Boolean:

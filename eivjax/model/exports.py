@@ -20,12 +20,34 @@ def to_control(parts: tuple[np.ndarray, ...], dt: float | bool, labels: Labels) 
     names = {kind: own for kind, own in names.items() if own}
     if len(parts) == 2:
         return control.tf(*_equally_long(parts), dt, **names)
-    return control.ss(*parts, dt, remove_useless_states=False, **names)
+    A, B, C, D = parts
+    if D.shape[1]:
+        return control.ss(A, B, C, D, dt, remove_useless_states=False, **names)
+    # The constructor reads a matrix of shape (1, 0) as (0, 0), and then refuses it. So a system
+    # without inputs is built with one, which is removed afterwards.
+    unused_B, unused_D = np.zeros((len(B), 1)), np.zeros((len(D), 1))
+    system = control.ss(A, unused_B, C, unused_D, dt, remove_useless_states=False, **names)
+    system.B, system.D = B, D
+    system.set_inputs(0)
+    return system
 
 
 def _signal_names(names: Names | None) -> list[str] | None:
-    """python-control keeps the dot for the signals of subsystems."""
-    return [str(name).replace(".", "_") for name in names] if names else None
+    """Distinct labels without dots, which python-control keeps for the signals of subsystems.
+
+    A name that is a valid label stays as it is. One that would repeat another gets a number.
+    """
+    if not names:
+        return None
+    labels: list[str] = []
+    for name in names:
+        label = stem = str(name).replace(".", "_")
+        number = 1
+        while label in labels or (label != name and label in names):
+            number += 1
+            label = f"{stem}_{number}"
+        labels.append(label)
+    return labels
 
 
 def to_scipy(parts: tuple[np.ndarray, ...], dt: float | bool) -> Any:

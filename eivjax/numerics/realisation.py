@@ -2,9 +2,12 @@
 
 import numpy as np
 import scipy.linalg
+from scipy.sparse.csgraph import connected_components
 
 Ratio = tuple[np.ndarray, np.ndarray]  # equally long numerator and monic denominator
 Realisation = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+
+_LARGEST_SCALE = 2.0**10  # between a balanced state and the output that shows it
 
 
 def realise(entries: list[list[Ratio]]) -> Realisation:
@@ -43,11 +46,27 @@ def _realise_entries(entries: list[list[Ratio]]) -> Realisation:
 
 
 def balance(A: np.ndarray, B: np.ndarray, C: np.ndarray, D: np.ndarray) -> Realisation:
-    """Rescale the states, since a companion matrix can span many orders of magnitude."""
+    """Rescale the states, since a companion matrix can span many orders of magnitude.
+
+    Balancing `A` leaves one factor free for each group of coupled states. Where that factor comes
+    out extreme, the group is brought to the size of the output.
+    """
     if not len(A):
         return A, B, C, D
-    A, (scale, _) = scipy.linalg.matrix_balance(A, permute=False, separate=True)
-    return A, B / scale[:, None], C * scale, D
+    scale = balancing_scales(A)
+    count, groups = connected_components(A != 0, directed=False)
+    for group in range(count):
+        shown = np.abs(C * scale)[:, groups == group].max(initial=0)
+        if shown and not 1 / _LARGEST_SCALE <= shown <= _LARGEST_SCALE:
+            scale[groups == group] /= 2.0 ** np.round(np.log2(shown))
+    return A / scale[:, None] * scale, B / scale[:, None], C * scale, D
+
+
+def balancing_scales(A: np.ndarray) -> np.ndarray:
+    """The power of two for each state that gives the rows and columns of `A` like norms."""
+    # SciPy's matrix_balance casts these to integers, and warns when they do not fit.
+    *_, scales, _ = scipy.linalg.lapack.dgebal(A, scale=1, permute=0)
+    return scales
 
 
 def _transpose(system: Realisation) -> Realisation:

@@ -5,7 +5,7 @@ from typing import Any
 from eivjax.continuous.stamps import first_entry, is_calendar
 from eivjax.model.arrays import as_numbers, concrete, is_date_text
 from eivjax.model.checks import count
-from eivjax.model.columns import index_of, is_frame, is_pandas, is_table, names_of
+from eivjax.model.columns import collected, index_of, is_frame, is_pandas, is_table, names_of
 from eivjax.model.labels import NO_LABELS, Labels, Names
 from eivjax.model.records import as_records
 from eivjax.tables.names import matched_columns
@@ -14,6 +14,7 @@ from eivjax.tables.reading import Expectations, Record, read_steps, require_same
 
 def read_sample(u: Any, y: Any, t: Any, expect: Expectations) -> Record:
     """A row of a table brings its names and its date. The rows of a longer table are records."""
+    u, y = collected(u), collected(y)
     widths = expect.inputs or 0, expect.outputs or 0
     signals = as_records(_as_row("u", u, widths[0]), _as_row("y", y, widths[1]), *widths)
     if not (is_table(u) or is_table(y) or expect.u.names or expect.y.names):
