@@ -52,12 +52,16 @@ def has_feedback(objective: Objective, point: Array) -> bool:
         np.broadcast_to(s - channel_means(s), (*innovations.shape[:-1], s.shape[-1]))
         for s in (u, y)
     )
-    if not _predicts_input(innovations, u, delay):
+    # A constant input, such as a column of ones for a bias, cannot depend on the output.
+    rows = u.reshape(-1, u.shape[-1])
+    varies = np.fmax.reduce(rows) > np.fmin.reduce(rows)
+    u = u[..., varies]
+    if not varies.any() or not _predicts_input(innovations, u, delay):
         return False
     tests = p_values(innovations)
     trusted = min(tests["colour"].min(), tests["offset"].min()) > 0.01 and not noise.input_terms
     covariance = np.reshape(noise.input, (-1, *noise.input.shape[-2:])).mean(0)
-    return trusted or _exceeds_open_loop(u, y, covariance, delay)
+    return trusted or _exceeds_open_loop(u, y, covariance[np.ix_(varies, varies)], delay)
 
 
 def _predicts_input(innovations: np.ndarray, u: np.ndarray, delay: int) -> bool:
@@ -87,14 +91,16 @@ def _exceeds_open_loop(u: np.ndarray, y: np.ndarray, noise: np.ndarray, delay: i
         return False
     weights, alone = _regress(now, past.reshape(len(now), -1))
     helped = _regress(now, np.hstack([past.reshape(len(now), -1), outputs]))[1]
-    if not np.linalg.cond(helped / np.sqrt(np.outer(*[alone.diagonal()] * 2))) < 1e12:
-        return False
+    scale = np.sqrt(alone.diagonal())
+    if not scale.all() or not np.linalg.cond(helped / np.outer(scale, scale)) < 1e12:
+        return False  # The past determines some input, so the output has nothing to add.
     waves = np.exp(1j * np.outer(np.linspace(0, np.pi, 200), np.arange(-_LAGS, 0)))
     response = np.linalg.pinv(
         np.eye(r) - np.einsum("ikj,wk->wji", weights.reshape(r, -1, r), waves)
     )
     spectrum = response @ alone @ response.conj().mT
-    noise = 0.99 * noise / np.linalg.eigvals(np.linalg.solve(spectrum, noise)).real.max()
+    if noise.any():
+        noise = 0.99 * noise / np.linalg.eigvals(np.linalg.solve(spectrum, noise)).real.max()
     # Kolmogorov's formula for the true input's innovation, and Minkowski's inequality.
     true, white, before, after = (
         np.linalg.slogdet(M)[1].mean() for M in (spectrum - noise, noise, alone, helped)

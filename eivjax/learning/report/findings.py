@@ -1,5 +1,8 @@
 """What a plain call adds to a `Fit`: the user's names, and what the records say against it."""
 
+import contextlib
+from collections.abc import Iterator
+
 import jax
 import numpy as np
 
@@ -30,8 +33,10 @@ def annotated(fit: Fit, solution: Solution, call: Call) -> Fit:
     if spread or not to_host(fit).ok or to_host(fit).unbounded:
         return fit
     _warn_if_rounded(fit, call)
-    with trial_arithmetic():
-        notes = residuals.contradictions(objective, point, [own.labels for own in call.given])
+    notes: list[str] = []
+    with _optional_check("the innovations", notes):
+        notes += residuals.contradictions(objective, point, [own.labels for own in call.given])
+    with _optional_check("the levels of the terms", notes):
         if names := residuals.undetermined_terms(objective, point):
             fit = fit.noting(identifiable=jax.device_put(np.False_))
             notes.insert(
@@ -39,6 +44,7 @@ def annotated(fit: Fit, solution: Solution, call: Call) -> Fit:
                 f"Not identifiable: the data cannot separate the levels of {' and '.join(names)}, "
                 "so the true signals stay undetermined. Drop one term, or give a prior in initial.",
             )
+    with _optional_check("feedback", notes):
         if call.dreads_feedback and feedback.has_feedback(objective, point):
             warn(feedback.FEEDBACK)
             notes.insert(0, feedback.FEEDBACK)
@@ -53,6 +59,16 @@ def annotated(fit: Fit, solution: Solution, call: Call) -> Fit:
         u, y = np.subtract(after, before)
         notes.append(f"Left out as outliers: {u:,} input values and {y:,} output values.")
     return fit.noting(_notes=tuple(notes))
+
+
+@contextlib.contextmanager
+def _optional_check(subject: str, notes: list[str]) -> Iterator[None]:
+    """A check that fails on degenerate records leaves a note, so that the fit is not lost."""
+    try:
+        with trial_arithmetic():
+            yield
+    except (np.linalg.LinAlgError, ArithmeticError, ValueError, MemoryError) as error:
+        notes.append(f"The check of {subject} could not be made on these records: {error}")
 
 
 def _warn_if_rounded(fit: Fit, call: Call) -> None:

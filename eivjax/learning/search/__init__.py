@@ -1,9 +1,13 @@
-"""How it is learned: starting values, the climb, and the check that it has arrived.
+"""How it is learned: starting values, the minimisation, and the check that it has arrived.
 
-Nothing here knows of systems or noise. It sees a `Landscape`: a loss and its gradient.
+Nothing here knows of systems or noise. It sees a `LossFunction`: a loss and its gradient.
 """
 
-from eivjax.learning.search.landscape import Evaluation, Landscape, Layout, Outset
+from eivjax.learning.search.loss import Evaluation, InitialGuess, Layout, LossFunction
 from eivjax.learning.search.maximum import Optimum, maximise
 
-__all__ = ["Evaluation", "Landscape", "Layout", "Optimum", "Outset", "maximise"]
+# Some callers still import these two under their earlier names.
+Landscape = LossFunction
+Outset = InitialGuess
+
+__all__ = ["Evaluation", "InitialGuess", "Layout", "LossFunction", "Optimum", "maximise"]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 
 from eivjax.learning.backend import Array, map_rows, namespace
-from eivjax.learning.search.landscape import Evaluation, Landscape
+from eivjax.learning.search.loss import Evaluation, LossFunction
 
 
 class Curvature(NamedTuple):
@@ -50,15 +50,15 @@ class Curvature(NamedTuple):
 
 
 def measure(
-    landscape: Landscape, point: Array, centre: Array, size: Array, widths: Array
+    loss_function: LossFunction, point: Array, centre: Array, size: Array, widths: Array
 ) -> tuple[Evaluation, Curvature]:
-    """The evaluation at `point` and the curvature at `centre`, which is NaN beside a cliff."""
-    xp, count, eps = namespace(point), len(point), landscape.eps
+    """The evaluation at `point` and the curvature at `centre`, NaN beside an invalid model."""
+    xp, count, eps = namespace(point), len(point), loss_function.eps
     # A step is a small part of the distance over which the model changes beyond recognition.
-    distance = xp.minimum(xp.maximum(size, abs(centre)), widths * landscape.samples**0.5)
+    distance = xp.minimum(xp.maximum(size, abs(centre)), widths * loss_function.samples**0.5)
     steps = xp.maximum(eps ** (1 / 3) * distance, 64 * eps * xp.abs(centre))
     points = xp.concatenate([point[None], centre + xp.diag(steps), centre - xp.diag(steps)])
-    found = map_rows(landscape.evaluate, points)
+    found = map_rows(loss_function.evaluate, points)
 
     def slopes(gradients: Array) -> Array:
         valid = xp.where(xp.isfinite(found.value)[:, None], gradients, xp.nan)

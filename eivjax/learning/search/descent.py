@@ -6,18 +6,20 @@ be gained, as Polyak's step and `reduce_on_plateau` expect.
 """
 
 import contextlib
-import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.extend import core
 
 from eivjax.learning.backend import Array, choose, namespace, while_loop
-from eivjax.learning.search.landscape import Landscape, Outset
+from eivjax.learning.search.loss import InitialGuess, LossFunction
 from eivjax.learning.search.maximum import blank_history
+
+_CONTROL_FLOW = core.primitives.while_p, core.primitives.cond_p, core.primitives.scan_p
 
 
 class Descent(NamedTuple):
@@ -34,27 +36,28 @@ class Descent(NamedTuple):
 
 
 def descend(
-    landscape: Landscape,
-    outset: Outset,
+    loss_function: LossFunction,
+    guess: InitialGuess,
     optimizer: optax.GradientTransformation,
     max_steps: int,
-    minibatch: Callable[[Array], Landscape] | None,
+    minibatch: Callable[[Array], LossFunction] | None,
 ) -> Descent:
     """Spend the steps. `minibatch(step)` is the loss on the records drawn for that step."""
-    xp, size = namespace(outset.point), outset.size
+    xp, size = namespace(guess.point), guess.size
     on_host = xp is np
-    position = jnp.asarray(outset.point / size)
-    initial = optimizer.init(position)
+    position = jnp.asarray(guess.point / size)
+    with _refusing_unsuitable_optimizer():
+        initial = optimizer.init(position)
+    optimizer = optax.with_extra_args_support(optimizer)
     # A plain call runs the optimiser's own loops and branches in Python, and so compiles no
     # program that would belong to this one optimiser.
-    trial = jax.make_jaxpr(lambda x: _updated(optimizer, x, initial, x, x[0], jnp.sum))(position)
-    branches = on_host and re.search(r"\b(while|cond|scan)\[", str(trial))
+    branches = on_host and _has_control_flow(optimizer, initial, position)
     stepwise = jax.disable_jit if branches else contextlib.nullcontext
 
     def update(
-        drawn: Landscape, state: Descent, loss: Array, gradient: Array
+        drawn: LossFunction, state: Descent, loss: Array, gradient: Array
     ) -> tuple[Array, optax.OptState]:
-        remaining = state.trust * (gradient * outset.widths / size) ** 2 * landscape.samples / 2
+        remaining = state.trust * (gradient * guess.widths / size) ** 2 * loss_function.samples / 2
 
         def value_fn(position: Array) -> Array:
             with jax.disable_jit(False):
@@ -62,34 +65,36 @@ def descend(
             return (there - loss) / drawn.samples + remaining.sum()
 
         slope, value, here = jax.device_put((gradient, remaining.sum(), state.point / size))
-        with stepwise():
-            move, memory = _updated(optimizer, slope, state.memory, here, value, value_fn)
+        with stepwise(), _refusing_unsuitable_optimizer():
+            move, memory = optimizer.update(
+                slope, state.memory, here, value=value, grad=slope, value_fn=value_fn
+            )
         return xp.asarray(move) * size, memory
 
     def step(state: Descent) -> Descent:
-        drawn = landscape if minibatch is None else minibatch(state.steps)
+        drawn = loss_function if minibatch is None else minibatch(state.steps)
         there, steps = drawn.evaluate(state.point), state.steps + 1
         gradient = there.gradient * size / drawn.samples
         move, memory = update(drawn, state, there.value, gradient)
-        loss, (least, last) = there.value * (landscape.samples / drawn.samples), state.losses
+        loss, (least, last) = there.value * (loss_function.samples / drawn.samples), state.losses
         going, trust = steps < max_steps, state.trust
         if minibatch is None:
             answer = xp.where(loss < least, state.point, state.answer)
-            going &= abs(gradient).max() >= landscape.eps ** (2 / 3)
+            going &= abs(gradient).max() >= loss_function.eps ** (2 / 3)
             trust = xp.where(loss > last, trust / 2, xp.minimum(1.1 * trust, 1))
             shown = least = xp.minimum(least, loss)
         else:
             averaged = xp.maximum(steps - 3 * max_steps // 4, 1)
             answer, shown = state.answer + (state.point - state.answer) / averaged, loss
         if on_host:
-            landscape.report(float(shown))
+            loss_function.report(float(shown))
         history = xp.where(xp.arange(max_steps + 1) == state.steps, -shown, state.history)
         moved = Descent(
             answer, steps, history, state.point + move, (least, loss), trust, memory, going
         )
         return choose(xp.isfinite(loss), moved, state._replace(going=xp.asarray(False)))
 
-    point, one = outset.point, xp.ones((), size.dtype)
+    point, one = guess.point, xp.ones((), size.dtype)
     first = Descent(
         *(point, xp.asarray(0), blank_history(max_steps, point), point, (one * np.inf,) * 2, one),
         *(initial, xp.asarray(True)),
@@ -97,21 +102,33 @@ def descend(
     return while_loop(lambda state: state.going, step, first)
 
 
-def _updated(
-    optimizer: optax.GradientTransformation,
-    gradient: jax.Array,
-    memory: optax.OptState,
-    position: jax.Array,
-    value: jax.Array,
-    value_fn: Callable[[jax.Array], Array],
-) -> tuple[optax.Updates, optax.OptState]:
-    try:
-        return optax.with_extra_args_support(optimizer).update(
-            gradient, memory, position, value=value, grad=gradient, value_fn=value_fn
+def _has_control_flow(
+    optimizer: optax.GradientTransformationExtraArgs, memory: optax.OptState, position: jax.Array
+) -> bool:
+    """Whether the optimiser's update holds a loop or a branch, at any depth."""
+
+    def update(x: jax.Array) -> tuple[optax.Updates, optax.OptState]:
+        return optimizer.update(x, memory, x, value=x[0], grad=x, value_fn=jnp.sum)
+
+    def search(program: core.Jaxpr) -> bool:
+        return any(
+            equation.primitive in _CONTROL_FLOW
+            or any(map(search, core.jaxprs_in_params(equation.params)))
+            for equation in program.eqns
         )
-    except (TypeError, ValueError) as error:
+
+    with _refusing_unsuitable_optimizer():
+        return search(jax.make_jaxpr(update)(position).jaxpr)
+
+
+@contextlib.contextmanager
+def _refusing_unsuitable_optimizer() -> Iterator[None]:
+    """Turn the error of an optimiser that wants more than a fit supplies into a clear one."""
+    try:
+        yield
+    except (TypeError, ValueError, AttributeError, LookupError) as error:
         raise TypeError(
-            "optimizer cannot take a step from the gradient, the parameters and the extra "
-            f"arguments value, grad and value_fn, which is all that a fit supplies: {error}. "
+            "optimizer cannot take a step from the gradient, the parameters as one array and the "
+            f"extra arguments value, grad and value_fn, which is all that a fit supplies: {error}. "
             "Use another, such as optax.adam(0.05)."
         ) from error

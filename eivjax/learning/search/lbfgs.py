@@ -12,14 +12,14 @@ import optax
 import scipy.optimize
 
 from eivjax.learning.backend import Array, choose, namespace, while_loop
-from eivjax.learning.search.landscape import Landscape
+from eivjax.learning.search.loss import LossFunction
 
 _MEMORY = 20
 _LONGEST_MOVE = 2.0  # of a coordinate, relative to its size
 
 
-class Leg(NamedTuple):
-    """Where a round ended."""
+class Iterates(NamedTuple):
+    """The last point of a round, and the losses on the way."""
 
     point: Array
     steps: Array
@@ -31,22 +31,27 @@ class Leg(NamedTuple):
         return self.losses[self.steps]
 
 
-def climb(
-    landscape: Landscape, start: Array, basis: Array, size: Array, gain: Array, steps: Array
-) -> Leg:
+def minimise(
+    loss_function: LossFunction, start: Array, basis: Array, size: Array, gain: Array, steps: Array
+) -> Iterates:
     """Take at most `steps` steps, until less than about `gain` remains to be gained."""
     xp = namespace(start)
     longest = 2 * len(start) + 20
     moves = basis / xp.maximum(size, abs(start))[:, None] / _LONGEST_MOVE
     method = _with_scipy if xp is np else _with_optax
-    begun = Leg(start, xp.asarray(0), xp.full(longest + 1, xp.inf, start.dtype))
-    return method(landscape, begun, basis, moves, gain, xp.minimum(steps, longest))
+    begun = Iterates(start, xp.asarray(0), xp.full(longest + 1, xp.inf, start.dtype))
+    return method(loss_function, begun, basis, moves, gain, xp.minimum(steps, longest))
 
 
 def _with_scipy(
-    landscape: Landscape, leg: Leg, basis: Array, moves: Array, gain: Array, steps: Array
-) -> Leg:
-    first, losses = landscape.evaluate(leg.point), np.array(leg.losses)
+    loss_function: LossFunction,
+    iterates: Iterates,
+    basis: Array,
+    moves: Array,
+    gain: Array,
+    steps: Array,
+) -> Iterates:
+    first, losses = loss_function.evaluate(iterates.point), np.array(iterates.losses)
     here = last = np.zeros(len(basis)), float(first.value), first.gradient @ basis
     taken, losses[0] = 0, first.value
 
@@ -54,13 +59,13 @@ def _with_scipy(
         nonlocal last
         if np.array_equal(position, here[0]):
             return here[1:]
-        trial, move = landscape.evaluate(leg.point + basis @ position), position - here[0]
+        trial, move = loss_function.evaluate(iterates.point + basis @ position), position - here[0]
         value, gradient, promise = float(trial.value), trial.gradient @ basis, abs(here[2] @ move)
         # Near the optimum the values drown in rounding long before the slopes do.
         by_slopes = here[1] + (here[2] + gradient) @ move / 2
-        if abs(by_slopes - value) < landscape.rounding(trial.value):
+        if abs(by_slopes - value) < loss_function.rounding(trial.value):
             value = float(by_slopes)
-        elif not value < here[1] + 100 * promise:  # a cliff: ask for a tenth of the step
+        elif not value < here[1] + 100 * promise:  # far too long: ask for a tenth of the step
             value, gradient = here[1] + 4 * promise, -9 * here[2]
         last = position.copy(), value, gradient
         return value, gradient
@@ -69,7 +74,7 @@ def _with_scipy(
         nonlocal here, taken
         here, taken = last, taken + 1
         losses[taken] = here[1]
-        landscape.report(here[1])
+        loss_function.report(here[1])
 
     if steps > 0 and np.isfinite(first.value):
         box = 1 / np.abs(moves).max(0)
@@ -82,11 +87,11 @@ def _with_scipy(
             callback=accept,
             options=limits,
         )
-    return Leg(leg.point + basis @ here[0], np.asarray(taken), losses)
+    return Iterates(iterates.point + basis @ here[0], np.asarray(taken), losses)
 
 
-class _Iterate(NamedTuple):
-    leg: Leg  # with the position in place of the point
+class _LbfgsState(NamedTuple):
+    iterates: Iterates  # with the position in place of the point
     gradient: Array
     direction: Array
     memory: optax.OptState
@@ -94,17 +99,22 @@ class _Iterate(NamedTuple):
 
 
 def _with_optax(
-    landscape: Landscape, leg: Leg, basis: Array, moves: Array, gain: Array, steps: Array
-) -> Leg:
+    loss_function: LossFunction,
+    iterates: Iterates,
+    basis: Array,
+    moves: Array,
+    gain: Array,
+    steps: Array,
+) -> Iterates:
     """The first step has length zero, so that the program holds the gradient only once."""
-    lbfgs, zeros = optax.scale_by_lbfgs(_MEMORY), jnp.zeros_like(leg.point)
+    lbfgs, zeros = optax.scale_by_lbfgs(_MEMORY), jnp.zeros_like(iterates.point)
     empty = jax.tree.map(
         lambda leaf: leaf.astype(zeros.dtype) if leaf.ndim else leaf, lbfgs.init(zeros)
     )
 
-    def step(state: _Iterate) -> _Iterate:
-        (position, taken, losses), value = state.leg, state.leg.value
-        slack = landscape.rounding(value)
+    def step(state: _LbfgsState) -> _LbfgsState:
+        (position, taken, losses), value = state.iterates, state.iterates.value
+        slack = loss_function.rounding(value)
         line = optax.scale_by_backtracking_linesearch(
             15, decrease_factor=0.3, atol=slack, store_grad=True
         )
@@ -112,7 +122,7 @@ def _with_optax(
             *(state.direction, line.init(zeros), position),
             value=value,
             grad=state.gradient,
-            value_fn=lambda position: landscape.loss_in_jax(leg.point + basis @ position),
+            value_fn=lambda position: loss_function.loss_in_jax(iterates.point + basis @ position),
         )
         gradient, position = optax.tree.get(found, "grad"), position + move
         convex = (gradient - state.gradient) @ move > 0
@@ -121,10 +131,14 @@ def _with_optax(
         going = (taken + 1 < steps) & (-gradient @ direction / 2 > gain)
         direction /= jnp.maximum(1, jnp.max(jnp.abs(moves @ direction)))
         losses = jnp.asarray(losses).at[taken + 1].set(optax.tree.get(found, "value"))
-        moved = _Iterate(Leg(position, taken + 1, losses), gradient, direction, memory, going)
+        moved = _LbfgsState(
+            Iterates(position, taken + 1, losses), gradient, direction, memory, going
+        )
         stuck = state._replace(going=jnp.bool_(False))
         return choose(optax.tree.get(found, "decrease_error") <= slack, moved, stuck)
 
-    begun = _Iterate(Leg(zeros, leg.steps - 1, leg.losses), zeros, zeros, empty, jnp.bool_(True))
-    position, taken, losses = while_loop(lambda state: state.going, step, begun).leg
-    return Leg(leg.point + basis @ position, jnp.maximum(taken, 0), losses)
+    begun = _LbfgsState(
+        Iterates(zeros, iterates.steps - 1, iterates.losses), zeros, zeros, empty, jnp.bool_(True)
+    )
+    position, taken, losses = while_loop(lambda state: state.going, step, begun).iterates
+    return Iterates(iterates.point + basis @ position, jnp.maximum(taken, 0), losses)

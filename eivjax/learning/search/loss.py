@@ -27,7 +27,7 @@ class Evaluation(NamedTuple):
         return cls(loss, gradient, gradient, zeros, zeros, -loss)
 
 
-class Landscape(NamedTuple):
+class LossFunction(NamedTuple):
     """A loss to be minimised."""
 
     evaluate: Callable[[Array], Evaluation]
@@ -66,7 +66,7 @@ class Layout(NamedTuple):
         return namespace(point).where(pivots > 0, pivots, 1)
 
 
-class Outset(NamedTuple):
+class InitialGuess(NamedTuple):
     """Where a search begins."""
 
     point: Array
@@ -74,7 +74,7 @@ class Outset(NamedTuple):
     widths: Array  # a guess at each one's standard error
 
     @classmethod
-    def at(cls, point: Array, landscape: Landscape) -> "Outset":
+    def at(cls, point: Array, loss_function: LossFunction) -> "InitialGuess":
         """For coordinates of about unit size."""
         size = namespace(point).ones_like(point)
-        return cls(point, size, size / landscape.samples**0.5)
+        return cls(point, size, size / loss_function.samples**0.5)
