@@ -20,12 +20,13 @@ Every name is in the `eivjax` namespace. Models and results are immutable pytree
 `python docs/build_api.py` writes this page from the docstrings."""
 TOPICS = {
     "Models": "StateSpace DifferenceEquation ContinuousStateSpace Noise Weights Gaussian as_system",
-    "Sensor terms": "Offset Drift Coloured",
+    "Sensor terms": "Offset Drift Coloured Cycle",
     "Estimation": "filter smooth log_likelihood sample Estimate steady_state SteadyState",
+    "Prediction": "predict forecast Prediction",
     "Live data": "start step FilterState",
     "Simulation": "simulate Simulation",
     "Time stamps": "align discretize",
-    "Learning": "fit_noise fit positive Fit identifiability",
+    "Learning": "fit_noise fit positive bounded Fit identifiability",
     "Identification": "identify Identification",
     "Diagnostics": "diagnose diagnostics.Diagnosis fault_scores diagnostics.FaultScores",
     "Plots": " ".join(f"plot.{name}" for name in eivjax.plot.__all__),

@@ -8,20 +8,22 @@ from eivjax.diagnostics import diagnose, fault_scores
 from eivjax.estimation import filter, log_likelihood, smooth, steady_state
 from eivjax.identification import Identification, identify
 from eivjax.interop import as_system
-from eivjax.learning import Fit, fit, fit_noise, identifiability, positive
+from eivjax.learning import Fit, bounded, fit, fit_noise, identifiability, positive
 from eivjax.live import start, step
 from eivjax.model.noise import Gaussian, Noise, Weights
 from eivjax.model.results import Estimate, FilterState, Simulation, SteadyState
 from eivjax.model.systems import ContinuousStateSpace, DifferenceEquation, StateSpace
-from eivjax.model.terms import Coloured, Drift, Offset
+from eivjax.model.terms import Coloured, Cycle, Drift, Offset
 from eivjax.model.warning import DataWarning
 from eivjax.numerics.riccati import solve_care, solve_dare
+from eivjax.prediction import Prediction, forecast, predict
 from eivjax.sensors.draws import sample
 from eivjax.simulation import simulate
 
 __all__ = [
     "Coloured",
     "ContinuousStateSpace",
+    "Cycle",
     "DataWarning",
     "DifferenceEquation",
     "Drift",
@@ -32,23 +34,27 @@ __all__ = [
     "Identification",
     "Noise",
     "Offset",
+    "Prediction",
     "Simulation",
     "StateSpace",
     "SteadyState",
     "Weights",
     "align",
     "as_system",
+    "bounded",
     "diagnose",
     "discretize",
     "fault_scores",
     "filter",
     "fit",
     "fit_noise",
+    "forecast",
     "identifiability",
     "identify",
     "log_likelihood",
     "plot",
     "positive",
+    "predict",
     "sample",
     "simulate",
     "smooth",

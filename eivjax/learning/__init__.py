@@ -5,8 +5,8 @@
 """
 
 from eivjax.learning.fits import fit, fit_noise
-from eivjax.learning.parameters import positive
+from eivjax.learning.parameters import bounded, positive
 from eivjax.learning.planning import identifiability
 from eivjax.learning.result import Fit
 
-__all__ = ["Fit", "fit", "fit_noise", "identifiability", "positive"]
+__all__ = ["Fit", "bounded", "fit", "fit_noise", "identifiability", "positive"]

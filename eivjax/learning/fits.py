@@ -70,8 +70,8 @@ def fit_noise(
         output: The same for the output noise.
         cross: The same for the cross-covariance; None is zero.
         disturbance: The same for the disturbance; None is no disturbance.
-        input_terms, output_terms, true_input: Lists of `Offset`, `Drift` and `Coloured`, as in
-            `Noise`. Each value that a term leaves as None is learned. `"auto"` chooses the terms;
+        input_terms, output_terms, true_input: Lists of terms, as in `Noise`.
+            Each value that a term leaves as None is learned. `"auto"` chooses the terms;
             that, and a `Coloured` with no order, need a plain call.
         robust: Whether to find the outliers of both signals, and leave them out.
         initial, t, hold, method: As in `filter`. With a list of records, `t` is a list too.
@@ -169,7 +169,8 @@ def fit(
         build: A function, written in JAX, from `params` to `(system, noise)` or
             `(system, noise, initial)`. The noise may have terms, with all their values given.
         params: The starting values, as any pytree. Wrap those that must stay above zero in
-            `positive`. A start of the right magnitude also sets the scale of the search.
+            `positive`, and those with limits in `bounded`. A start of the right magnitude also sets
+            the scale of the search.
         u, y: The records, as in `fit_noise`.
         objective: `"likelihood"` to maximise it, or `"cost"` to minimise `Estimate.cost`.
         initial: The start, if `build` returns none.

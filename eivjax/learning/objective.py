@@ -7,7 +7,7 @@ so every fit of the same sizes shares their compiled program. The chain rule doe
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NoReturn
+from typing import NamedTuple, NoReturn
 
 import jax
 import numpy as np
@@ -38,6 +38,15 @@ from eivjax.numerics.compilation import frugal_jit, is_plain_call
 from eivjax.sensors.augmentation import Augmentation
 
 
+class Linearisation(NamedTuple):
+    """The user's model and the larger one at some entries, with a column of slopes for each."""
+
+    model: Model
+    larger: Model
+    larger_slopes: Array
+    model_slopes: Array | None
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Objective:
@@ -65,10 +74,25 @@ class Objective:
     def model(self, entries: Array) -> Model:
         """The user's model, with its white noise in full."""
         if self.parameters.needs_jax and namespace(entries) is np:
-            model = to_host(self._linearised(entries)[0])
+            model = to_host(self._linearised(entries).model)
         else:
             model = self.parameters.model(entries)
         return model.in_full()._replace(initial=model.initial)
+
+    def model_slopes(self, entries: Array) -> Model:
+        """The derivatives of the user's model, with a last axis for the entries."""
+        if self.parameters.needs_jax and namespace(entries) is np and is_plain_call(self):
+            slopes = to_host(self._linearised(entries).model_slopes)
+        else:
+            slopes = jacobian(
+                lambda own: as_vector(_described(self.parameters.model(own))), entries
+            )
+        leaves, structure = jax.tree.flatten(_described(self.model(entries)))
+        parts = namespace(slopes).split(slopes, np.cumsum([leaf.size for leaf in leaves])[:-1])
+        pairs = zip(leaves, parts, strict=True)
+        return jax.tree.unflatten(
+            structure, [part.reshape(*leaf.shape, len(entries)) for leaf, part in pairs]
+        )
 
     def larger(self, model: Model) -> Model:
         """The model for the estimators: with no terms left, and in full."""
@@ -156,7 +180,8 @@ class Objective:
     def _score(self, entries: Array, data: Records) -> tuple[Array, Array, Array, Array, Array]:
         """The log-likelihood, the cost, whether they are valid, and their slopes by the entries."""
         fetch = to_host if namespace(entries) is np else lambda tree: tree
-        _, model, derivative = fetch(self._linearised(entries))
+        linearised = fetch(self._linearised(entries))
+        model, derivative = linearised.larger, linearised.larger_slopes
         score = fetch(score_gradients(self.problem(model, data), self.options))
         finite = namespace(entries).isfinite(self._varied(model))  # an unknown start has no slope
         of_log_likelihood, of_cost = (
@@ -166,13 +191,14 @@ class Objective:
         return score.log_likelihood, score.cost, score.ok, of_log_likelihood, of_cost
 
     @functools.cached_property
-    def _linearised(self) -> Callable[[Array], tuple[Model, Model, Array]]:
-        """The user's model, the larger one, and the derivative of that by the entries.
+    def _linearised(self) -> Callable[[Array], Linearisation]:
+        """The models and their derivatives, as a function of the entries.
 
         A function that needs JAX is compiled for this one fit, and never used in another.
         """
 
         build, k = self.parameters.model, self.parameters.linear
+        compiled = self.parameters.needs_jax and is_plain_call(self)
 
         def slopes(entries: Array, columns: slice) -> Array:
             return jacobian(lambda own: self._varied(self.larger(build(own))), entries, columns)
@@ -181,15 +207,17 @@ class Objective:
         def constant_slopes() -> Array:
             return slopes(self.parameters.entries(self.parameters.first_points[0]), slice(k))
 
-        def linearised(entries: Array) -> tuple[Model, Model, Array]:
+        def linearised(entries: Array) -> Linearisation:
             if k and namespace(entries) is np:
                 rest = [slopes(entries, slice(k, None))] if k < len(entries) else []
                 derivative: Array = np.hstack([constant_slopes(), *rest])
             else:
                 derivative = slopes(entries, slice(None))
-            return (model := build(entries)), self.larger(model), derivative
+            model, own = build(entries), None
+            if compiled:  # in the same program, which spares compiling a second one at the end
+                own = jacobian(lambda entries: as_vector(_described(build(entries))), entries)
+            return Linearisation(model, self.larger(model), derivative, own)
 
-        compiled = self.parameters.needs_jax and is_plain_call(self)
         return frugal_jit()(linearised) if compiled else linearised
 
     def _varied(self, parts: tuple) -> Array:
@@ -197,3 +225,9 @@ class Objective:
         varied = Model._fields if self.augmentation.places else self.parameters.varied
         chosen = [part for name, part in zip(Model._fields, parts, strict=True) if name in varied]
         return as_vector([part for part in chosen if not isinstance(part, FilterState)])
+
+
+def _described(model: Model) -> Model:
+    """The model as a `Fit` holds it, less the state of an earlier filter, which is never fitted."""
+    prior = model.initial if isinstance(model.initial, Gaussian) else None
+    return model.in_full()._replace(initial=prior)

@@ -20,12 +20,14 @@ from eivjax.learning.backend import (
 )
 from eivjax.learning.objective import Objective
 from eivjax.learning.parameters import NoiseParameters, TreeParameters
+from eivjax.learning.report.deviations import deviations
 from eivjax.learning.report.profile import profile
 from eivjax.learning.report.verdict import Status, judge
 from eivjax.learning.result import Fit
 from eivjax.learning.search import Landscape, Optimum, Outset, maximise
 from eivjax.learning.search.descent import descend
 from eivjax.learning.search.start import best_outset
+from eivjax.model.noise import Gaussian
 from eivjax.model.results import FilterState
 from eivjax.numerics.compilation import is_plain_call, is_traced
 
@@ -138,14 +140,18 @@ def assemble(objective: Objective, solution: Solution) -> Fit:
         fields: dict = {"history": optimum.history, "steps": optimum.steps.astype(np.int32)}
         if isinstance(parameters, NoiseParameters):
             fields |= {"noise": model.noise, "stderr": parameters.shaped_like_noise(verdict.errors)}
+            prior = model.initial if isinstance(model.initial, Gaussian) else None
+            fields["_given"] = model.system, prior
         else:
             fields |= model._asdict()
+        fields["_deviations"] = deviations(solution.objective, verdict)
         if isinstance(parameters, TreeParameters):
             unflatten = parameters.outline.unflatten
             fields |= {"params": unflatten(values), "stderr": unflatten(verdict.errors)}
         fit = Fit.of(
             *(verdict._replace(values=values), parameters.names, log_likelihood),
             objective=objective.criterion,
+            _hold=objective.options.hold,
             **fields,
         )
         fit = jax.device_put(with_dtype(to_host(fit), objective.records.y.dtype))

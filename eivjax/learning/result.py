@@ -1,21 +1,27 @@
 """What a fit returns."""
 
 from collections.abc import Callable, Sequence
-from typing import Self
+from typing import Literal, Self, TypeAlias
 
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from eivjax import prediction
 from eivjax.learning.backend import Array, namespace
+from eivjax.learning.bands import FittedModel
 from eivjax.learning.parameters.tree import PyTree
 from eivjax.learning.report import summary
 from eivjax.learning.report.verdict import Flat, Status, Verdict
 from eivjax.model.noise import Gaussian, Noise
-from eivjax.model.results import FilterState
+from eivjax.model.results import Estimate, FilterState
 from eivjax.model.struct import Struct
 from eivjax.model.systems import System
+from eivjax.model.warning import warn
 from eivjax.numerics.compilation import is_traced
+from eivjax.prediction import Prediction
+
+Start: TypeAlias = Gaussian | FilterState | Literal["fitted"] | None
 
 
 class Fit(Struct):
@@ -54,11 +60,13 @@ class Fit(Struct):
     # `(system, noise, initial or None)` with a leading axis k: k independent changes of the fitted
     # values, each of one standard deviation. None in a fit that an earlier release stored.
     _deviations: tuple[System, Noise, Gaussian | None] | None
+    _given: tuple[System, Gaussian | None] | None  # the system and the prior of `fit_noise`
     names: tuple[str, ...]
     objective: str
     _biased: bool
+    _hold: str | None
 
-    _static = ("names", "objective", "_biased")
+    _static = ("names", "objective", "_biased", "_hold")
 
     @property
     def titles(self) -> tuple[str, ...]:
@@ -82,7 +90,7 @@ class Fit(Struct):
 
     @property
     def on_boundary(self) -> Array:
-        """Which of them are zero, or lie in a row that makes the noise covariance singular."""
+        """Which of them are zero or at a limit, or in a row that makes a covariance singular."""
         return self._verdict.at_zero | self._verdict.singular
 
     @property
@@ -121,6 +129,113 @@ class Fit(Struct):
         figures = {"log-likelihood": fit.log_likelihood, "AIC": fit.aic, "BIC": fit.bic}
         notes = [*vars(self).get("_notes", ()), *[summary.BIASED] * self._biased]
         return summary.of_fit(fit._verdict, self.titles, figures, notes)
+
+    def filter(
+        self,
+        u: ArrayLike | None,
+        y: ArrayLike,
+        *,
+        initial: Start = "fitted",
+        t: ArrayLike | None = None,
+        hold: str | None = None,
+        lag: int = 0,
+        steady: bool = False,
+        covariances: bool = True,
+        method: str = "auto",
+        robust: bool = False,
+    ) -> Estimate:
+        """`filter` with the fitted model. The covariances include the uncertainty of the fit.
+
+        After `identify`, a signal's constant level counts as part of the true signal.
+
+        Args:
+            initial: By default the `Gaussian` prior that the fit had, if any. Pass None for a
+                record that starts elsewhere.
+            hold: By default the one that the fit had.
+            u, y, t, lag, steady, covariances, method, robust: As in the function.
+        """
+        options = {"lag": lag, "steady": steady, "covariances": covariances, "method": method}
+        return self._fitted("filter", initial, hold).estimate("filter", u, y, t, robust, **options)
+
+    def smooth(
+        self,
+        u: ArrayLike | None,
+        y: ArrayLike,
+        *,
+        initial: Start = "fitted",
+        t: ArrayLike | None = None,
+        hold: str | None = None,
+        steady: bool = False,
+        covariances: bool = True,
+        method: str = "auto",
+        robust: bool = False,
+    ) -> Estimate:
+        """`smooth` with the fitted model, as `Fit.filter` is `filter`."""
+        options = {"steady": steady, "covariances": covariances, "method": method}
+        return self._fitted("smooth", initial, hold).estimate("smooth", u, y, t, robust, **options)
+
+    def predict(
+        self,
+        u: ArrayLike | None,
+        y: ArrayLike,
+        horizon: int | None = 1,
+        *,
+        initial: Start = "fitted",
+        t: ArrayLike | None = None,
+        hold: str | None = None,
+    ) -> Prediction:
+        """`predict` with the fitted model, as `Fit.filter` is `filter`."""
+        fitted = self._fitted("predict", initial, hold)
+        return fitted.prediction(prediction.predict, u, y, horizon, t=t)
+
+    def forecast(
+        self,
+        u: ArrayLike | None,
+        y: ArrayLike,
+        future: ArrayLike,
+        *,
+        initial: Start = "fitted",
+        t: ArrayLike | None = None,
+        t_future: ArrayLike | None = None,
+        hold: str | None = None,
+    ) -> Prediction:
+        """`forecast` with the fitted model, as `Fit.filter` is `filter`."""
+        fitted = self._fitted("forecast", initial, hold)
+        return fitted.prediction(prediction.forecast, u, y, future, t=t, t_future=t_future)
+
+    def _fitted(self, verb: str, initial: Start, hold: str | None) -> FittedModel:
+        """The model for one of those four methods, once it is known to suit them."""
+        if self._deviations is None:
+            named = "system" if self.system is None else "fit.system"
+            raise ValueError(
+                "This fit was stored by an earlier release, which did not keep what its bands "
+                f"need. Fit the record again, or call eivjax.{verb}({named}, fit.noise, u, y), "
+                "which takes the fitted values as exact."
+            )
+        if np.ndim(self.converged):
+            raise ValueError(
+                f"This Fit holds {np.size(self.converged)} fits, but {verb} takes one. Call it "
+                f"under jax.vmap, as in jax.vmap(lambda fit, u, y: fit.{verb}(u, y))(fit, u, y), "
+                "or pick one with jax.tree.map(lambda field: field[i], fit)."
+            )
+        if not is_traced(self.converged) and not (
+            self.converged.item() and self.identifiable.item()
+        ):
+            warn(
+                f"The fit {'is not identifiable' if self.converged else 'has not converged'}, so "
+                "these bands leave out some of its uncertainty and may be far too narrow. "
+                "summary() says why."
+            )
+        system, prior = self._given or (self.system, self.initial)
+        assert system is not None
+        changes = self._deviations
+        if isinstance(initial, str) and initial == "fitted":
+            initial = prior if isinstance(prior, Gaussian) else None
+        elif initial is not prior:
+            changes = changes[0], changes[1], None
+        hold = hold or self._hold or "zero"
+        has_levels = type(self) is not Fit  # `identify` cannot tell a level from an offset
+        return FittedModel(system, self.noise, initial, changes, hold, has_levels)  # type: ignore[arg-type]
 
     def profile(self, name: str, values: ArrayLike | None = None) -> tuple[np.ndarray, np.ndarray]:
         """The objective against one free entry, maximised over the others.

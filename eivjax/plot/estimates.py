@@ -9,7 +9,7 @@ from scipy.special import ndtri
 from eivjax.model.columns import index_of, names_of
 from eivjax.model.records import as_signal
 from eivjax.model.results import Estimate, Simulation
-from eivjax.plot.layout import DOTS, channel_names, channels_of, finish, panels, time_axis
+from eivjax.plot.layout import DOTS, channel_names, channels_of, finish, isolated, panels, time_axis
 from eivjax.tables.names import Expected, matched_columns
 from eivjax.tables.reading import require_same_index
 
@@ -73,7 +73,7 @@ def signals(
         if (values := getattr(truth, signal, None)) is not None:
             ax.plot(time, np.asarray(values)[drawn, channel], "k", linewidth=0.7, label="true")
         mean, std = (part[drawn] for part in _determined(estimate, signal, channel))
-        ax.plot(time, mean, label="estimated", marker=".", markevery=_isolated(mean))
+        ax.plot(time, mean, label="estimated", marker=".", markevery=isolated(mean))
         if not np.isnan(std).all():
             half, color = ndtri(0.5 + level / 2) * std, ax.lines[-1].get_color()
             band = {"color": color, "alpha": 0.25, "linewidth": 0}
@@ -108,12 +108,6 @@ def _determined(estimate: Estimate, signal: str, channel: int) -> tuple[np.ndarr
     if estimate.innovations is None:  # continuous white noise is infinite on known signals too
         unknown &= signal == "x" or np.isinf(np.asarray(estimate.x_cov)).any(axis=(1, 2))
     return np.where(unknown, np.nan, mean), std
-
-
-def _isolated(values: np.ndarray) -> np.ndarray:
-    """The points with no neighbour, which a line would not show."""
-    missing = np.pad(np.isnan(values), 1, constant_values=True)
-    return missing[:-2] & ~missing[1:-1] & missing[2:]
 
 
 def _draw_measured(ax: Any, time: np.ndarray, values: np.ndarray, rejected: np.ndarray) -> None:

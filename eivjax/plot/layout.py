@@ -11,14 +11,17 @@ from eivjax.continuous.stamps import as_stamps, first_entry, has_zone, is_calend
 from eivjax.diagnostics import FaultScores
 from eivjax.model.labels import Labels
 from eivjax.model.results import Estimate
+from eivjax.prediction import Prediction
 from eivjax.tables.dates import dated_index
+
+Drawable = Estimate | FaultScores | Prediction
 
 DOTS = {"linestyle": "none", "marker": ".", "markersize": 4}
 LIMIT = {"color": "C3", "linestyle": "--", "linewidth": 0.8}
 Z95 = ndtri(0.975)
 
 
-def channels_of(result: Estimate | FaultScores, show: Sequence[str]) -> list[tuple[str, int]]:
+def channels_of(result: Drawable, show: Sequence[str]) -> list[tuple[str, int]]:
     """The signal and column of each panel."""
     if result.y.ndim != 2:
         raise ValueError(
@@ -41,7 +44,7 @@ def channel_names(labels: Labels, channels: list[tuple[str, int]]) -> list[str]:
     return [labels.name(signal[0], i) + signal[1:].replace("_", " ") for signal, i in channels]
 
 
-def time_axis(t: Any, result: Estimate | FaultScores) -> tuple[np.ndarray, str]:
+def time_axis(t: Any, result: Drawable) -> tuple[np.ndarray, str]:
     """The position of each sample, and the name of the axis."""
     if t is None and (t := dated_index(result.labels.time)) is None:
         t = None if getattr(result.labels.time, "nlevels", 1) > 1 else result.labels.time
@@ -59,6 +62,12 @@ def time_axis(t: Any, result: Estimate | FaultScores) -> tuple[np.ndarray, str]:
     return (
         (time / np.timedelta64(1, "s"), f"{name} (s)") if time.dtype.kind == "m" else (time, name)
     )
+
+
+def isolated(values: np.ndarray) -> np.ndarray:
+    """The points with no neighbour, which a line would not show."""
+    missing = np.pad(np.isnan(values), 1, constant_values=True)
+    return missing[:-2] & ~missing[1:-1] & missing[2:]
 
 
 def panels(

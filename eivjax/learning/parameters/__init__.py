@@ -2,6 +2,14 @@
 
 from eivjax.learning.parameters.base import Model, Parametrisation
 from eivjax.learning.parameters.noise import NoiseParameters
-from eivjax.learning.parameters.tree import Positive, TreeParameters, positive
+from eivjax.learning.parameters.tree import Positive, TreeParameters, bounded, positive
 
-__all__ = ["Model", "NoiseParameters", "Parametrisation", "Positive", "TreeParameters", "positive"]
+__all__ = [
+    "Model",
+    "NoiseParameters",
+    "Parametrisation",
+    "Positive",
+    "TreeParameters",
+    "bounded",
+    "positive",
+]

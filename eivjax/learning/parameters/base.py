@@ -65,6 +65,15 @@ class Parametrisation(abc.ABC):
         """Which entries cannot fall below zero."""
 
     @property
+    def is_limited(self) -> np.ndarray:
+        """Which entries have a limit that their coordinate approaches, and never reaches."""
+        return np.zeros(len(self.names), bool)
+
+    def towards_limit(self, point: Array) -> Array:
+        """For those entries, the sign of the change of coordinate towards the nearest limit."""
+        return -np.ones(len(self.names))
+
+    @property
     def varied(self) -> tuple[str, ...]:
         """The parts of the model that the entries change."""
         return Model._fields

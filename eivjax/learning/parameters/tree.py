@@ -52,6 +52,60 @@ def positive(value: ArrayLike) -> Positive:
     return Positive(value if isinstance(value, int | float) else array)
 
 
+class Bounded(Struct):
+    """A starting value that `bounded` has marked, with a limit on each side for every entry."""
+
+    value: ArrayLike
+    low: tuple[float, ...]
+    high: tuple[float, ...]
+
+    _static = ("low", "high")
+
+    def __repr__(self) -> str:
+        low, high = (own[0] if len(set(own)) == 1 else list(own) for own in (self.low, self.high))
+        return f"Bounded(value={self.value}, low={low}, high={high})"
+
+
+def bounded(value: ArrayLike, low: ArrayLike, high: ArrayLike) -> Bounded:
+    """Mark a starting value in the `params` of `fit` as one that must stay between two limits.
+
+    The search then runs on its logit, or on a logarithm if one limit is infinite. `build` and the
+    result see the plain value. An estimate at a limit is `on_boundary`, and has no standard error.
+
+    Args:
+        value: A number strictly between the limits, or an array of them.
+        low, high: The limits: numbers, or one for each entry. They cannot be traced.
+
+    Returns:
+        The marked value, to be placed anywhere in `params`.
+
+    Example:
+        >>> import eivjax as eiv
+        >>> {"efficiency": eiv.bounded(0.9, 0, 1)}
+        {'efficiency': Bounded(value=0.9, low=0.0, high=1.0)}
+    """
+    array, limits = as_numbers("value", value), []
+    for name, limit in (("low", low), ("high", high)):
+        if (known := concrete(as_numbers(name, limit))) is None:
+            raise TypeError(f"{name} is traced, but a limit must be a plain number or NumPy array.")
+        if known.shape not in ((), array.shape):
+            raise ValueError(
+                f"{name} has shape {known.shape}, but value has {array.shape}. Give one limit for "
+                "all entries, or one for each."
+            )
+        limits.append(np.broadcast_to(known.astype(float), array.shape))
+    if not (limits[0] < limits[1]).all():
+        raise ValueError(f"low is {low!r} and high is {high!r}, but low must be less than high.")
+    values = concrete(array)
+    if values is not None and not ((limits[0] < values) & (values < limits[1])).all():
+        raise ValueError(
+            f"value is {value!r}, but a bounded parameter must start strictly between its limits, "
+            f"{low!r} and {high!r}."
+        )
+    lows, highs = (tuple(limit.ravel().tolist()) for limit in limits)
+    return Bounded(value if isinstance(value, int | float) else array, lows, highs)
+
+
 @dataclasses.dataclass(frozen=True)
 class Outline:
     """The structure of the parameters, without their values."""
@@ -59,7 +113,8 @@ class Outline:
     structure: jax.tree_util.PyTreeDef
     shapes: tuple[tuple[int, ...], ...]
     names: tuple[str, ...]
-    is_positive: tuple[bool, ...]
+    low: tuple[float, ...]  # the limits of each entry, which may be infinite
+    high: tuple[float, ...]
 
     def unflatten(self, values: Array) -> PyTree:
         """The user's pytree, from one number for each name."""
@@ -71,24 +126,27 @@ class Outline:
 
 def flatten(params: PyTree) -> tuple[Outline, Array]:
     """The structure of the parameters, and their starting values as one vector."""
-    found, structure = jax.tree.flatten_with_path(params, is_leaf=lambda x: isinstance(x, Positive))
-    names, is_positive, arrays = [], [], []
+    marks = Positive | Bounded
+    found, structure = jax.tree.flatten_with_path(params, is_leaf=lambda x: isinstance(x, marks))
+    names, arrays, low, high = [], [], list[float](), list[float]()
     for path, leaf in found:
         name = jax.tree_util.keystr(path, simple=True, separator=".") or "params"
         name = f"params{jax.tree_util.keystr(path)}" if name[0].isdigit() else name
-        array = as_numbers(
-            f"The parameter {name}", leaf.value if isinstance(leaf, Positive) else leaf
-        )
+        array = as_numbers(f"The parameter {name}", leaf.value if isinstance(leaf, marks) else leaf)
         if concrete(array) is not None and not np.isfinite(array).all():
             raise ValueError(f"The parameter {name} is {array}, but must start at a finite value.")
         indices = [",".join(map(str, index)) for index in np.ndindex(array.shape)]
         names += [f"{name}[{index}]" if index else name for index in indices]
-        is_positive += [isinstance(leaf, Positive)] * array.size
+        if isinstance(leaf, Bounded):
+            low, high = [*low, *leaf.low], [*high, *leaf.high]
+        else:
+            low += [0 if isinstance(leaf, Positive) else -np.inf] * array.size
+            high += [np.inf] * array.size
         arrays.append(array)
     if not names:
         raise ValueError("params is empty, so there is nothing to learn. Give starting values.")
     shapes = tuple(array.shape for array in arrays)
-    return Outline(structure, shapes, tuple(names), tuple(is_positive)), as_vector(arrays)
+    return Outline(structure, shapes, tuple(names), tuple(low), tuple(high)), as_vector(arrays)
 
 
 @jax.tree_util.register_dataclass
@@ -110,11 +168,35 @@ class TreeParameters(Parametrisation):
 
     @property
     def units(self) -> Array:
-        return namespace(self.start).abs(self.start) + (self.start == 0)
+        xp, (low, high), (has_low, has_high) = namespace(self.start), self._limits, self._limited
+        size = xp.where(has_low & has_high, high - low, xp.abs(self.start - self._anchor))
+        return (size + (size == 0)).astype(self.start.dtype)
+
+    @property
+    def is_limited(self) -> np.ndarray:
+        return self._limited[0] | self._limited[1]
+
+    @property
+    def _limited(self) -> np.ndarray:
+        """Which entries have a lower limit, and which an upper one."""
+        return np.isfinite([self.outline.low, self.outline.high])
+
+    @property
+    def _limits(self) -> np.ndarray:
+        """The lower and the upper limits, with zero where there is none."""
+        return np.where(self._limited, [self.outline.low, self.outline.high], 0)
+
+    @property
+    def _anchor(self) -> np.ndarray:
+        """The limit from which each entry is measured: its lower one if it has both."""
+        return np.where(self._limited[0], *self._limits)
+
+    def towards_limit(self, point: Array) -> Array:
+        return namespace(point).where(self._limited.all(0) & (point > 0), 1, -1)
 
     @property
     def nonnegative(self) -> np.ndarray:
-        return np.array(self.outline.is_positive)
+        return np.array(self.outline.low) >= 0
 
     @property
     def varied(self) -> tuple[str, ...]:
@@ -123,15 +205,23 @@ class TreeParameters(Parametrisation):
     @property
     def first_points(self) -> Array:
         """The point that gives the starting values."""
-        return (namespace(self.start).sign(self.start) * ~self.nonnegative)[None].astype(float)
+        xp, between = namespace(self.start), self._limited.all(0)
+        share = xp.where(between, (self.start - self._anchor) / self.units, 0.5)
+        point = xp.where(self.is_limited, xp.log(share / (1 - share)), xp.sign(self.start))
+        return point[None].astype(float)
 
     def outline_model(self) -> Model:
         return jax.eval_shape(self.build, self.start)
 
     def entries(self, point: Array) -> Array:
-        """Positive parameters are searched by their logarithm."""
-        xp = namespace(point)
-        return xp.where(self.nonnegative, xp.exp(point * self.nonnegative), point)
+        """The coordinate is the logarithm of the distance from one limit, or a logit for two."""
+        xp, (has_low, has_high) = namespace(point, self.start), self._limited
+        distance = xp.where(
+            has_low & has_high,
+            (1 + xp.tanh(point / 2)) / 2,
+            xp.exp(point * (has_low ^ has_high)) * np.where(has_low, 1, -1),
+        )
+        return xp.where(self.is_limited, self._anchor / self.units + distance, point)
 
     def model(self, entries: Array) -> Model:
         model = self.build((entries * self.units).astype(self.start.dtype))

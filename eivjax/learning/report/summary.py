@@ -22,7 +22,8 @@ _REASONS = {
     Status.OUT_OF_STEPS: "Not converged: the steps ran out{gap}. Raise max_steps, or with your own "
     "optimizer change its learning rate.",
     Status.STALLED: "Not converged: no step improves the objective{gap}. Use float64, or start "
-    "elsewhere; in fit, mark parameters that must stay above zero with positive.",
+    "elsewhere; in fit, mark parameters that must stay above zero with positive, and "
+    "those that have limits with bounded.",
     Status.UNBOUNDED: "Not converged: the likelihood is unbounded. It grows without limit as the "
     "noise becomes singular in {collapsed}, because the model predicts some combination of the "
     "outputs exactly. Drop channels that repeat others, or fix that variance above zero.",
@@ -102,8 +103,8 @@ def _notes(verdict: Verdict, names: Sequence[str]) -> list[str]:
     notes = describe_flats(verdict.flat, names)
     if verdict.at_zero.any():
         notes.append(
-            f"On the boundary, at zero: {_listed(names, verdict.at_zero)}. No symmetric error bar "
-            "applies there; profile gives an upper limit."
+            f"On the boundary, at zero or at a limit: {_listed(names, verdict.at_zero)}. No "
+            "symmetric error bar applies there; profile gives a one-sided one."
         )
     if verdict.singular.any() and verdict.status != Status.UNBOUNDED:
         notes.append(

@@ -81,13 +81,14 @@ def judge(objective: Objective, landscape: Landscape, optimum: Optimum, lifted: 
     """The verdict on a fit. At the point `lifted`, every variance shows in the data."""
     if isinstance(objective.parameters, NoiseParameters):
         return _judge_noise(objective, objective.parameters, landscape, optimum, lifted)
-    # A logarithm never reaches its boundary. That shows as a Newton step which stays long
+    # A logarithm or a logit never reaches its limit. That shows as a Newton step which stays long
     # although there is nothing left to gain.
-    xp, positive = namespace(optimum), objective.parameters.nonnegative
-    gradient, widths = optimum.best.gradient, optimum.curvature.widths
-    fading, drift = positive & optimum.converged & (widths > 10), -gradient * widths**2
-    at_zero, runaway = fading & (drift < -0.1), fading & (drift > 0.1)
-    sinking = positive & ~optimum.converged & (gradient > 0.25) & (optimum.point < -7)
+    xp, limited = namespace(optimum), objective.parameters.is_limited
+    outwards = objective.parameters.towards_limit(optimum.point)
+    pull, widths = -outwards * optimum.best.gradient, optimum.curvature.widths
+    fading, drift = limited & optimum.converged & (widths > 10), pull * widths**2
+    at_zero, runaway = fading & (drift > 0.1), fading & (drift < -0.1)
+    sinking = limited & ~optimum.converged & (pull > 0.25) & (outwards * optimum.point > 7)
     root, flat = _spread(objective, optimum, at_zero)
     if objective.criterion == "cost":
         root = root @ _sandwich(objective, optimum)

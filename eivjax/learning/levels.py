@@ -1,0 +1,71 @@
+"""Estimates in which the constant part of a sensor's error counts as true signal.
+
+Logs alone cannot tell the level of a signal from an offset of its sensor. `identify` writes that
+level as a term of the sensor, and its user still expects the clean signal at the level of the log.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+
+from eivjax.estimation.program import Options, Problem
+from eivjax.model.noise import TERM_LISTS
+from eivjax.model.terms import Drift, Offset
+from eivjax.numerics.compilation import is_plain_call
+from eivjax.prediction import readings
+from eivjax.prediction.sampling import discrete_call, term_places
+from eivjax.sensors.arrays import Numbers, array_module, joined, padded
+from eivjax.sensors.augmentation import Augmentation
+
+
+def with_levels(problem: Problem, options: Options) -> dict[str, Numbers]:
+    """The signals of a discrete model's estimate, and their covariances if `options` asks."""
+    if problem.state is not None and problem.state.lag:
+        raise ValueError(
+            "initial holds rows that wait for later samples, and their levels are not kept. Resume "
+            "a filter with a lag through eivjax.filter(fit.system, fit.noise, ...), whose y_bias "
+            "holds the level."
+        )
+    xp = array_module(problem) if is_plain_call(problem) else jnp
+    call, layout = (
+        discrete_call(problem, "zero", xp),
+        Augmentation.of(problem.system, problem.noise),
+    )
+    levels, (from_state, from_input) = _levels(problem, layout), layout.true_input()
+    C, D, H = (M[..., -layout.m :, :] for M in (call.model.C, call.model.D, call.model.H))
+    u_bias, y_bias = (layout.sums(role) - levels[role] for role in TERM_LISTS[:2])
+
+    # Each signal is a probe, with its columns for the state, the input and the disturbance.
+    signals = {
+        "u": joined([from_state + levels["input_terms"], from_input], -1, np),
+        "y": joined([C - y_bias, D, H], -1, xp),
+        "x": np.eye(layout.n, layout.size),
+    }
+    signals |= {"u_bias": u_bias} if layout.sums("input_terms").any() else {}
+    signals |= {"y_bias": y_bias} if layout.sums("output_terms").any() else {}
+    width = signals["y"].shape[-1]
+    probes = [padded(M, (0, 0), (0, width - M.shape[-1]), xp) for M in signals.values()]
+    found = readings.estimate(call, options._replace(steady=False), joined(probes, -2, xp))
+
+    fields, first = {}, layout.measured
+    for name, probe in signals.items():
+        rows = slice(first, first := first + probe.shape[-2])
+        fields[name] = xp.asarray(found.y)[..., rows]
+        if options.covariances:
+            fields[f"{name}_cov"] = xp.asarray(found.y_cov)[..., rows, rows]
+    return fields
+
+
+def _levels(problem: Problem, layout: Augmentation) -> dict[str, np.ndarray]:
+    """For each list of terms, the matrix that takes the state to its constant part.
+
+    That of a ramp is its value at the first sample, so the matrix then varies in time.
+    """
+    levels = {role: np.zeros_like(layout.sums(role)) for role in TERM_LISTS}
+    samples = np.arange(problem.y.shape[-2])[:, None, None]
+    for role, channel, state, term in term_places(problem, layout):
+        value = np.zeros(layout.sums(role).shape)
+        value[channel, state] = isinstance(term, Offset | Drift)
+        if isinstance(term, Drift) and term.order == 2:  # the next state is the slope
+            value = value - samples * np.roll(value, 1, axis=1)
+        levels[role] = levels[role] + value
+    return levels

@@ -1,0 +1,148 @@
+"""Each reading, from the input up to its own sample and the readings up to `horizon` before it.
+
+The filter gives the state after sample `k - horizon`. The samples from there to `k` form a window
+in which only the input is measured, and which takes that state to the reading.
+
+An exact input would tell infinitely much of the state before its window. So the windows pass on
+the state less a share of its uncertainty, the covariance `reserve`, which each step puts back
+before it begins. That changes no result, and keeps the information finite.
+"""
+
+import functools
+from types import ModuleType
+
+import jax
+import numpy as np
+
+from eivjax.prediction import readings
+from eivjax.prediction.readings import DiscreteCall, Readings, gaps, may_be_true, shared_gaps
+from eivjax.prediction.windows import Windows, join, sliding, times
+from eivjax.sensors.arrays import Numbers, joined
+
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+def ahead(call: DiscreteCall, horizon: int) -> Readings:
+    """The readings of a whole record. Those of the first `horizon` rows rest on the input alone."""
+    length, xp = call.y.shape[-2], call.xp
+    head = readings.from_input_alone(call.first(min(horizon, length)))
+    if horizon >= length:
+        return head
+    rest = _after_windows(call, horizon)
+    batch = np.broadcast_shapes(head.ok.shape, rest.mean.shape[:-2])
+
+    def whole(name: str, rank: int) -> Numbers:
+        parts = getattr(head, name), getattr(rest, name)
+        return xp.concatenate([xp.broadcast_to(a, batch + a.shape[-rank:]) for a in parts], -rank)
+
+    return Readings(whole("mean", 2), whole("cov", 3), whole("undetermined", 2), head.ok & rest.ok)
+
+
+def _after_windows(call: DiscreteCall, horizon: int) -> Readings:
+    """The rows from `horizon` on."""
+    xp, watched, n = call.xp, call.watched, call.model.A.shape[-1]
+    reserve = _reserve(call)
+    to_state, to_reading = _steps(call, reserve)
+    window = last = to_reading.at(slice(horizon, None))
+    terms = xp.abs(last.b[1:])
+    if horizon > 1:
+        joining = functools.partial(join, watched=watched, xp=xp)
+        before = sliding(to_state.at(slice(1, -1)), horizon - 1, joining, xp)
+        window, terms = (
+            joining(before, last),
+            terms + times(xp.abs(last.F), xp.abs(before.b[1:]), xp),
+        )
+    # The effect of a missing input counts unless it is only the rounding of terms that cancel.
+    undetermined = (xp.abs(window.b[1:]) > 8 * n * np.finfo(call.dtype).eps * terms).any(0)
+
+    # An unstable system can overflow within the window. Its reading is then undetermined.
+    overflows = ~(xp.abs(window.F) < np.finfo(call.dtype).max).all(-1)
+    wanted = joined([np.eye(n)[watched], xp.where(overflows[..., None], 0, window.F)], -2, xp)
+    found = _filtered(call.first(call.y.shape[-2] - horizon), wanted)
+    mean, cov, p = found.mean, found.cov, len(watched)
+    if p:
+        # The window's inputs cannot be weighed against a watched state of infinite variance.
+        unknown = found.undetermined[..., :p].sum(-1, keepdims=True) > 0
+        cov = xp.where(unknown[..., None], 0, cov - wanted @ reserve @ wanted.mT)
+        undetermined = undetermined | unknown
+        weight = np.eye(p) + window.J @ cov[..., :p, :p]
+        gain = xp.linalg.solve(weight.mT, cov[..., :p, p:]).mT
+        pull = window.eta[0] - times(window.J, mean[..., :p], xp)
+        mean = mean[..., p:] + times(gain, pull, xp)
+        cov = cov[..., p:, p:] - gain @ window.J @ cov[..., :p, p:]
+        cov = (cov + cov.mT) / 2
+    undetermined = undetermined | overflows | found.undetermined[..., p:]
+    return Readings(mean + window.b[0], cov + window.Q, undetermined, found.ok)
+
+
+def _filtered(call: DiscreteCall, rows: Numbers) -> Readings:
+    """`rows @ x[k + 1]`, given the samples up to `k`."""
+    xp, model = call.xp, call.model
+    # A power of two brings each probe to about unit size, and rounds nothing.
+    size = xp.abs(rows if xp is np else jax.lax.stop_gradient(rows)).max(-1, initial=0)
+    scale = xp.ldexp(xp.ones_like(size), xp.maximum(xp.frexp(size)[1] - 1, 0))
+    probes = rows / scale[..., None] @ joined([model.A, model.B, model.G], -1, xp)
+    found = readings.last_outputs(readings.estimate(call, probes=probes), rows.shape[-2], xp)
+    cov = found.cov * scale[..., None] * scale[..., None, :]
+    return found._replace(mean=found.mean * scale, cov=cov)
+
+
+def _reserve(call: DiscreteCall) -> Numbers:
+    """What the disturbances add to the watched states in as many steps as there are such states."""
+    model, xp = call.model, call.xp
+    chosen = np.diag(np.isin(np.arange(model.A.shape[-1]), call.watched) * 1.0)
+    total = xp.zeros(chosen.shape, model.A.dtype)
+    if not len(call.watched):
+        return total
+    drive = chosen @ model.G @ model.disturbance @ model.G.mT @ chosen
+    A, drive = (M.mean(0) if M.ndim == 3 else M for M in (chosen @ model.A, drive))
+    for _ in call.watched:
+        total = A @ total @ A.T + drive
+    return total
+
+
+def _steps(call: DiscreteCall, reserve: Numbers) -> tuple[Windows, Windows]:
+    """Each sample as a window that ends in the next state, and as one that ends in its reading."""
+    xp, n, o = call.xp, call.model.A.shape[-1], call.z.shape[-1]
+    A, B_state, C, D, G_state, H, _, W = readings.with_noise_as_disturbance(call.model, xp)
+    # These rows give (z, next state, reading).
+    F, B, G = (
+        joined([of_output[..., :o, :], of_state, of_output[..., o:, :]], -2, xp)
+        for of_state, of_output in ((A, C), (B_state, D), (G_state, H))
+    )
+    Q = F @ reserve @ F.mT + G @ W @ G.mT
+    u, z = _lanes(call.u, call.z, xp)
+    b, J, eta = times(B, u, xp)[..., o:], np.zeros((0, 0)), z
+    if o:
+        missing = shared_gaps(call.z)
+        assert missing is not None
+        seen, S, link = ~missing[..., None] & ~missing[..., None, :], Q[..., :o, :o], Q[..., o:, :o]
+        precision = xp.where(seen, xp.linalg.inv(xp.where(seen, S, np.eye(o))), 0)
+        gain, sensed = link @ precision, F[..., :o, call.watched]
+        F, Q = F[..., o:, :] - gain @ F[..., :o, :], Q[..., o:, o:] - gain @ link.mT
+        b, J, eta = (
+            b + times(gain, z, xp),
+            sensed.mT @ precision @ sensed,
+            times(sensed.mT @ precision, z, xp),
+        )
+    time = max(F.shape[:-2], Q.shape[:-2])
+    F, Q, J = (xp.broadcast_to(M, time + M.shape[-2:]) for M in (F, Q, J))
+    return (
+        Windows(F[..., :n, :], Q[..., :n, :n] - reserve, J, b[..., :n], eta),
+        Windows(F[..., n:, :], Q[..., n:, n:], J, b[..., n:], eta),
+    )
+
+
+def _lanes(u: Numbers, z: Numbers, xp: ModuleType) -> tuple[Numbers, Numbers]:
+    """The inputs along a new first axis, with zeros in their gaps.
+
+    If an input without a prior may be missing, a second lane holds arbitrary values in its gaps and
+    zeros elsewhere. A reading that responds to them is undetermined.
+    """
+    missing = gaps(u)
+    u, z = xp.where(missing, 0, u), xp.where(gaps(z), 0, z)
+    if not may_be_true(missing):
+        return u[None], z[None]
+    length, r = u.shape[-2:]
+    arbitrary = 1 + (np.arange(length * r).reshape(length, r) ** 1.5 * _GOLDEN) % 1
+    return xp.stack([u, missing * arbitrary.astype(u.dtype)]), xp.stack([z, xp.zeros_like(z)])

@@ -1,0 +1,90 @@
+"""What every window of consecutive samples does to the state, when only the input is measured.
+
+A window is an element of the associative Kalman filter (Särkkä and García-Fernández, Temporal
+parallelization of Bayesian smoothers, 2021). Two adjacent windows join into one, and so all the
+windows of any length cost a few joins for each sample.
+"""
+
+from collections.abc import Callable
+from types import ModuleType
+from typing import NamedTuple
+
+import numpy as np
+
+from eivjax.sensors.arrays import Numbers
+
+
+class Windows(NamedTuple):
+    """Given the state `s` before a window, what follows it has mean `F s + b` and covariance `Q`.
+
+    The inputs in it that have a prior add `eta' w - w' J w / 2` to the log-density of the watched
+    states `w` before it. The matrices are 2-D if all windows share them, and otherwise have one
+    entry for each window. The vectors are `(..., windows, k)`.
+    """
+
+    F: Numbers
+    Q: Numbers
+    J: Numbers
+    b: Numbers
+    eta: Numbers
+
+    def at(self, rows: slice) -> "Windows":
+        """Some of the windows."""
+        F, Q, J = (M[rows] if M.ndim == 3 else M for M in (self.F, self.Q, self.J))
+        return Windows(F, Q, J, self.b[..., rows, :], self.eta[..., rows, :])
+
+
+Join = Callable[[Windows, Windows], Windows]
+
+
+def times(matrix: Numbers, vectors: Numbers, xp: ModuleType) -> Numbers:
+    """The product of each vector with one matrix, or with its own."""
+    if matrix.ndim == 2:
+        return vectors @ matrix.T
+    return xp.einsum("...ij,...j->...i", matrix, vectors)
+
+
+def join(first: Windows, second: Windows, watched: np.ndarray, xp: ModuleType) -> Windows:
+    """Each window of `first`, followed by that of `second`."""
+    F, Q, J, b, eta = first
+    if len(watched):
+        # The inputs in the second window correct the state between the two.
+        weight = xp.linalg.inv(np.eye(len(watched)) + second.J @ Q[..., watched[:, None], watched])
+        pull = times(weight, second.eta - times(second.J, b[..., watched], xp), xp)
+        precision, link, back = (
+            weight @ second.J,
+            Q[..., watched],
+            F[..., watched[:, None], watched],
+        )
+        J, eta = J + back.mT @ precision @ back, eta + times(back.mT, pull, xp)
+        gain = link @ precision
+        F, Q, b = F - gain @ F[..., watched, :], Q - gain @ link.mT, b + times(link, pull, xp)
+    Q = second.F @ Q @ second.F.mT + second.Q
+    return Windows(second.F @ F, (Q + Q.mT) / 2, J, times(second.F, b, xp) + second.b, eta)
+
+
+def sliding(steps: Windows, length: int, join: Join, xp: ModuleType) -> Windows:
+    """Every window of `length` consecutive steps, in the order of their first steps.
+
+    A window of odd length is a shorter window of pairs, with one step after or before it. So the
+    work halves at each level of the recursion, and its total does not grow with the length.
+    """
+    total = steps.b.shape[-2]
+    count = total - length + 1
+    if length == 1:
+        return steps
+    if length % 2 == 0:
+        shorter = sliding(steps.at(slice(-1)), length - 1, join, xp)
+        return join(shorter, steps.at(slice(length - 1, None)))
+    pairs = join(steps.at(slice(0, total - 1, 2)), steps.at(slice(1, None, 2)))
+    inner = sliding(pairs, length // 2, join, xp)
+    even = join(inner.at(slice((count + 1) // 2)), steps.at(slice(length - 1, None, 2)))
+    odd = join(steps.at(slice(1, count, 2)), inner.at(slice(1, None)))
+    order = np.arange(count) // 2 + np.arange(count) % 2 * ((count + 1) // 2)
+
+    def alternating(evens: Numbers, odds: Numbers, axis: int) -> Numbers:
+        if evens.ndim < -axis:
+            return evens
+        return xp.take(xp.concatenate([evens, odds], axis), order, axis)
+
+    return Windows._make(map(alternating, even, odd, (-3, -3, -3, -2, -2)))
