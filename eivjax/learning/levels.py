@@ -9,10 +9,9 @@ import numpy as np
 
 from eivjax.estimation.program import Options, Problem
 from eivjax.model.noise import TERM_LISTS
-from eivjax.model.terms import Drift, Offset
 from eivjax.numerics.compilation import is_plain_call
 from eivjax.prediction import readings
-from eivjax.prediction.sampling import discrete_call, term_places
+from eivjax.prediction.sampling import constant_parts, discrete_call
 from eivjax.sensors.arrays import Numbers, array_module, joined, padded
 from eivjax.sensors.augmentation import Augmentation
 
@@ -30,7 +29,8 @@ def with_levels(problem: Problem, options: Options) -> dict[str, Numbers]:
         discrete_call(problem, "zero", xp),
         Augmentation.of(problem.system, problem.noise),
     )
-    levels, (from_state, from_input) = _levels(problem, layout), layout.true_input()
+    levels = constant_parts(problem, layout, np.arange(problem.y.shape[-2]))
+    from_state, from_input = layout.true_input()
     C, D, H = (M[..., -layout.m :, :] for M in (call.model.C, call.model.D, call.model.H))
     u_bias, y_bias = (layout.sums(role) - levels[role] for role in TERM_LISTS[:2])
 
@@ -53,19 +53,3 @@ def with_levels(problem: Problem, options: Options) -> dict[str, Numbers]:
         if options.covariances:
             fields[f"{name}_cov"] = xp.asarray(found.y_cov)[..., rows, rows]
     return fields
-
-
-def _levels(problem: Problem, layout: Augmentation) -> dict[str, np.ndarray]:
-    """For each list of terms, the matrix that takes the state to its constant part.
-
-    That of a ramp is its value at the first sample, so the matrix then varies in time.
-    """
-    levels = {role: np.zeros_like(layout.sums(role)) for role in TERM_LISTS}
-    samples = np.arange(problem.y.shape[-2])[:, None, None]
-    for role, channel, state, term in term_places(problem, layout):
-        value = np.zeros(layout.sums(role).shape)
-        value[channel, state] = isinstance(term, Offset | Drift)
-        if isinstance(term, Drift) and term.order == 2:  # the next state is the slope
-            value = value - samples * np.roll(value, 1, axis=1)
-        levels[role] = levels[role] + value
-    return levels

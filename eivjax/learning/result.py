@@ -1,5 +1,6 @@
 """What a fit returns."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Literal, Self, TypeAlias
 
@@ -7,7 +8,6 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from eivjax import prediction
 from eivjax.learning.backend import Array, namespace
 from eivjax.learning.bands import FittedModel
 from eivjax.learning.parameters.tree import PyTree
@@ -19,7 +19,8 @@ from eivjax.model.struct import Struct
 from eivjax.model.systems import System
 from eivjax.model.warning import warn
 from eivjax.numerics.compilation import is_traced
-from eivjax.prediction import Prediction
+from eivjax.prediction import Prediction, predict
+from eivjax.prediction.verbs import planned_readings
 
 Start: TypeAlias = Gaussian | FilterState | Literal["fitted"] | None
 
@@ -186,7 +187,7 @@ class Fit(Struct):
     ) -> Prediction:
         """`predict` with the fitted model, as `Fit.filter` is `filter`."""
         fitted = self._fitted("predict", initial, hold)
-        return fitted.prediction(prediction.predict, u, y, horizon, t=t)
+        return fitted.prediction(predict, u, y, horizon, t=t)
 
     def forecast(
         self,
@@ -199,9 +200,13 @@ class Fit(Struct):
         t_future: ArrayLike | None = None,
         hold: str | None = None,
     ) -> Prediction:
-        """`forecast` with the fitted model, as `Fit.filter` is `filter`."""
+        """`forecast` with the fitted model, as `Fit.filter` is `filter`.
+
+        After `identify`, the plan is at the level of the input's log, as `smooth` gives it.
+        """
         fitted = self._fitted("forecast", initial, hold)
-        return fitted.prediction(prediction.forecast, u, y, future, t=t, t_future=t_future)
+        verb = functools.partial(planned_readings, has_levels=fitted.has_levels)
+        return fitted.prediction(verb, u, y, future, t=t, t_future=t_future)
 
     def _fitted(self, verb: str, initial: Start, hold: str | None) -> FittedModel:
         """The model for one of those four methods, once it is known to suit them."""

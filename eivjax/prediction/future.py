@@ -12,10 +12,13 @@ from eivjax.sensors.arrays import Numbers, array_module, joined, padded
 from eivjax.sensors.augmentation import Augmentation, without_terms
 
 
-def after_record(past: Problem, future: Problem, hold: str, xp: ModuleType) -> Readings:
+def after_record(
+    past: Problem, future: Problem, hold: str, xp: ModuleType, has_levels: bool
+) -> Readings:
     """Filter the record, and go on with a model whose input is the plan, `future.u`.
 
     A matrix of `future` that varies in time begins with its entry for the record's last sample.
+    With `has_levels`, the plan includes the constant part of the input's error terms.
     """
     length = future.y.shape[-2]
     steps = None if future.timeline is None else sampling.intervals(future.timeline, length)
@@ -31,6 +34,10 @@ def after_record(past: Problem, future: Problem, hold: str, xp: ModuleType) -> R
         model = sampling.sampled(model, array_module(steps).append(steps[:1], steps), hold, xp)
     # The larger model's own inputs include their error terms, and the plan does not.
     errors = padded(-layout.true_input()[0][free], (0, len(described)), (0, 0), np)
+    if has_levels:
+        samples = past.y.shape[-2] - 1 + np.arange(length + 1)
+        levels = sampling.constant_parts(future, layout, samples)["input_terms"]
+        errors = errors - levels[..., np.append(free, described), :]
     model = readings.entries(sampling.with_feedback(model, np.asarray(errors)), slice(1, None))
 
     u = joined([plan[..., free], xp.where(gaps(plan), 0, plan)[..., described]], -1, xp)

@@ -14,7 +14,7 @@ from eivjax.model.noise import TERM_LISTS, Gaussian, Noise
 from eivjax.model.resolved import Model, resolve, resolve_prior
 from eivjax.model.results import FilterState
 from eivjax.model.systems import ContinuousStateSpace
-from eivjax.model.terms import Drift, Term
+from eivjax.model.terms import Drift, Offset, Term
 from eivjax.prediction.readings import DiscreteCall, entries, marked
 from eivjax.sensors.arrays import Numbers, array_module
 from eivjax.sensors.augmentation import Augmentation, without_terms
@@ -68,7 +68,7 @@ def discrete_call(
 
 
 def with_merged_levels(call: DiscreteCall, given: Problem) -> DiscreteCall:
-    """The call in which a `true_input`'s unknown level includes the offset of its input's sensor.
+    """The call in which a `true_input`'s unknown level includes its sensor's offset or drift.
 
     The measured input shows only their sum. After this change of coordinates it shows a state, and
     the offset acts on the system alone. The start is unchanged, since neither state has a prior.
@@ -76,25 +76,21 @@ def with_merged_levels(call: DiscreteCall, given: Problem) -> DiscreteCall:
     if given.state is not None:
         return call
     layout = Augmentation.of(given.system, given.noise)
-    places = term_places(given, layout)
-    levels = {
-        place.channel: place.state
-        for place in places
-        if place.role == "true_input"
-        and (isinstance(place.term, Drift) or place.state in layout.offsets)
-    }
-    offsets = [
+    unknown = [
         place
-        for place in places
-        if place.role == "input_terms" and place.state in layout.offsets and place.channel in levels
+        for place in term_places(given, layout)
+        if isinstance(place.term, Drift) or place.state in layout.offsets
     ]
+    levels = {place.channel: place.state for place in unknown if place.role == "true_input"}
+    offsets = [own for own in unknown if own.role == "input_terms" and own.channel in levels]
     if not offsets:
         return call
     identity, change = np.eye(layout.size), np.zeros((layout.size, layout.size))
     for place in offsets:
         change[levels[place.channel], place.state] = 1
     A, C = (call.xp.matmul(M, identity - change) for M in (call.model.A, call.model.C))
-    model = call.model._replace(A=call.xp.matmul(identity + change, A), C=C)
+    A, G = (call.xp.matmul(identity + change, M) for M in (A, call.model.G))
+    model = call.model._replace(A=A, C=C, G=G)
     watched = np.setdiff1d(call.watched, [place.state for place in offsets])
     return call._replace(model=model, watched=watched)
 
@@ -108,6 +104,23 @@ def term_places(given: Problem, layout: Augmentation) -> list[TermPlace]:
         for _ in term.channels or range(layout.m if role == "output_terms" else layout.r)
     ]
     return [TermPlace(*place, term) for place, term in zip(layout.places, terms, strict=True)]
+
+
+def constant_parts(
+    given: Problem, layout: Augmentation, samples: np.ndarray
+) -> dict[str, np.ndarray]:
+    """For each list of terms, the matrix that takes a discrete model's state to their level.
+
+    The level of a ramp is its value at sample 0, so the matrix then has an entry for each sample.
+    """
+    levels = {role: np.zeros_like(layout.sums(role)) for role in TERM_LISTS}
+    for role, channel, state, term in term_places(given, layout):
+        value = np.zeros(layout.sums(role).shape)
+        value[channel, state] = isinstance(term, Offset | Drift)
+        if isinstance(term, Drift) and term.order == 2:  # the next state is the slope
+            value = value - samples[:, None, None] * np.roll(value, 1, axis=1)
+        levels[role] = levels[role] + value
+    return levels
 
 
 def full_model(problem: Problem, xp: ModuleType) -> Model:

@@ -123,6 +123,25 @@ def forecast(
         >>> print(f"{coming.y[1, 0]:.2f}, between {low[1, 0]:.2f} and {high[1, 0]:.2f}")
         1.60, between -0.62 and 3.82
     """
+    return planned_readings(
+        system, noise, u, y, future, initial=initial, hold=hold, t=t, t_future=t_future
+    )
+
+
+def planned_readings(
+    system: AnySystem,
+    noise: Noise,
+    u: ArrayLike | None,
+    y: ArrayLike,
+    future: ArrayLike,
+    *,
+    initial: Gaussian | FilterState | None,
+    hold: str,
+    t: ArrayLike | None,
+    t_future: ArrayLike | None,
+    has_levels: bool = False,
+) -> Prediction:
+    """`forecast`, whose plan with `has_levels` is at the level of the measured input."""
     system, options = _checked_system(system, noise), Options("filter", hold)
     plan = read_plan(system, noise, (u, y, future), initial, (t, t_future), options)
     past, later = plan.past, plan.future
@@ -130,11 +149,11 @@ def forecast(
 
     def readings() -> Readings:
         if _shares_model(past, gaps_count=False) and _shares_model(later, gaps_count=True):
-            return after_record(past, later, hold, xp)
+            return after_record(past, later, hold, xp, has_levels)
 
         def of_one_record(past: Problem, u: jax.Array, *stamps: jax.Array) -> Readings:
             timeline = later.timeline and later.timeline._replace(steps=stamps[0], valid=stamps[1])
-            return after_record(past, later._replace(u=u, timeline=timeline), hold, xp)
+            return after_record(past, later._replace(u=u, timeline=timeline), hold, xp, has_levels)
 
         own = [_repeated(later.u, batch, 2)]
         if later.timeline is not None:

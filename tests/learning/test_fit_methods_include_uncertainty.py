@@ -97,6 +97,20 @@ def test_an_identified_level_belongs_to_the_true_signal():
         assert 0.8 < np.mean((np.ravel(mean) - truth) ** 2 / np.ravel(cov)) < 1.25
 
 
+@pytest.mark.parametrize("term", [eiv.Offset(), eiv.Drift(0, order=2)])
+def test_an_identified_plan_is_at_the_level_of_the_log(fit, term):
+    """The sensor's term holds the input's level of 40, and the output's holds its level of 7."""
+    terms = {"true_input": [eiv.Coloured([0.0], 1)], "output_terms": [eiv.Offset()]}
+    model = eiv.StateSpace(0.7, 1, 1), eiv.Noise(1e-4, 1, input_terms=[term], **terms)
+    exact = jax.tree.map(lambda leaf: np.zeros((1, *leaf.shape)), (*model, None))
+    fields = {"system": model[0], "noise": model[1], "_deviations": exact}
+    identified = eiv.Identification.unchecked(**vars(fit) | fields)
+    ramp = 0.1 * np.arange(300) * isinstance(term, eiv.Drift)
+    u, y = U + 40 + ramp, Y + 7
+    assert_allclose(identified.smooth(u, y).u[:, 0], U + 40, atol=0.3)
+    assert_allclose(identified.forecast(u, y, np.full(30, 43.0)).y[-1], 7 + 3 / 0.3, atol=0.7)
+
+
 @pytest.mark.slow
 def test_bands_cover_a_plan_far_outside_the_training_range():
     """Each record gives a forecast at ten standard deviations of its input."""

@@ -293,3 +293,12 @@ def test_single_precision_holds_at_a_large_level():
 def test_a_prediction_that_overflows_is_undetermined():
     found = eiv.predict(eiv.StateSpace(30.0, 1, 1), BASE[1], np.ones(400), np.ones(400), 300)
     assert np.isinf(found.y_cov[300:]).all() and np.isfinite(found.y).all()
+
+
+def test_a_drifting_sensor_of_an_input_with_an_unknown_level():
+    terms = {"true_input": [eiv.Coloured([0.8], 1.0), eiv.Offset()]}
+    noise = eiv.Noise(0.3, 0.2, input_terms=[eiv.Drift(0.01, order=2)], **terms)
+    u, y = np.random.default_rng(8).normal(size=(2, 12, 1))
+    dense = oracle.problem(0.5, 1, 1, measurement=np.diag([0.3, 0.2]), prior=(0, 1))
+    found = eiv.predict(BASE[0], noise, u, y, 3, initial=PRIOR)
+    assert_rows_match(found, lambda u, y: terms_oracle.smooth(dense, noise, u, y), u, y, 3, (6, 11))
