@@ -1,5 +1,7 @@
 """Tests on the innovations, which are white and standard normal if the model is right."""
 
+from types import ModuleType
+
 import jax
 import numpy as np
 from jax import Array
@@ -9,6 +11,9 @@ from eivjax.model.arrays import concrete
 from eivjax.model.results import Estimate
 from eivjax.model.struct import Struct
 from eivjax.model.table import Table
+from eivjax.sensors.arrays import Numbers, on_device
+from eivjax.sensors.loops import back_end
+from eivjax.sensors.rejections import LONG_STRETCH, stretch_lengths
 from eivjax.tables.rows import take_rows
 
 _LEVEL = 0.05
@@ -61,7 +66,14 @@ class Diagnosis(Struct):
         names = [str(name) for name in self.__dict__.get("_names") or default]
         p_values = {test: np.asarray(getattr(self, f"{test}_p")) for test in _FINDINGS}
         describe = _describe_batch if self.p_value.ndim else _describe_record
-        return Table(*describe(self, names, p_values))
+        title, rows, notes = describe(self, names, p_values)
+        if (stretch := self.__dict__.get("_stretch", 0)) > LONG_STRETCH:
+            notes.insert(
+                0,
+                f"A long stretch of {stretch} values in a row was rejected, so the model is "
+                "untested there. Set fill values to NaN. A real change needs another model.",
+            )
+        return Table(title, rows, notes)
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
@@ -101,10 +113,26 @@ def diagnose(estimate: Estimate, *, lags: int = 10) -> Diagnosis:
         )
     if not isinstance(lags, int | np.integer) or lags < 1:
         raise ValueError(f"lags is {lags!r}, but must be a plain integer of at least 1.")
-    fields = innovation_statistics(
-        take_rows(estimate.innovations, estimate.labels.order), int(lags)
+    innovations = take_rows(estimate.innovations, estimate.labels.order)
+    fields = innovation_statistics(innovations, int(lags))
+    if estimate.y_weight is None:
+        return Diagnosis.unchecked(**fields, _names=estimate.labels.y)
+    # Rejected values leave no innovations, so the tests alone cannot see a long stretch of them.
+    xp = back_end(estimate)
+    stretch = _longest_stretch(estimate, innovations, xp)
+    fields["p_value"] = on_device(xp.where(stretch > LONG_STRETCH, 0, fields["p_value"]))
+    longest = int(stretch.max(initial=0)) if xp is np else 0
+    return Diagnosis.unchecked(**fields, _names=estimate.labels.y, _stretch=longest)
+
+
+def _longest_stretch(estimate: Estimate, innovations: Array, xp: ModuleType) -> Numbers:
+    """For each record, the most values in a row that were rejected in one channel."""
+    u, y = (
+        xp.asarray(take_rows(weights, estimate.labels.order)) == 0
+        for weights in (estimate.u_weight, estimate.y_weight)
     )
-    return Diagnosis.unchecked(**fields, _names=estimate.labels.y)
+    kept = xp.concatenate([~u, ~xp.isnan(innovations)], -1)
+    return stretch_lengths(xp.concatenate([u, y], -1), kept, xp).max((-2, -1))
 
 
 def _describe_record(

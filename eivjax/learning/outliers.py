@@ -1,18 +1,29 @@
 """Leave the outliers out of a fit: fit, reject, and fit again, until the rejections repeat."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-from eivjax.learning.backend import Array, constant, while_loop
+from eivjax.learning.backend import Array, constant, trial_arithmetic, while_loop
 from eivjax.learning.objective import Objective
 from eivjax.learning.procedure import Settings, search
 from eivjax.learning.records import Records
+from eivjax.model.warning import warn
 from eivjax.numerics.compilation import is_plain_call
-from eivjax.sensors.outliers import find_outliers
+from eivjax.sensors.outliers import find_outliers, gross_outliers
 
 _MOST_ROUNDS = 6
+_BORDERLINE = 1000  # one value in so many may change sides for ever, with no effect on the fit
+
+
+class _Review(NamedTuple):
+    """The rejections after some rounds."""
+
+    rounds: Array
+    rejected: Array  # (..., T, k), for the inputs and outputs of the model without terms
+    changed: Array  # how many decisions the last round changed
 
 
 def without_outliers(
@@ -22,18 +33,31 @@ def without_outliers(
     whole = constant(pose(records))
     xp, r = np if is_plain_call(whole, settings.key) else jnp, whole.measurements.u.shape[-1]
 
-    def review(state: tuple[Array, tuple[Array, Array]]) -> tuple[Array, tuple[Array, Array]]:
-        left, masks = state
-        objective, _, optimum, _ = search(pose(whole.records.without(*masks)), settings)
-        model = objective.larger(objective.model(objective.parameters.entries(optimum.point)))
-        # Scores count against their own spread, since the outliers may have inflated the noise.
-        found = find_outliers(whole.problem(model, whole.measurements), whole.options, rescale=True)
-        new = whole.augmentation.by_channel(found[..., :r], found[..., r:])
-        changed = (new[0] != masks[0]).any() | (new[1] != masks[1]).any()
-        return xp.where(changed, left - 1, 0), new
+    def by_channel(rejected: Array) -> tuple[Array, Array]:
+        return whole.augmentation.by_channel(rejected[..., :r], rejected[..., r:])
 
-    u, y = (
-        xp.broadcast_to(xp.isinf(own), records.batch + own.shape[-2:]) for own in whole.records[:2]
-    )
-    first = xp.asarray(_MOST_ROUNDS), (u, y)
-    return records.without(*while_loop(lambda state: state[0] > 0, review, first)[1])
+    def next_round(review: _Review) -> _Review:
+        solution = search(pose(whole.records.without(*by_channel(review.rejected))), settings)
+        problem = solution.objective.problem_at(solution.optimum.point)
+        # The noise is rescaled, since outliers that are still in the fit have inflated it.
+        found = find_outliers(problem.with_data(u, y), whole.options, rescale=True)
+        return _Review(review.rounds + 1, found, (found != review.rejected).sum())
+
+    def unsettled(review: _Review) -> Array:
+        return review.changed > review.rejected.size // _BORDERLINE
+
+    u, y = whole.measurements.u, whole.measurements.y
+    with trial_arithmetic():
+        gross = gross_outliers(
+            whole.problem_at(xp.asarray(whole.parameters.first_points[0], float))
+        )
+    gross = xp.broadcast_to(gross, records.batch + gross.shape[-2:])
+    first = _Review(xp.asarray(0), gross, xp.asarray(gross.size))
+    last = while_loop(lambda now: unsettled(now) & (now.rounds < _MOST_ROUNDS), next_round, first)
+    if xp is np and unsettled(last):
+        warn(
+            f"robust=True stopped after {_MOST_ROUNDS} rounds of fitting and rejecting, and the "
+            f"last round still changed {last.changed} decisions. The model may be wrong. "
+            "Look at the weights of smooth(robust=True), and set what is bad to NaN."
+        )
+    return records.without(*by_channel(last.rejected))

@@ -12,16 +12,29 @@ from eivjax.model.records import signals_frame
 from eivjax.model.struct import Struct
 
 
-class Rivals(Struct):
-    """The accounts of which past samples were outliers that a robust filter keeps, best first."""
+class Hypotheses(Struct):
+    """The most likely explanations of which past measurements were bad, the best first.
 
-    states: "FilterState"  # one for each account, without the clock that they share
-    score: Array  # the cost and the price of the rejections, less those of the best
-    age: Array  # the samples since it parted from the best
-    totals: Array  # (accounts, 2), the log-likelihood and the cost, less those of the best
-    rejected: Array  # (accounts, lag, r + m), in the rows of the backlog
-    recent: Array  # (2, r), the last measured inputs
-    spread: Array  # (r,), how far an input usually lies from those
+    The first five fields have an axis of hypotheses behind those of the records.
+    """
+
+    moments: Array  # columns: the mean, the unknown directions, and a root of the covariance
+    score: Array  # minus twice the log-likelihood, less that of the best
+    age: Array  # for how many samples it has agreed with the best on which channels are bad
+    run: Array  # (r + m,), for how many samples each channel has been bad
+    largest_jump: Array  # (r,), of each true input
+    last_value: Array  # (r + m,), the last measurement of each channel
+    log_change: Array  # (r,), the logarithm of each input's usual change between samples
+    changes: Array  # (r,), how many changes that average rests on
+
+
+class RobustState(Struct):
+    """What a robust filter keeps. If the fields are None, its search begins at the next sample."""
+
+    hypotheses: Hypotheses
+    states: "FilterState"  # one for each history of rejections, without the clock that they share
+    totals: Array  # (histories, 2), the log-likelihood and the cost, less those of the best
+    rejected: Array  # (histories, lag, r + m), in the rows of the backlog
 
 
 class FilterState(Labelled):
@@ -43,7 +56,7 @@ class FilterState(Labelled):
     backlog: Any = None
     clock: Any = None
     lag: int = 0
-    rivals: Rivals | None = None
+    rivals: RobustState | None = None
 
     _static = ("lag",)
 

@@ -11,17 +11,14 @@ from eivjax.model.noise import has_terms
 from eivjax.model.records import require_no_infinity
 from eivjax.model.resolved import require_valid
 from eivjax.model.results import Estimate
-from eivjax.model.warning import warn
 from eivjax.sensors.arrays import array_module, on_device
 from eivjax.sensors.augmentation import Augmentation, without_terms
 from eivjax.sensors.offsets import offset_estimate, offset_likelihood
 from eivjax.sensors.outliers import find_outliers, with_gaps
 from eivjax.sensors.readout import read_estimate
-from eivjax.sensors.rivals import robust_filter
+from eivjax.sensors.rejections import warn_of_rejections
+from eivjax.sensors.robust_filter import robust_filter
 from eivjax.sensors.steady import settled_prior
-
-_TOO_MANY = 0.25  # of the measured values of a channel
-_FEWEST_TO_JUDGE = 20
 
 
 def estimate_with_sensors(given: Problem, options: Options, robust: bool = False) -> Estimate:
@@ -35,15 +32,15 @@ def estimate_with_sensors(given: Problem, options: Options, robust: bool = False
         problem = problem._replace(prior=prior if problem.state is None else None)
         options = options._replace(steady=False)
     if not robust:
-        estimate = estimate_records(_without_rivals(problem), options)
+        estimate = estimate_records(_with_plain_state(problem), options)
     elif options.task == "filter":
         estimate = robust_filter(problem, options, layout.measured)
     else:
-        estimate = _robust_smoother(layout, _without_rivals(problem), options)
+        estimate = _robust_smoother(layout, _with_plain_state(problem), options)
     explain_failure(estimate.ok, given, options)
     estimate = read_estimate(layout, estimate)
     if robust:
-        _warn_if_many_are_rejected(given, estimate)
+        warn_of_rejections(given, estimate)
     return estimate
 
 
@@ -58,11 +55,11 @@ def likelihood_with_sensors(given: Problem, options: Options) -> Array:
 
 def plain_problem(given: Problem) -> tuple[Augmentation, Problem]:
     """A checked call as the programs take it when no covariance is wanted, and its layout."""
-    return without_terms(_without_rivals(given))
+    return without_terms(_with_plain_state(given))
 
 
-def _without_rivals(problem: Problem) -> Problem:
-    """A call that is not robust resumes from the best account of a robust filter."""
+def _with_plain_state(problem: Problem) -> Problem:
+    """A call that is not robust resumes from the best hypothesis of a robust filter."""
     if problem.state is None or problem.state.rivals is None:
         return problem
     return problem._replace(state=problem.state.replace(rivals=None))
@@ -82,47 +79,10 @@ def explain_failure(ok: Array, given: Problem, options: Options) -> None:
 
 
 def _robust_smoother(layout: Augmentation, problem: Problem, options: Options) -> Estimate:
-    rejected = find_outliers(_measured_part(problem, layout.measured), options)
+    rejected = find_outliers(problem, options, outputs=layout.measured)
     estimate = estimate_records(with_gaps(problem, rejected), options)
     xp, r = array_module(estimate.ok, rejected), problem.u.shape[-1]
     ok = xp.broadcast_to(xp.asarray(estimate.ok)[..., None, None], rejected.shape)
     weights = xp.where(ok, (~rejected).astype(problem.y.dtype), np.nan)
     weights = on_device({"u_weight": weights[..., :r], "y_weight": weights[..., r:]})
     return estimate.replace(**weights)
-
-
-def _measured_part(problem: Problem, outputs: int) -> Problem:
-    """The larger model without the outputs that are there only for their covariances."""
-    if problem.y.shape[-1] == outputs:
-        return problem
-    system, noise = problem.system, problem.random_noise
-    assert noise.output is not None and noise.cross is not None  # a larger model spells them out
-    rows = {k: M[..., :outputs, :] for k in "CDH" if (M := getattr(system, k)) is not None}
-    blocks = {
-        "output": noise.output[..., :outputs, :outputs],
-        "cross": noise.cross[..., :outputs, :],
-    }
-    return problem._replace(
-        system=system.unchecked(**vars(system) | rows),
-        noise=noise.unchecked(**vars(noise) | blocks),
-        y=problem.y[..., :outputs],
-    )
-
-
-def _warn_if_many_are_rejected(given: Problem, estimate: Estimate) -> None:
-    """Outliers are rare. A large share of them means a wrong model."""
-    for name in "uy":
-        measured, weights = getattr(given, name), getattr(estimate, f"{name}_weight")
-        if array_module(measured, weights) is not np:
-            return
-        count = (~np.isnan(np.asarray(measured))).sum(-2)
-        share = (np.asarray(weights) == 0).sum(-2) / np.maximum(count, 1)
-        share = np.where(count >= _FEWEST_TO_JUDGE, share, 0)
-        if share.max(initial=0) > _TOO_MANY:
-            channel = np.unravel_index(share.argmax(), share.shape)[-1]
-            warn(
-                f"robust=True rejected {share.max():.0%} of channel {channel} of {name}, too many "
-                "to be outliers: the noise is too small, or the model is wrong. Learn the noise "
-                "with fit_noise(robust=True), with an Offset if the sensor has one."
-            )
-            return

@@ -24,6 +24,7 @@ from eivjax.discrete.scanned import Forward
 from eivjax.learning.report.summary import Text
 from eivjax.learning.report.verdict import Flat, Verdict
 from eivjax.model.labels import Labels
+from eivjax.model.results import RobustState
 from eivjax.model.struct import KINDS, Struct
 from eivjax.numerics.weak import weakly_typed
 from eivjax.stored import format1
@@ -63,6 +64,8 @@ def restore(kind: str, fields: dict) -> object:
     """Rebuild what was stored. Fields that a class has gained since are None, or their default."""
     if kind in _PARTS:
         return _PARTS[kind](**fields)
+    if kind == "Rivals":  # An earlier search for outliers: the filter stays robust, and seeks anew.
+        return RobustState.unchecked()
     if kind != "array":
         return KINDS[kind].unchecked(**fields)
     values = fields["values"]

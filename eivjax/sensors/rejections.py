@@ -1,0 +1,65 @@
+"""Warn when the rejected values are too many, or too close together, to pass unnoticed."""
+
+from types import ModuleType
+
+import jax
+import numpy as np
+
+from eivjax.estimation.program import Problem
+from eivjax.model.results import Estimate
+from eivjax.model.warning import warn
+from eivjax.sensors.arrays import Numbers
+from eivjax.sensors.loops import back_end
+from eivjax.sensors.screening import repeats
+
+LONG_STRETCH = 55  # rejected values in a row; more are reported
+_TOO_MANY = 0.25  # of the measured values of a channel
+_FEWEST_TO_JUDGE = 20
+
+
+def stretch_lengths(rejected: Numbers, kept: Numbers, xp: ModuleType) -> Numbers:
+    """For each row of `(..., T, k)`, how many values were rejected since the last that was kept."""
+    count, axis = xp.cumsum(rejected, -2, dtype=np.int32), rejected.ndim - 2
+    running_maximum = np.maximum.accumulate if xp is np else jax.lax.cummax
+    return count - running_maximum(xp.where(kept, count, 0), axis)
+
+
+def warn_of_rejections(given: Problem, estimate: Estimate) -> None:
+    """Give one warning at most, where the values can be read."""
+    signals = {"u": (given.u, estimate.u_weight), "y": (given.y, estimate.y_weight)}
+    if back_end(signals) is not np:
+        return
+    for check in (_large_share, _long_stretch):
+        for name, (measured, weights) in signals.items():
+            rejected = np.asarray(weights) == 0
+            if message := check(name, np.broadcast_to(measured, rejected.shape), rejected):
+                warn(message)
+                return
+
+
+def _large_share(name: str, measured: np.ndarray, rejected: np.ndarray) -> str | None:
+    """Outliers are rare, so a large share means a wrong model. Fill values do not count."""
+    counted = ~np.isnan(measured) & ~(rejected & repeats(measured, np))
+    count = counted.sum(-2)
+    share = np.where(count >= _FEWEST_TO_JUDGE, (rejected & counted).sum(-2) / count.clip(1), 0)
+    if share.max(initial=0) <= _TOO_MANY:
+        return None
+    channel = np.unravel_index(share.argmax(), share.shape)[-1]
+    return (
+        f"robust=True rejected {share.max():.0%} of channel {channel} of {name}, too many "
+        "to be outliers: the noise is too small, or the model is wrong. Learn the noise "
+        "with fit_noise(robust=True), with an Offset if the sensor has one."
+    )
+
+
+def _long_stretch(name: str, measured: np.ndarray, rejected: np.ndarray) -> str | None:
+    lengths = stretch_lengths(rejected, ~rejected & ~np.isnan(measured), np)
+    if lengths.max(initial=0) <= LONG_STRETCH:
+        return None
+    *record, row, channel = map(int, np.unravel_index(lengths.argmax(), lengths.shape))
+    where = f" in record {', '.join(map(str, record))}" if record else ""
+    return (
+        f"robust=True rejected a long stretch: {lengths.max()} values in a row in channel "
+        f"{channel} of {name}{where}, up to row {row}. If they are fill values, set them to NaN. "
+        "If the signal really changed there, the model needs a larger disturbance or a Drift."
+    )
