@@ -64,6 +64,16 @@ def test_fit_noise_remembers_its_system_and_prior():
     assert np.isinf(fit.predict(u, Y, initial=None).y_cov[0]).all()
 
 
+@pytest.mark.slow
+def test_a_filter_with_a_lag_widens_the_rows_that_it_revises(fit):
+    first = fit.filter(U[:150], Y[:150], lag=2)
+    second = fit.filter(U[150:], Y[150:], lag=2, initial=first.final)
+    exact = eiv.filter(fit.system, fit.noise, U[150:], Y[150:], lag=2, initial=first.final)
+    assert_allclose(second.revised.y, exact.revised.y)
+    assert (second.revised.y_cov >= exact.revised.y_cov).all()
+    assert_allclose(second.y_cov[50:], fit.filter(U, Y, lag=2).y_cov[200:], 1e-4)
+
+
 def test_a_fit_that_cannot_give_bands_says_what_to_do(fit):
     with pytest.raises(ValueError, match=r"earlier release.*eivjax.predict\(fit.system"):
         fit.noting(_deviations=None).predict(U, Y)
@@ -86,10 +96,6 @@ def test_an_identified_level_belongs_to_the_true_signal():
     true_y = 50 + lfilter([0, 1], [1, -0.7], true_u)
     u, y = true_u + 5 + rng.normal(0, 0.5, 600), true_y + rng.normal(0, 0.5, 600)
     fit = eiv.identify(u, y, 1, coloured=0, progress=False)
-    if fit._deviations is None:
-        fit = fit.noting(
-            _deviations=jax.tree.map(lambda a: 0 * a[None], (fit.system, fit.noise, None))
-        )
     found, plain = fit.smooth(u, y), eiv.smooth(fit.system, fit.noise, u, y)
     assert_allclose(found.y, plain.y + plain.y_bias, 1e-9)
     assert_allclose(found.y_bias, 0, atol=1e-9)
