@@ -4,7 +4,7 @@ import numpy as np
 from scipy.signal import lfilter
 
 B, A = [0, 2, 1], [1, -1.5, 0.7]
-ANGLES = np.linspace(0, np.pi, 100)
+ANGLES = np.linspace(1e-3, np.pi, 100)
 
 
 def logs(seed=0, b=B, a=A, samples=2000, noise=(1, 2), pole=0.7, colour=0.0):

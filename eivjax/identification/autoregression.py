@@ -6,9 +6,10 @@ import numpy as np
 import scipy.linalg
 from numpy.lib.stride_tricks import sliding_window_view
 
-from eivjax.identification.model import LEAST_VARIANCE, radius
+from eivjax.identification.model import LEAST_VARIANCE, JointModel, radius
 
 _GRID = 2**14
+_MARGIN = 1e-6  # by which the roots stay inside the unit circle
 
 
 def moments(records: Sequence[np.ndarray], lags: int) -> tuple[np.ndarray, int]:
@@ -75,6 +76,24 @@ def companion(polynomial: np.ndarray, lags: int) -> tuple[np.ndarray, np.ndarray
     return A, np.eye(lags * channels, channels) @ lead
 
 
-def is_stationary(polynomial: np.ndarray) -> bool:
+def is_stationary(polynomial: np.ndarray, margin: float = 0) -> bool:
     """Whether all roots lie inside the unit circle."""
-    return radius(companion(polynomial, len(polynomial))[0]) < 1
+    return radius(companion(polynomial, len(polynomial))[0]) < 1 - margin
+
+
+def is_stationary_model(model: JointModel, margin: float = 0) -> bool:
+    """Whether the true input and the coloured noise are."""
+    colours = model.values.colour.T[np.array(model.structure.colour) > 0, :, None, None]
+    return all(is_stationary(own, margin) for own in (model.values.source, *colours))
+
+
+def made_stationary(polynomial: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """An autoregression with nearly this spectrum that is stationary, even in float32."""
+    if not is_stationary(polynomial):
+        polynomial, variances = yule_walker(autocovariances(polynomial, variances, len(polynomial)))
+    damping, lags = _MARGIN, np.arange(len(polynomial))[:, None, None]
+    while not all(
+        is_stationary(polynomial.astype(dtype).astype(float), _MARGIN) for dtype in (float, "f4")
+    ):
+        polynomial, damping = polynomial * (1 - damping) ** lags, 2 * damping
+    return polynomial, variances

@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from tqdm import tqdm
 
-from eivjax.identification import checks, finish
+from eivjax.identification import checks
+from eivjax.identification.conclusion import concluded
 from eivjax.identification.logs import read_limits, read_logs, read_patterns, without_outliers
 from eivjax.identification.report import described
 from eivjax.identification.result import Identification
@@ -23,9 +24,11 @@ def identify(
     *,
     input: Block = "diagonal",
     output: Block = "diagonal",
-    delay: int | Sequence[int] | None = None,
+    delay: ArrayLike | None = None,
     coloured: int | Sequence[int] | None = None,
     offsets: bool = True,
+    trend: bool | None = None,
+    cycles: Sequence[float] | None = None,
     max_order: int = 10,
     robust: bool = False,
     progress: bool | None = None,
@@ -33,23 +36,29 @@ def identify(
     """Find a system and the noise on both of its signals from their logs alone.
 
     The true input is modelled as an autoregression, which makes `(u, y)` one Gaussian process. The
-    estimate maximises its exact likelihood, so it is consistent although the input is noisy. It
+    estimate maximises its likelihood, so it is consistent although the input is noisy. It
     needs no starting guess and does not depend on the units. It reads the data to choose the
     model's size, so it does not run under `jit`. What the logs cannot tell gives a `DataWarning`
-    and `identifiable=False`, or an error if nothing can be fitted.
+    and `identifiable=False`, or an error if nothing can be fitted. Ctrl-C returns the best model
+    so far, with `converged=False`.
 
     Args:
         u: The measured input as in `fit_noise`: one evenly sampled record or a list of them, with
             NaN in the gaps. It must not depend on the output's noise.
         y: The measured output, likewise.
-        order: The number of states, those of the delays included. None chooses it.
+        order: The number of states, those of the delays included. None chooses it. If the records
+            support fewer, the rest are left idle, with a warning.
         input: What to learn of the input's white noise, as in `fit_noise`; 0 makes it exact.
         output: The same for the output's.
-        delay: The first lag at which the input acts, or one for each input. 0 is feedthrough.
-            None chooses it.
+        delay: The first lag at which the input acts, one for each input, or one for each path as
+            `(outputs, inputs)`. 0 is feedthrough. None chooses, up to an eighth of the record.
         coloured: The order of the output's coloured noise, or one for each output. 0 is none,
             and None chooses it.
         offsets: Whether an output may read a constant that the input's mean does not explain.
+        trend: Whether the sensors may drift along a ramp. True fits one to every output, and to
+            each input that needs it. None fits one only where it is clear.
+        cycles: The periods, in samples, of cycles on the sensors. They are fitted as a ramp is
+            with `trend=True`. None looks for clear cycles, and `[]` allows none.
         max_order: The most poles to try, beside those of the delays.
         robust: Whether to find outliers in the noisy channels, and treat them as gaps.
         progress: Whether to show a progress bar; by default, once the call proves long.
@@ -83,7 +92,7 @@ def identify(
     if robust:
         logs = without_outliers(logs, ~np.concatenate([each.exact for each in patterns]))
         patterns, white = read_patterns(input, output, logs)
-    limits = read_limits(order, max_order, delay, coloured, logs)
+    limits = read_limits(logs, order, max_order, delay, coloured, trend, cycles)
     quiet = _QUIET_SECONDS * (progress is None)
     bar = tqdm(desc="Identifying", unit=" steps", delay=quiet, disable=progress is False)
     with bar, np.errstate(all="ignore"):
@@ -93,12 +102,4 @@ def identify(
             bar.update()
 
         search = searched(logs.z, patterns, limits, report)
-        obstacles = checks.obstacles(search, logs)
-        constants = checks.constants(search.best, logs, offsets)
-        # Levels that the fit leaves open are taken out first, so that they cost no digits.
-        free_levels = [*constants.means, *(logs.inputs + i for i in constants.offsets)]
-        signals = logs.stacked(centred=free_levels if offsets else [])
-        maximum = finish.maximise(
-            search.best.model, constants, signals, search.spectra, report, brief=bool(obstacles)
-        )
-        return described(maximum, search, logs, white, constants, obstacles)
+        return described(concluded(search, logs, offsets, report), search, logs, white)

@@ -6,20 +6,21 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import chdtri
 
-from eivjax.identification.exact import Constants
+from eivjax.identification import components, feedback
+from eivjax.identification.criterion import Limits
 from eivjax.identification.gaps import MOST_SAMPLES, is_sparse, pieces
 from eivjax.identification.logs import Logs
-from eivjax.identification.model import LEAST_VARIANCE
+from eivjax.identification.model import LEAST_VARIANCE, gramian_root
 from eivjax.identification.response import Response
 from eivjax.identification.search import Search
 from eivjax.identification.stacks import product
 from eivjax.identification.whittle import Whittle
 
 _FALSE_ALARM = 1e-5
-_FALSE_CONSTANT = 3e-3
-_CLEARLY_BETTER = 6  # a difference of the search's criterion
-_LAGS, _WINDOW = 15, 60
+_WINDOW = 60
 _VAGUE = 0.5  # an error of the response, relative to its size, at which nothing is known of it
+_WEAK_MODE = 2.0  # in standard errors
+_FEWEST_TIME_CONSTANTS = 3
 _FEEDBACK = (
     "The records show feedback from y to u, or the two are swapped or shifted in time. The system "
     "is then not identifiable, and the estimate may be far off. Record in open loop, or identify "
@@ -32,9 +33,26 @@ def obstacles(search: Search, logs: Logs) -> list[str]:
     return (
         list(_thin_inputs(logs))
         or list(_narrow_inputs(search, logs))
-        or ([_FEEDBACK] if _has_feedback(search) else [])
+        or ([_FEEDBACK] if feedback.has_feedback(search) else [])
         or list(_idle_inputs(search.best, logs))
     )
+
+
+def remedies(limits: Limits, logs: Logs, has_input_noise: bool) -> list[str]:
+    """What might help a fit that has failed, less what the caller has done already."""
+    open_to_the_caller = {
+        "give the order": limits.order is None,
+        "give the input's noise variance": has_input_noise,
+        "look for outliers with robust=True": logs.rejected is None,
+        "record for longer or with a broader input": True,
+    }
+    return [remedy for remedy, is_open in open_to_the_caller.items() if is_open]
+
+
+def either(options: Sequence[str]) -> str:
+    """The options as a sentence."""
+    sentence = ", ".join([*options[:-1], "or " * (len(options) > 1) + options[-1]])
+    return f"{sentence[0].upper()}{sentence[1:]}."
 
 
 def is_predictable(logs: Logs) -> bool:
@@ -53,87 +71,46 @@ def remarks(fit: Whittle, logs: Logs) -> Iterator[str]:
     for i in np.flatnonzero(silent).tolist():
         yield f"{logs.name(logs.inputs + i)} is free of noise, so the error bars mean little."
     both = np.concatenate([fit.input_residual, fit.residual])
-    correlations = fit.spectra.covariances(fit.residual, both, _lags(fit) + 1)[1:]
+    correlations = fit.spectra.covariances(fit.residual, both, feedback.tested_lags(fit) + 1)[1:]
     if model.input_pattern.exact.all():  # the inputs' own residual need not be white
         correlations = correlations[..., logs.inputs :]
     aliased = is_sparse(pieces(logs.z, logs.inputs), logs.inputs)
-    if not (silent.any() or aliased) and _excess(correlations, samples) > 1:
+    if not (silent.any() or aliased) and feedback.excess(correlations, samples) > 1:
         yield (
             "The residuals are not white, so the model leaves something out and its error bars are "
-            "too small. Look for outliers (robust=True), drift, a nonlinearity or another input."
+            f"too small. Look for {'outliers (robust=True), ' * (logs.rejected is None)}drift, a "
+            "nonlinearity or another input."
         )
 
 
-def constants(fit: Whittle, logs: Logs, offsets: bool) -> Constants:
-    """The inputs whose means are not zero, and the outputs whose means these do not explain."""
-    model, r = fit.model, logs.inputs
-    (A, B, C, D), values = model.matrices, model.values
-    lengths = np.array([[len(z)] for z in logs.z])
-    limit = chdtri(len(lengths), _FALSE_CONSTANT)
+def doubtful_poles(response: Response, length: int) -> Iterator[str]:
+    """Of a pole that the records hardly show, and of one that is too slow for them.
 
-    def is_offset(means: np.ndarray, spectrum: np.ndarray) -> np.ndarray:
-        return (lengths * means**2).sum(0) > limit * np.diag(spectrum)
-
-    shaping = np.linalg.pinv(values.source.sum(0))
-    large = (np.abs(logs.levels) > 1).any(0)
-    u, y = np.split(logs.levels, [r], axis=1)
-    means = large[:r] | is_offset(u, shaping * values.drive @ shaping.T + model.input_noise)
-    gain = C @ np.linalg.pinv(np.eye(len(A)) - A) @ B + D
-    coloured = np.diag(values.colour_drive / values.colour.sum(0) ** 2)
-    unexplained = is_offset(
-        y - u @ gain.T, gain @ model.input_noise @ gain.T + model.output_noise + coloured
-    )
-    # An input's mean and an error in the gain would pass for an offset, and the reverse.
-    shifted = (large[r:] | unexplained | means.any()) & offsets
-    return Constants(*(tuple(np.flatnonzero(each).tolist()) for each in (means, shifted)))
-
-
-def _lags(fit: Whittle) -> int:
-    return min(_LAGS, fit.spectra.longest // 5)
-
-
-def _excess(correlations: np.ndarray, samples: int) -> float:
-    """Their chi-square statistic over the value that white noise hardly ever exceeds."""
-    return float(samples * np.sum(correlations**2) / chdtri(correlations.size, _FALSE_ALARM))
-
-
-def _has_feedback(search: Search) -> bool:
-    """A controller that acts within a sample passes for feedthrough, and leaves white residuals.
-
-    So a model with feedthrough has to beat the best closed loop.
+    The least Hankel singular value is zero when a zero cancels a pole, whatever the basis.
     """
+    n = len(response.matrix) - len(response.units)
 
-    def has_doubtful_feedthrough(search: Search) -> bool:
-        return search.limits.delays is None and 0 in search.best.model.structure.delays
+    def least_singular_value(M: np.ndarray) -> np.ndarray:
+        seen, reached = gramian_root(M[:n, :n], M[n:, :n]), gramian_root(M[:n, :n].T, M[:n, n:].T)
+        return np.linalg.svd(seen @ reached.T, compute_uv=False)[-1]
 
-    if not (_predicts_input(search.best) or has_doubtful_feedthrough(search)):
-        return False
-    search = search.again(
-        order=None, source_is_free=True
-    )  # or too poor a model would get the blame
-    if search.best.model.values.drive.min() < 1e-6:  # no noise was fed into so regular an input
-        return False
-    return _predicts_input(search.best) or (
-        has_doubtful_feedthrough(search)
-        and search.again(closed_loop=True).criterion < search.criterion - _CLEARLY_BETTER
-    )
-
-
-def _predicts_input(fit: Whittle) -> bool:
-    """Feedback makes the output's residual predict later inputs, and a poor model the reverse."""
-    data, lags = fit.spectra, _lags(fit)
-    signals = [
-        z / np.sqrt(np.mean(np.abs(z) ** 2, -1, keepdims=True))
-        for z in (fit.input_residual, fit.residual)
-    ]
-    later, earlier = (data.covariances(a, b, lags + 1)[1:] for a, b in (signals, signals[::-1]))
-    samples = 2 * len(data.z)
-    evidence = max(_excess(later[:count], samples) for count in (2, lags))
-    return bool(evidence > 1 and np.sum(later**2) > np.sum(earlier**2))
+    poles = np.linalg.eigvals(response.matrix[response.integrators : n, response.integrators : n])
+    if np.any(np.abs(poles - 1) * length < _FEWEST_TIME_CONSTANTS):
+        yield (
+            "A pole is so near 1 that the record does not show its step response settle, so the "
+            "gain may be far off. If a zero lies beside it, it stands for a drift of a sensor."
+        )
+    elif len(poles) and not response.integrators:
+        value, changes = response.deviations(least_singular_value)
+        if value < _WEAK_MODE * np.linalg.norm(changes):
+            yield (
+                "A zero nearly cancels a pole, so their places are uncertain, and the response "
+                "near them is too. A lower order may serve as well."
+            )
 
 
 def _idle_inputs(fit: Whittle, logs: Logs) -> Iterator[str]:
-    m, states = len(fit.residual), fit.model.structure.poles
+    m, states = len(fit.residual), fit.model.structure.dynamics.poles
     for j in range(logs.inputs):
         share = product(fit.response[:, j : j + 1], fit.true_input[j : j + 1])
         if 2 * np.vdot(share, share).real < chdtri(states + m + 1, _FALSE_ALARM):
@@ -166,12 +143,15 @@ def _window_powers(records: Sequence[np.ndarray], channel: int) -> tuple[np.ndar
 
 def _narrow_inputs(search: Search, logs: Logs) -> Iterator[str]:
     """A sinusoid spans two dimensions of a window of samples, and so determines two parameters."""
-    structure = search.best.model.structure
+    structure, dynamics = search.best.model.structure, search.best.model.structure.dynamics
     for j in range(logs.inputs):
-        powers, count = _window_powers(search.records, j)
+        # The cycles of a sensor, and those beside a broader input, say nothing of the excitation.
+        periods = {own.period for own in structure.components if own.role != "output_terms"}
+        records = components.without(search.spectra.records, periods)
+        powers, count = _window_powers(records, j)
         edge = 1.5 * (1 + np.sqrt(len(powers) / count)) ** 2  # of white noise's, over their median
         floor = edge * np.median(powers) + 1e-10 * powers[0]
-        parameters = 2 * structure.poles // len(structure.colour) + structure.direct[j]
+        parameters = 2 * dynamics.poles // len(structure.colour) + int(dynamics.direct[:, j].any())
         ranks = range(2, min(max(parameters, 2) + 1, len(powers) // 4), 2)
         # One more component may stand out: what is left of the mean.
         if any(powers[k - 1] > max(8 * powers[k], floor) and powers[k + 1] < floor for k in ranks):
@@ -181,21 +161,25 @@ def _narrow_inputs(search: Search, logs: Logs) -> Iterator[str]:
             )
 
 
-def vagueness(fit: Whittle, response: Response) -> Iterator[str]:
+def vagueness(fit: Whittle, response: Response, limits: Limits) -> Iterator[str]:
     """Why the error bars leave the response open, if they do."""
-    found = response.at(np.angle(fit.spectra.z[:: max(1, len(fit.spectra.z) // 100)]))
-    units = response.scale[len(response.shifts) :, None] / response.scale[: len(response.shifts)]
+    found = response.at(fit.spectra.angles[:: max(1, len(fit.spectra.z) // 100)])
+    units = response.units
     error, size = (np.linalg.norm(np.abs(part) / units) for part in (found.stderr, found.value))
     if error < _VAGUE * size:
         return
-    if not fit.model.structure.poles and not fit.model.input_pattern.exact.all():
+    if not fit.model.structure.dynamics.poles and fit.model.values.input.size:
         yield (
             "The gain is not identifiable: with a static system and a white input, a larger gain "
             "with more input noise fits as well. Give a noise variance, such as input=0, or use "
             "an input that is not white."
         )
     else:
-        yield (
-            "The system is not identifiable: the records leave its response open. Lower the order, "
-            "give the input's noise variance, drop inputs that repeat others, or record for longer."
-        )
+        options = {
+            "lower the order": fit.model.structure.dynamics.poles > 1 and limits.order is not None,
+            "give the input's noise variance": fit.model.values.input.size > 0,
+            "drop inputs that repeat others": len(fit.spectra.u) > 1,
+            "record for longer or with a broader input": True,
+        }
+        remedy = either([option for option, is_open in options.items() if is_open])
+        yield f"The system is not identifiable: the records leave its response open. {remedy}"

@@ -1,22 +1,15 @@
-"""The estimate in the user's units: as a `Noise`, and as named entries with their covariance."""
+"""The estimate in the user's units, as named entries with their covariance."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from eivjax.identification import autoregression
-from eivjax.identification.exact import Constants
-from eivjax.identification.finish import Maximum
 from eivjax.identification.model import JointModel, Parameters
 from eivjax.identification.response import Response
 from eivjax.model.labels import Labels
-from eivjax.model.noise import Noise
-from eivjax.model.terms import Coloured, Offset, Term
 
-_INVOLVED = 1e-4  # a value's share of a flat direction
 _CHANNELS = {"b[": "yu", "input": "uu", "output_terms": "y", "output": "yy", "true_input": "u"}
-_MARGINAL_LAGS = 2  # one of several correlated inputs needs this many more lags by itself
 
 
 class Entry(NamedTuple):
@@ -28,29 +21,15 @@ class Entry(NamedTuple):
     is_variance: bool = False
 
 
-def spread_of(maximum: Maximum) -> list[Parameters]:
-    """A square root of the covariance, NaN in the values that the data do not determine."""
-    model, free = maximum.model, maximum.model.free().flat()
-    flat = np.abs(maximum.flat) / np.abs(maximum.flat).max(0, initial=0)
-    rows = np.zeros((maximum.spread.shape[1], len(free)))
-    rows[:, free] = np.where((flat > _INVOLVED).any(1), np.nan, maximum.spread.T)
-    return [model.values.shaped(row) for row in rows]
+def entries_of(
+    model: JointModel, spread: Parameters, response: Response, white: tuple[str, ...], spare: int
+) -> list[Entry]:
+    """The coefficients of the transfer function, the white noise's entries, then the terms'.
 
-
-def response_of(maximum: Maximum, scale: np.ndarray) -> Response:
-    """The system, with as few rows of spread as it has entries."""
-    matrix = maximum.model.values.system
-    rows = np.array([row.system.ravel() for row in spread_of(maximum)])
-    rows = rows[:1] * np.nan if np.isnan(rows).any() else np.linalg.qr(rows).R
-    shifts = np.array(maximum.model.structure.shifts)
-    return Response(matrix, rows.reshape(-1, *matrix.shape), shifts, scale)
-
-
-def entries_of(maximum: Maximum, response: Response, white: tuple[str, ...]) -> list[Entry]:
-    """The coefficients of the transfer function, the white noise's entries, then the terms'."""
-    model, scale, r = maximum.model, response.scale, len(response.shifts)
-    spread = Parameters(*map(np.array, zip(*spread_of(maximum), strict=True)))
-    entries = list(_coefficients(model, response._replace(spread=spread.system)))
+    The coefficients of `spare` further poles are zero, and undetermined.
+    """
+    scale, r = response.scale, len(model.structure.memory)
+    entries = list(_coefficients(model, response._replace(spread=spread.system), spare))
     names = iter(white)
     for pattern, block, own in (
         (model.input_pattern, "input", scale[:r]),
@@ -100,46 +79,17 @@ def _term(
     )
 
 
-def _coefficients(model: JointModel, response: Response) -> Iterator[Entry]:
+def _coefficients(model: JointModel, response: Response, spare: int) -> Iterator[Entry]:
     """Those of `sum_k a[k] y[t-k] = sum_k b[k] u[t-k]`, with one scalar `a` for all outputs."""
     both, changes = response.deviations(response.coefficients)
+    both = np.pad(both, [(0, 0), (0, spare), (0, 0), (0, 0)])
+    changes = np.pad(changes, [(0, 0), (0, 0), (0, spare), (0, 0), (0, 0)], constant_values=np.nan)
     a, of_a = both[0, :, 0, 0], changes[:, 0, :, 0, 0]
     b, of_b = both[1], changes[:, 1]
+    shifts, direct = model.structure.dynamics.shifts, model.structure.dynamics.direct
     for k in range(1, len(a)):
         yield Entry(f"a[{k}]", a[k], of_a[:, k])
     for i, j, k in np.ndindex(*b.shape[1:], len(b)):
-        if k or model.structure.direct[j]:
-            name = f"b[{k + model.structure.shifts[j]}]" + f"[{i},{j}]" * (b[0].size > 1)
+        if k or direct[i, j]:
+            name = f"b[{k + shifts[i, j]}]" + f"[{i},{j}]" * (b[0].size > 1)
             yield Entry(name, b[k, i, j], of_b[:, k, i, j])
-
-
-def noise_of(model: JointModel, constants: Constants, scale: np.ndarray) -> Noise:
-    """The white noise and the terms. Correlated true inputs keep only their own spectra."""
-    structure, values, r = model.structure, model.values, len(model.structure.shifts)
-    sources = [
-        (values.source[: p + 1, j, j], values.drive[j]) for j, p in enumerate(structure.memory)
-    ]
-    if structure.coupled:
-        count = len(values.source) + _MARGINAL_LAGS
-        covariances = autoregression.autocovariances(values.source, values.drive, count)
-        alone = (autoregression.yule_walker(covariances[:, j, j, None, None]) for j in range(r))
-        sources = [(polynomial.ravel(), drive[0]) for polynomial, drive in alone]
-    true_input: list[Term] = [
-        Coloured(-polynomial[1:], drive * scale[j] ** 2, channels=j)
-        for j, (polynomial, drive) in enumerate(sources)
-    ]
-    output_terms: list[Term] = [
-        Coloured(
-            -values.colour[1 : lags + 1, i], values.colour_drive[i] * scale[r + i] ** 2, channels=i
-        )
-        for i, lags in enumerate(structure.colour)
-        if lags
-    ]
-    for terms, channels in zip((true_input, output_terms), constants, strict=True):
-        terms += [Offset(channels=channels)] if channels else []
-    return Noise(
-        model.input_noise * np.outer(scale[:r], scale[:r]),
-        model.output_noise * np.outer(scale[r:], scale[r:]),
-        output_terms=output_terms,
-        true_input=true_input,
-    )

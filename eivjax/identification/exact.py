@@ -1,27 +1,48 @@
 """The exact likelihood of both signals, gaps included, as that of one system without inputs.
 
 Its outputs are the measured `(u, y)`. Its state holds the system's, the recent true inputs, the
-recent coloured noise, and the constants: a mean for each input, an offset for each output.
+recent coloured noise, and the levels, ramps and cycles. A dead time takes no states where it can
+be removed by shifting a channel of the records.
 """
 
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import jax
 import numpy as np
 import scipy.linalg
 
 from eivjax.estimation.program import Options, Problem, score_gradients
-from eivjax.identification.autoregression import companion, is_stationary
-from eivjax.identification.model import JointModel, Parameters
+from eivjax.identification.autoregression import companion
+from eivjax.identification.delays import output_groups
+from eivjax.identification.model import LEVEL, RAMP, Component, JointModel, Parameters
 from eivjax.model.noise import Gaussian, Noise
 from eivjax.model.systems import StateSpace
 
+_MOST_DELAY_STATES = 24
 
-class Constants(NamedTuple):
-    """The channels that have an unknown constant in each record."""
 
-    means: tuple[int, ...]  # true inputs
-    offsets: tuple[int, ...]  # measured outputs
+def aligned(model: JointModel, signals: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """The records `(records, T, r + m)` with their channels shifted, and each input's shift left.
+
+    Channels with correlated noise or correlated true values must move together. Returns None if
+    what is then left of the dead times would take too many states.
+    """
+    structure, shifts = model.structure, model.structure.dynamics.shifts
+    of_inputs = shifts.min(0)
+    of_outputs = shifts[:, 0] - of_inputs[0]
+    is_tied = structure.coupled or not model.input_pattern.is_diagonal
+    left = (of_inputs - of_inputs.min()) * is_tied
+    if (
+        len(output_groups(shifts)) > 1
+        or (of_outputs.any() and not model.output_pattern.is_diagonal)
+        or left.max() * len(left) > _MOST_DELAY_STATES
+    ):
+        return None
+    starts, length = np.r_[of_inputs - left, -of_outputs] + of_outputs.max(), signals.shape[1]
+    moved = np.full((len(signals), length + starts.max(), len(starts)), np.nan)
+    for channel, start in enumerate(starts):
+        moved[:, start : start + length, channel] = signals[..., channel]
+    return moved, left
 
 
 class _Process:
@@ -57,38 +78,44 @@ def _lyapunov(A: np.ndarray, W: np.ndarray) -> np.ndarray:
     return (W + W.T) / 2
 
 
-def is_stationary_model(model: JointModel) -> bool:
-    """Whether the true input and the coloured noise have a stationary start."""
-    colours = model.values.colour.T[:, :, None, None]
-    return all(map(is_stationary, [model.values.source, *colours]))
+def _transition(period: float, length: int) -> np.ndarray:
+    """That of a level, a ramp or a cycle, whose value is the first state."""
+    if period == LEVEL:
+        return np.eye(1)
+    if period == RAMP:
+        return np.array([[1, 1 / length], [0, 1]])
+    cos, sin = np.cos(2 * np.pi / period), np.sin(2 * np.pi / period)
+    return np.array([[cos, sin], [-sin, cos]])
 
 
 def log_likelihood(
-    model: JointModel, constants: Constants, signals: np.ndarray
+    model: JointModel, components: Sequence[Component], signals: np.ndarray, shifts: np.ndarray
 ) -> tuple[float, np.ndarray]:
-    """Its value on `(records, T, r + m)`, NaN if it fails, and its gradient in the free values."""
+    """Its value on `aligned` records, NaN if it fails, and its gradient in the free values."""
     structure, values = model.structure, model.values
-    n, r, m = structure.poles, len(structure.shifts), len(structure.colour)
-    lags = max(*structure.memory, max(structure.shifts) + 1)
-    processes = [_Process(values.source, values.drive, lags, n)]
+    n, r, m = structure.dynamics.poles, len(shifts), len(structure.colour)
+    processes = [_Process(values.source, values.drive, max(*structure.memory, shifts.max() + 1), n)]
     coloured = np.flatnonzero(structure.colour)
     for i, order in zip(coloured, np.array(structure.colour)[coloured], strict=True):
         own = values.colour[: order + 1, i, None, None], values.colour_drive[i : i + 1]
         processes.append(_Process(*own, order, processes[-1].states.stop))
     first_constant = processes[-1].states.stop
-    size = first_constant + len(constants.means) + len(constants.offsets)
-    means, offsets = np.split(np.arange(first_constant, size), [len(constants.means)])
+    blocks = [_transition(component.period, signals.shape[1]) for component in components]
+    *places, size = np.cumsum([first_constant, *map(len, blocks)]).tolist()
 
     # [[A, B], [C, D]] acts on `feeding @ state`, and its results go to the rows `fed`.
     fed, feeding = np.r_[:n, size + r : size + r + m], np.zeros((n + r, size))
-    feeding[np.arange(n + r), np.r_[:n, n + r * np.array(structure.shifts) + np.arange(r)]] = 1
-    feeding[n + np.array(constants.means, int), means] = 1
+    feeding[np.arange(n + r), np.r_[:n, n + r * shifts + np.arange(r)]] = 1
     stacked = np.zeros((size + r + m, size))  # the transition above the readout
-    stacked[fed] = values.system @ feeding
-    stacked[first_constant:size, first_constant:] = np.eye(size - first_constant)
-    measured = [*range(r), *(r + coloured), *constants.means, *(r + i for i in constants.offsets)]
+    for component, block, place in zip(components, blocks, places, strict=True):
+        held, channel = slice(place, place + len(block)), component.channel
+        stacked[held, held] = block
+        stacked[size + channel + r * (component.role == "output_terms"), place] = 1
+        if component.role == "true_input":
+            feeding[n + channel, held] = np.linalg.matrix_power(block, -shifts[channel])[0]
+    stacked[fed] += values.system @ feeding
     newest = [process.states.start + k for process in processes for k in range(process.width)]
-    stacked[size + np.array(measured), np.r_[newest, means, offsets]] = 1
+    stacked[size + np.r_[:r, r + coloured], newest] = 1
 
     # The system's start is wide, not flat: beside an offset, a flat one has a likelihood that is
     # infinite for a pole at 1. In an output-normal basis this is the energy of a whole record.

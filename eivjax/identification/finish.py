@@ -1,19 +1,32 @@
-"""From the search's best model to the maximum of the exact likelihood, and its covariance."""
+"""From the search's best model to the maximum of the likelihood of all samples, and its curvature.
 
-from collections.abc import Callable
-from typing import NamedTuple
+Long, complete records need only the likelihood in the frequency domain. The `exact` one takes over
+where there are gaps, where the records are short, and where their means tell of the gain.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from eivjax.identification import autoregression, exact
-from eivjax.identification.model import JointModel, output_normal, radius
-from eivjax.identification.scoring import FLAT, Quadratic, climb, unit_scale
-from eivjax.identification.whittle import Spectra, Whittle
+from eivjax.identification.logs import Logs
+from eivjax.identification.model import Component, JointModel, output_normal, radius
+from eivjax.identification.scoring import FLAT, Quadratic, maximised, unit_scale
+from eivjax.identification.search import Search, evaluated
+from eivjax.identification.spectra import Spectra
+from eivjax.identification.whittle import Whittle
 
 _GAIN = 0.005  # that of a step of a tenth of a standard error
 _ROUNDS, _STEPS = 4, 60
 _PROBE = 1e-3  # the step of the finite differences, in standard errors
 _LEAST_CURVATURE = 1e-4  # as a share of the expected one
+_MOST_PROBED = 40  # with more parameters, the expected curvature stands for the measured one
+_SHORT_RECORD = 100
+
+# The log-likelihood of a model and its gradient in the free values, or None if it has none.
+Likelihood: TypeAlias = Callable[[JointModel], tuple[float, np.ndarray] | None]
 
 
 class Maximum(NamedTuple):
@@ -24,29 +37,19 @@ class Maximum(NamedTuple):
     flat: np.ndarray  # the directions in which the likelihood does not change
     converged: bool
     history: list[float]
+    weight: float = 1.0  # the information in all samples, over that in the search's spectra
 
 
 class _Objective:
-    """The exact likelihood in local coordinates, with a running estimate of its curvature."""
+    """A likelihood in local coordinates, with a running estimate of its curvature."""
 
-    def __init__(
-        self,
-        start: JointModel,
-        constants: exact.Constants,
-        signals: np.ndarray,
-        report: Callable[[str], None],
-    ) -> None:
+    def __init__(self, start: JointModel, likelihood: Likelihood) -> None:
         self.directions, self._free = start.directions(), start.free().flat()
-        self._constants, self._signals, self._report = constants, signals, report
-        self.information = np.zeros((0, 0))
+        self._likelihood, self.information = likelihood, np.zeros((0, 0))
         self._last: _Point | None = None
 
     def evaluate(self, model: JointModel) -> "_Point | None":
-        grows = radius(model.matrices[0]) > 1 + 10 / self._signals.shape[1]
-        if grows or not model.has_covariances() or not exact.is_stationary_model(model):
-            return None
-        self._report("exact likelihood")
-        value, gradient = exact.log_likelihood(model, self._constants, self._signals)
+        value, gradient = self._likelihood(model) or (np.nan, np.zeros(0))
         if not np.isfinite(value + gradient.sum()):
             return None
         return _Point(model, value, self.directions.T @ gradient, self)
@@ -98,22 +101,79 @@ class _Point(NamedTuple):
         return self.gradient, self.objective.information_at(self)
 
 
-def maximise(
-    model: JointModel,
-    constants: exact.Constants,
-    signals: np.ndarray,
-    spectra: Spectra,
+def maximum_of(
+    search: Search,
+    logs: Logs,
+    components: Sequence[Component],
+    offsets: bool,
     report: Callable[[str], None],
     brief: bool = False,
 ) -> Maximum:
+    """The best model's maximum. Be `brief` where it is already known to be of little use."""
+    model, spectra = output_normal(search.best.model), search.spectra
+    is_complete = all(np.isfinite(z).all() for z in logs.z)
+    measured = sum(np.isfinite(z).sum() for z in logs.z) / (2 * (spectra.u.size + spectra.y.size))
+    is_short = np.mean([len(z) for z in logs.z]) < _SHORT_RECORD
+    # Levels that the fit leaves open are taken out first, so that they cost no digits.
+    free = [
+        own.channel + logs.inputs * (own.role == "output_terms")
+        for own in components
+        if own.has_level
+    ]
+    signals = logs.stacked(centred=free if offsets else [])
+    if (is_short or not is_complete or not offsets) and (aligned := exact.aligned(model, signals)):
+        likelihood = functools.partial(_exact, components, *aligned, report)
+        return _maximum(stationary(model), likelihood, spectra, measured, brief)
+
+    if is_complete and sum(map(len, logs.z)) > sum(map(len, spectra.records)):
+        spectra = Spectra(logs.z, logs.inputs)
+    share = search.measured * search.best.share
+
+    def in_frequency(model: JointModel) -> tuple[float, np.ndarray] | None:
+        report("final fit")
+        fit = evaluated(model, spectra)
+        return None if fit is None else (share * fit.log_likelihood, share * fit.gradient())
+
+    evaluate = functools.partial(evaluated, spectra=spectra)
+    near = maximised(Whittle(model, spectra), evaluate, _GAIN / 5, _STEPS // 6)[0]
+    found = _maximum(near.model, in_frequency, spectra, share, brief)
+    weight = share * len(spectra.z) / len(search.spectra.z)
+    return found._replace(model=stationary(found.model), weight=weight)
+
+
+def at_fit(fit: Whittle, weight: float) -> Maximum:
+    """A fit as it stands, with the expected curvature. Nothing confirms it as a maximum."""
+    directions = fit.model.directions()
+    information = weight * directions.T @ fit.score()[1] @ directions
+    spread, flat = _axes(information, np.ones(len(information), bool))
+    return Maximum(
+        fit.model, directions @ spread, directions @ flat, False, [fit.log_likelihood], weight
+    )
+
+
+def _exact(
+    components: Sequence[Component],
+    signals: np.ndarray,
+    shifts: np.ndarray,
+    report: Callable[[str], None],
+    model: JointModel,
+) -> tuple[float, np.ndarray] | None:
+    grows = radius(model.matrices[0]) > 1 + 10 / signals.shape[1]
+    if grows or not model.has_covariances() or not autoregression.is_stationary_model(model):
+        return None
+    report("exact likelihood")
+    return exact.log_likelihood(model, components, signals, shifts)
+
+
+def _maximum(
+    model: JointModel, likelihood: Likelihood, spectra: Spectra, weight: float, brief: bool
+) -> Maximum:
     """Take scoring steps, and accept a point only once the measured curvature confirms it.
 
-    Be `brief` where the estimate is already known to be of little use.
+    The likelihood holds about `weight` times the information of the spectra.
     """
-    model = _stationary(output_normal(model))
-    objective = _Objective(model, constants, signals, report)
+    objective = _Objective(model, likelihood)
     directions, free, history = objective.directions, model.free().flat(), list[float]()
-    weight = np.isfinite(signals).sum() / (2 * (spectra.u.size + spectra.y.size))
 
     def expected_at(model: JointModel) -> np.ndarray:
         return weight * directions.T @ Whittle(model, spectra).score()[1] @ directions
@@ -124,22 +184,26 @@ def maximise(
     objective.restart(expected_at(model))
     rounds, steps = (1, _STEPS // 6) if brief else (_ROUNDS, _STEPS)
     for attempt in range(rounds):
-        point, heights = climb(point, objective.evaluate, _GAIN / 5, steps, directions=directions)
+        point, heights = maximised(
+            point, objective.evaluate, _GAIN / 5, steps, directions=directions
+        )
         history += heights[bool(attempt) :]
         room = (point.model.values.flat() - model.floors().flat())[free][-directions.shape[1] :]
-        expected = expected_at(point.model)
-        axes = _axes(expected, room > 0)[0]
-        curvatures, turn = np.linalg.eigh(np.nan_to_num(objective.observed(point, axes)))
-        dual, sizes = expected @ axes @ turn, np.maximum(np.abs(curvatures), _LEAST_CURVATURE)
-        objective.restart(expected + dual * (sizes - 1) @ dual.T)
+        expected = information = expected_at(point.model)
+        curvatures = np.ones(1)
+        if len(expected) <= _MOST_PROBED:
+            axes = _axes(expected, room > 0)[0]
+            curvatures, turn = np.linalg.eigh(np.nan_to_num(objective.observed(point, axes)))
+            dual, sizes = expected @ axes @ turn, np.maximum(np.abs(curvatures), _LEAST_CURVATURE)
+            objective.restart(information := expected + dual * (sizes - 1) @ dual.T)
         gain = Quadratic(point.gradient, objective.information, room).step(0)[1]
         if gain < _GAIN or (attempt and len(heights) == 1):
             break
     # A variance that came out as zero may well be more, and the errors must allow for that.
     every = np.ones(len(room), bool)
-    spread, flat = _axes(objective.information, every)[0], _axes(expected, every)[1]
+    spread, flat = _axes(information, every)[0], _axes(expected, every)[1]
     converged = bool(gain < _GAIN and curvatures.min() > _LEAST_CURVATURE)
-    return Maximum(point.model, directions @ spread, directions @ flat, converged, history)
+    return Maximum(point.model, directions @ spread, directions @ flat, converged, history, weight)
 
 
 def _axes(information: np.ndarray, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -152,24 +216,17 @@ def _axes(information: np.ndarray, chosen: np.ndarray) -> tuple[np.ndarray, np.n
     return axes[:, curved] / np.sqrt(sizes[curved]), axes[:, ~curved]
 
 
-def _stationary(model: JointModel) -> JointModel:
+def stationary(model: JointModel) -> JointModel:
     """The same spectra from stationary autoregressions, which the search does not insist on."""
-
-    def repaired(polynomial: np.ndarray, drive: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        covariances = autoregression.autocovariances(polynomial, drive, len(polynomial))
-        return autoregression.yule_walker(covariances)
-
     source, drive, colour, colour_drive = (
         getattr(model.values, name).copy() for name in ("source", "drive", "colour", "colour_drive")
     )
     structure, channels = model.structure, range(len(drive))
     for group in [slice(None)] if structure.coupled else [slice(j, j + 1) for j in channels]:
         own = source[: max(structure.memory[group]) + 1, group, group]
-        if not autoregression.is_stationary(own):
-            own[:], drive[group] = repaired(own, drive[group])
+        own[:], drive[group] = autoregression.made_stationary(own, drive[group])
     for i, lags in enumerate(structure.colour):
         own = colour[: lags + 1, i, None, None]
-        if not autoregression.is_stationary(own):
-            own[:], gain = repaired(own, np.ones(1))
-            colour_drive[i] *= gain[0]
+        own[:], gain = autoregression.made_stationary(own, np.ones(1))
+        colour_drive[i] *= gain[0]
     return model.with_values(source=source, drive=drive, colour=colour, colour_drive=colour_drive)

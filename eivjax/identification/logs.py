@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from eivjax.identification import gaps
-from eivjax.identification.model import Pattern
-from eivjax.identification.search import MOST_COLOUR, Limits
+from eivjax.identification.criterion import MOST_COLOUR, Limits
+from eivjax.identification.model import Dynamics, Pattern, Patterns
 from eivjax.learning.parameters.pattern import Block, read_blocks
 from eivjax.model.checks import count
 from eivjax.model.labels import Labels
@@ -29,7 +29,7 @@ class Logs(NamedTuple):
     scale: np.ndarray  # (r + m,)
     inputs: int
     labels: Labels
-    rejected: int  # the number of outliers, which are gaps now
+    rejected: int | None  # the number of outliers, which are gaps now; None if none were sought
 
     def stacked(self, centred: list[int]) -> np.ndarray:
         """One array, padded with NaN, in which only the `centred` channels lack their levels."""
@@ -64,7 +64,7 @@ def read_logs(u: ArrayLike, y: ArrayLike) -> Logs:
             require_no_infinity(name, signal, record.labels)
         both = np.concatenate([np.broadcast_to(z, batch + z.shape[-2:]) for z in signals], -1)
         records += list(both.reshape(int(np.prod(batch)), *both.shape[-2:]))
-    return _standardised(records, Logs([], np.zeros(0), np.ones(r + m), r, labels, 0))
+    return _standardised(records, Logs([], np.zeros(0), np.ones(r + m), r, labels, None))
 
 
 def without_outliers(logs: Logs, suspect: np.ndarray) -> Logs:
@@ -105,9 +105,7 @@ def _standardised(records: list[np.ndarray], logs: Logs) -> Logs:
     return logs._replace(z=[z / scale for z in centred], levels=levels / scale, scale=scale)
 
 
-def read_patterns(
-    input: Block, output: Block, logs: Logs
-) -> tuple[tuple[Pattern, Pattern], tuple[str, ...]]:
+def read_patterns(input: Block, output: Block, logs: Logs) -> tuple[Patterns, tuple[str, ...]]:
     """What is free of each white noise, and the names of those entries.
 
     A weight of 1 is a variance as large as the signal's.
@@ -130,46 +128,86 @@ def read_patterns(
     for own in (slice(r), slice(r, None)):
         block = parts[:, own, own]
         patterns.append(Pattern((np.asarray(fixed) / units)[own, own], block[block.any((1, 2))]))
-    return (patterns[0], patterns[1]), layout.names
+    return Patterns(*patterns), layout.names
 
 
 def read_limits(
-    order: int | None,
-    max_order: int,
-    delay: int | Sequence[int] | None,
-    coloured: int | Sequence[int] | None,
     logs: Logs,
+    order: int | None = None,
+    max_order: int = 10,
+    delay: ArrayLike | None = None,
+    coloured: int | Sequence[int] | None = None,
+    trend: bool | None = None,
+    cycles: Sequence[float] | None = None,
 ) -> Limits:
     """What the caller fixed of the structure."""
     r, m = logs.inputs, len(logs.scale) - logs.inputs
-    delays = None if delay is None else _whole_numbers("delay", delay, r)
+    longest, samples = max(map(len, logs.z)), sum(np.isfinite(z[:, r:]).sum() for z in logs.z)
+    delays = None if delay is None else _read_delays(delay, r, m, longest)
     colour = None if coloured is None else _whole_numbers("coloured", coloured, m)
-    (max_order,) = _whole_numbers("max_order", max_order, 1)
     if colour and max(colour) > MOST_COLOUR:
         raise ValueError(f"coloured is {coloured!r}, but can be at most {MOST_COLOUR}.")
-    longest, samples = max(map(len, logs.z)), sum(np.isfinite(z[:, r:]).sum() for z in logs.z)
-    if delays and max(delays) >= longest / 3:
+    if not isinstance(trend, bool | np.bool_ | None):
+        raise TypeError(f"trend is {trend!r}, but must be True, False, or None to have it chosen.")
+    limits = Limits(
+        order=None if order is None else _whole_numbers("order", order, 1)[0],
+        max_order=_whole_numbers("max_order", max_order, 1)[0],
+        delays=delays,
+        colour=colour,
+        trend=None if trend is None else bool(trend),
+        cycles=None if cycles is None else _read_cycles(cycles, longest),
+    )
+    if limits.order is None:
+        return limits
+    if delays is not None:
+        least = Dynamics(0, ()).with_lateness(2 * np.broadcast_to(delays, (m, r))).order
+        if limits.order < least:
+            raise ValueError(
+                f"order is {order}, but delay={delay!r} alone can take {count(least, 'state')}. "
+                "The order counts those too: raise it, or leave it out."
+            )
+    lines = 0 if delays is None else max(least - 1, 0)
+    if samples < (needed := _SAMPLES_A_STATE * (limits.order - lines) * (r + m) // 2):
+        raise ValueError(
+            f"The record is too short for order={order}: it has {samples} measured outputs, and "
+            f"needs {needed}. Lower the order, or leave it out."
+        )
+    return limits
+
+
+def _read_delays(delay: ArrayLike, r: int, m: int, longest: int) -> np.ndarray:
+    given = np.asarray(delay)
+    if given.ndim == 2 and given.shape != (m, r):
+        raise ValueError(
+            f"delay has shape {given.shape}, but a delay for each path needs ({m}, {r}): a row for "
+            "each output, and a column for each input."
+        )
+    rows = [_whole_numbers("delay", row, r) for row in given.tolist()] if given.ndim == 2 else None
+    delays = np.array(rows or _whole_numbers("delay", delay, r))
+    if delays.max() >= longest / 3:
         raise ValueError(
             f"The record is too short for delay={delay!r}: it has {longest} samples, and needs "
             "more than three times the delay. The delay counts samples."
         )
-    if order is None:
-        return Limits(None, max_order, delays, colour)
-    (order,) = _whole_numbers("order", order, 1)
-    if delays and order < (least := sum(sorted(delays)[-m:])):
-        raise ValueError(
-            f"order is {order}, but delay={delay!r} alone can take {count(least, 'state')}. The "
-            "order counts those too: raise it, or leave it out."
-        )
-    if samples < _SAMPLES_A_STATE * order * (r + m) / 2:
-        raise ValueError(
-            f"The record is too short for order={order}: it has {samples} measured outputs, and "
-            f"needs {_SAMPLES_A_STATE * order * (r + m) // 2}. Lower the order, or leave it out."
-        )
-    return Limits(order, max_order, delays, colour)
+    return delays
 
 
-def _whole_numbers(name: str, value: int | Sequence[int], channels: int) -> tuple[int, ...]:
+def _read_cycles(cycles: Sequence[float], longest: int) -> tuple[float, ...]:
+    periods = np.atleast_1d(cycles)
+    if periods.ndim > 1 or periods.dtype.kind not in "iuf" or not np.all(periods > 2):
+        raise ValueError(
+            f"cycles is {cycles!r}, but must be a list of periods, each of more than 2 samples. "
+            "Give [] for none, or None to have them found."
+        )
+    if periods.max(initial=0) > 2 * longest:
+        raise ValueError(
+            f"cycles holds a period of {periods.max():g} samples, but the record has {longest}, "
+            "which is less than half a cycle. Count the period in samples, or use trend=True."
+        )
+    return tuple(dict.fromkeys(periods.astype(float).tolist()))
+
+
+def _whole_numbers(name: str, value: ArrayLike, channels: int) -> tuple[int, ...]:
     numbers = np.asarray(value)
     if (
         numbers.dtype.kind not in "iu"

@@ -1,11 +1,12 @@
 """The joint model of both signals, in NumPy and in standardised units.
 
     source(q) true u = white noise with the variances `drive`
-    true y = (C (qI - A)^-1 B + D) applied to true u, each input `shifts` samples late
+    true y = (C (qI - A)^-1 B + D) applied to true u, with each path `shifts` samples late
     measured u = true u + white noise,    measured y = true y + white noise + coloured noise
 
-Each output's coloured noise is an autoregression of its own. A model with `feedback` adds recent
-measured outputs to the true input. It serves only as a rival, to tell whether the loop was open.
+Each output's coloured noise is an autoregression of its own. Ramps and cycles of unknown size may
+be added to the true input and to either sensor. A model with `feedback` adds recent measured
+outputs to the true input. It serves only to tell whether the loop was open.
 """
 
 import functools
@@ -14,32 +15,80 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
+from eivjax.identification import delays
+
 # The least variance that a white source may take, as a share of its signal's. The likelihood of
 # noise-free data has no maximum, and a fit that ends here says so.
 LEAST_VARIANCE = 1e-14
+_NEAR_ONE, _NEAREST_TO_ONE = 40, 0.05  # of a pole: over the record's length, and at most
+LEVEL, RAMP = 0.0, np.inf  # the periods that stand for a constant and for a straight line
+
+
+class Component(NamedTuple):
+    """A level, a ramp or a sinusoid in one channel, whose size is unknown in each record."""
+
+    role: str  # the list of a `Noise` that it belongs in
+    channel: int
+    period: float
+
+    @property
+    def has_level(self) -> bool:
+        """Whether it includes an unknown constant."""
+        return self.period in (LEVEL, RAMP)
+
+    @property
+    def size(self) -> int:
+        """The number of its unknowns, apart from a level."""
+        return 0 if self.period == LEVEL else 1 if self.period == RAMP else 2
+
+
+class Dynamics(NamedTuple):
+    """The whole numbers of the system."""
+
+    poles: int  # the size of A
+    lateness: tuple[tuple[int, ...], ...]  # (m, r): twice a path's shift, plus 1 if its D is zero
+    integrators: int = 0  # A is block triangular, and its first poles are exactly 1
+
+    @property
+    def shifts(self) -> np.ndarray:
+        """`(m, r)`: the samples by which each path is late, beside what A does."""
+        return np.array(self.lateness) // 2
+
+    @property
+    def direct(self) -> np.ndarray:
+        """Which entries of D are free."""
+        return np.array(self.lateness) % 2 == 0
+
+    @property
+    def dead_times(self) -> np.ndarray:
+        """`(m, r)`: the first lag at which each input acts on each output."""
+        return (np.array(self.lateness) + 1) // 2
+
+    @property
+    def order(self) -> int:
+        """The states of a realisation, those of the delays included."""
+        return delays.state_count(self.poles, self.shifts)
+
+    def with_lateness(self, lateness: np.ndarray) -> "Dynamics":
+        """A copy with other delays."""
+        return self._replace(lateness=tuple(map(tuple, lateness.tolist())))
 
 
 class Structure(NamedTuple):
-    """The whole numbers of a model. Each tuple has one entry for each channel."""
+    """Everything of a model that the search chooses."""
 
-    poles: int  # the size of A
-    shifts: tuple[int, ...]  # the samples by which an input is late before it meets B and D
-    direct: tuple[bool, ...]  # whether its column of D is free
-    memory: tuple[int, ...]  # the order of the true input's autoregression
+    dynamics: Dynamics
+    memory: tuple[int, ...]  # the order of each true input's autoregression
     coupled: bool  # whether the true inputs are correlated
-    colour: tuple[int, ...]  # the order of an output's coloured noise; 0 for none
+    colour: tuple[int, ...]  # the order of each output's coloured noise; 0 for none
+    components: frozenset[Component] = frozenset()  # the ramps and cycles
     feedback: int = 0  # how many lags of the measured output drive the true input
     source_is_free: bool = True  # exact inputs in an open loop need no more than a rough model
 
     @property
-    def delays(self) -> tuple[int, ...]:
-        """The first lag at which each input acts."""
-        return tuple(k + (not free) for k, free in zip(self.shifts, self.direct, strict=True))
-
-    @property
-    def order(self) -> int:
-        """The states of a minimal realisation: m outputs can tell m delay lines apart."""
-        return self.poles + sum(sorted(self.shifts)[-len(self.colour) :])
+    def periods(self) -> list[float]:
+        """Those of the components, longest first."""
+        return sorted({component.period for component in self.components}, reverse=True)
 
 
 class Pattern(NamedTuple):
@@ -62,6 +111,11 @@ class Pattern(NamedTuple):
         """Which channels have no noise, whatever the weights."""
         return np.diag(self.matrix(np.ones(len(self.parts)))) == 0
 
+    @property
+    def is_diagonal(self) -> bool:
+        """Whether the channels are independent, whatever the weights."""
+        return not np.triu(np.abs(self.fixed) + np.abs(self.parts).sum(0), 1).any()
+
     def below(self, variances: np.ndarray) -> np.ndarray:
         """The largest weights that give no correlation and stay within these variances."""
         diagonals = np.diagonal(self.parts, axis1=1, axis2=2)
@@ -81,16 +135,25 @@ class Parameters(NamedTuple):
     feedback: np.ndarray = np.zeros(0)  # (lags, r, m)
 
     def flat(self) -> np.ndarray:
-        """All of them as one vector."""
-        return np.concatenate([block.ravel() for block in self])
+        """All of them as one vector. Axes that lead every block stay."""
+        leading = self.drive.shape[:-1]
+        return np.concatenate([block.reshape(*leading, -1) for block in self], -1)
 
     def shaped(self, vector: np.ndarray) -> "Parameters":
         """The inverse of `flat`."""
         blocks, start = [], 0
         for block in self:
-            blocks.append(vector[start : start + block.size].reshape(block.shape))
+            part = vector[..., start : start + block.size]
+            blocks.append(part.reshape(vector.shape[:-1] + block.shape))
             start += block.size
         return Parameters(*blocks)
+
+
+class Patterns(NamedTuple):
+    """What the caller fixed of the white noise on each side."""
+
+    input: Pattern
+    output: Pattern
 
 
 class JointModel(NamedTuple):
@@ -104,7 +167,7 @@ class JointModel(NamedTuple):
     @property
     def matrices(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """A, B, C and D, without the shifts."""
-        M, n = self.values.system, self.structure.poles
+        M, n = self.values.system, self.structure.dynamics.poles
         return M[:n, :n], M[:n, n:], M[n:, :n], M[n:, n:]
 
     @property
@@ -134,7 +197,11 @@ class JointModel(NamedTuple):
 
     def free(self) -> Parameters:
         """Which values are learned."""
-        return _free(self.structure, len(self.values.input), len(self.values.output))
+        return _free(
+            self.structure._replace(components=frozenset()),
+            len(self.values.input),
+            len(self.values.output),
+        )
 
     def floors(self) -> Parameters:
         """The lower bound of each value."""
@@ -149,7 +216,7 @@ class JointModel(NamedTuple):
     @property
     def size(self) -> int:
         """The number of free parameters; a change of the state's basis is none."""
-        return int(self.free().flat().sum()) - self.structure.poles**2
+        return int(self.free().flat().sum() - _basis_changes(self.structure.dynamics).sum())
 
     def directions(self) -> np.ndarray:
         """A basis of the changes of the free values that are no change of the state's basis.
@@ -157,21 +224,30 @@ class JointModel(NamedTuple):
         These are the local coordinates of McKelvey, Helmersson and Ribarits, Data driven local
         coordinates for multivariable linear systems, 2004. Each other value keeps its own axis.
         """
-        M, n, free = self.values.system, self.structure.poles, self.free()
-        turns = np.zeros((n, n, *M.shape))
-        for i, j in np.ndindex(n, n):
-            turns[i, j, i] += M[j]
-            turns[i, j, :, j] -= M[:, i]
-        across = np.linalg.svd(turns[:, :, free.system].reshape(n * n, free.system.sum()))[2]
+        M, free = self.values.system, self.free()
+        places = np.argwhere(_basis_changes(self.structure.dynamics))
+        turns = np.zeros((len(places), *M.shape))
+        for turn, (i, j) in zip(turns, places, strict=True):
+            turn[i] += M[j]
+            turn[:, j] -= M[:, i]
+        across = np.linalg.svd(turns[:, free.system])[2]
         others = np.eye(free.flat().sum() - free.system.sum())
-        return scipy.linalg.block_diag(across[n * n :].T, others)
+        return scipy.linalg.block_diag(across[len(places) :].T, others)
 
 
-@functools.lru_cache(maxsize=64)
+def _basis_changes(dynamics: Dynamics) -> np.ndarray:
+    """The entries that a change of the state's basis may have without moving an integrator."""
+    row, column = np.indices((dynamics.poles, dynamics.poles))
+    return (row <= column) | (column >= dynamics.integrators)
+
+
+@functools.lru_cache(maxsize=256)
 def _free(structure: Structure, input_weights: int, output_weights: int) -> Parameters:
-    n, r, m = structure.poles, len(structure.shifts), len(structure.colour)
+    dynamics, r, m = structure.dynamics, len(structure.memory), len(structure.colour)
+    n, k = dynamics.poles, dynamics.integrators
     system = np.ones((n + m, n + r), bool)
-    system[n:, n:] = structure.direct
+    system[n:, n:] = dynamics.direct
+    system[:n, :k] = ~np.tri(n, k, dtype=bool)
     lags = np.arange(max(structure.memory) + 1)[:, None, None]
     source = lags <= np.array(structure.memory)[:, None]
     source = source & (np.eye(r, dtype=bool) | structure.coupled)
@@ -191,6 +267,11 @@ def radius(A: np.ndarray) -> float:
     return float(np.abs(np.linalg.eigvals(A)).max(initial=0))
 
 
+def poles_near_one(A: np.ndarray, length: int) -> int:
+    """How many poles a record of this length might take for integrators."""
+    return int(np.sum(np.abs(np.linalg.eigvals(A) - 1) < min(_NEAR_ONE / length, _NEAREST_TO_ONE)))
+
+
 def gramian_root(A: np.ndarray, C: np.ndarray) -> np.ndarray:
     """A square root of the observability Gramian by doubling, with the slowest poles damped."""
     root, power = C, A / max(1.0, radius(A) / 0.999)
@@ -206,7 +287,14 @@ def output_normal(model: JointModel) -> JointModel:
     A, B, C, D = model.matrices
     if not len(A):
         return model
-    _, sizes, axes = np.linalg.svd(gramian_root(A, C))
-    sizes = np.maximum(sizes, 1e-8 * sizes[0]) if sizes[0] else np.ones_like(sizes)
-    forth, back = sizes[:, None] * axes, axes.T / sizes
-    return model.with_values(system=np.block([[forth @ A @ back, forth @ B], [C @ back, D]]))
+    root, k = gramian_root(A, C), model.structure.dynamics.integrators
+    if k:  # a triangular change of basis keeps the form of A
+        forth = root + 1e-8 * np.abs(root).max() * np.diag(np.copysign(1, np.diag(root)))
+        back = scipy.linalg.solve_triangular(forth, np.eye(len(A)))
+    else:
+        _, sizes, axes = np.linalg.svd(root)
+        sizes = np.maximum(sizes, 1e-8 * sizes[0]) if sizes[0] else np.ones_like(sizes)
+        forth, back = sizes[:, None] * axes, axes.T / sizes
+    system = np.block([[forth @ A @ back, forth @ B], [C @ back, D]])
+    system[range(k), range(k)] = 1
+    return model.with_values(system=system)

@@ -1,5 +1,6 @@
-"""From the maximum to an `Identification`, with its warnings and notes."""
+"""From the conclusion to an `Identification`, with its warnings and notes."""
 
+import itertools
 from collections.abc import Iterator
 
 import jax
@@ -7,83 +8,141 @@ import numpy as np
 
 from eivjax.estimation import log_likelihood
 from eivjax.identification import checks
-from eivjax.identification.entries import entries_of, noise_of, response_of, title
-from eivjax.identification.exact import Constants
-from eivjax.identification.finish import Maximum
+from eivjax.identification.conclusion import Conclusion
+from eivjax.identification.entries import entries_of, title
 from eivjax.identification.logs import Logs
-from eivjax.identification.model import JointModel
+from eivjax.identification.model import RAMP, JointModel
+from eivjax.identification.public import PublicModel
 from eivjax.identification.result import Identification
 from eivjax.identification.search import Search
 from eivjax.identification.whittle import Whittle
+from eivjax.model.checks import count
 from eivjax.model.noise import Noise
-from eivjax.model.systems import StateSpace
 from eivjax.model.warning import warn
 from eivjax.tables.names import with_names
 
-_NOT_CONVERGED = (
-    "Not converged: the exact likelihood shows no maximum where the search ended. Give the order, "
-    "or the input's noise variance; or look for outliers with robust=True."
-)
+_MOST_STATES = 24  # a larger system's exact likelihood would take longer than all of its search
+_PLACES = {
+    "input_terms": "on the sensor of {}, and is in noise.input_terms",
+    "output_terms": "on the sensor of {}, and is in noise.output_terms",
+    "true_input": "in the true {} and passes through the system, and is in noise.true_input",
+}
 
 
 def described(
-    maximum: Maximum,
-    search: Search,
-    logs: Logs,
-    white: tuple[str, ...],
-    constants: Constants,
-    obstacles: list[str],
+    found: Conclusion, search: Search, logs: Logs, white: tuple[str, ...]
 ) -> Identification:
     """The result in the user's units. `white` names the free entries of the white noise."""
-    model, fit = maximum.model, Whittle(maximum.model, search.spectra)
-    response = response_of(maximum, logs.scale)
-    obstacles = obstacles or list(checks.vagueness(fit, response))
-    for sentence in obstacles or [_NOT_CONVERGED] * (not maximum.converged):
+    maximum, model = found.maximum, found.maximum.model
+    dynamics, fit = model.structure.dynamics, Whittle(model, search.spectra)
+    order = max(dynamics.order, search.limits.order or 0)
+    obstacles = [*found.obstacles, *_spare_states(found, order)]
+    reason = _reason(found, search, logs)
+    doubts = (
+        [] if found.interrupted else [*checks.doubtful_poles(found.response, fit.spectra.longest)]
+    )
+    for sentence in obstacles or ([reason] if reason else doubts):
         warn(sentence)
 
-    def public_model() -> tuple[StateSpace, Noise]:
-        """In the precision that JAX is set to."""
-        matrices = response.realisation(model.structure.order)
-        return StateSpace(*matrices), noise_of(model, constants, logs.scale)
-
-    signals = logs.stacked(centred=[]) * logs.scale
-    u, y = np.split(signals[0] if len(signals) == 1 else signals, [logs.inputs], -1)
-    with jax.enable_x64(True):
-        height = float(np.sum(np.asarray(log_likelihood(*public_model(), u, y))))
-    system, noise = public_model()
-    names, values, changes, is_variance = zip(*entries_of(maximum, response, white), strict=True)
+    public = PublicModel(model, found.components, found.response, order)
+    system, noise = public.checked()
+    is_affordable = order <= _MOST_STATES and not found.interrupted
+    height = _exact_likelihood(public, logs) if is_affordable else _likelihood_of(fit, logs)
+    entries = entries_of(model, found.spread, found.response, white, order - dynamics.order)
+    names, changes = [own.name for own in entries], [own.changes for own in entries]
     covariance = np.inner(changes, changes)
     errors = np.sqrt(np.nan_to_num(covariance.diagonal(), nan=np.inf))
     np.fill_diagonal(covariance, errors**2)
     return Identification.from_covariance(
         names,
-        values,
+        [own.value for own in entries],
         covariance,
         log_likelihood=height,
-        samples=np.isfinite(y).sum(),
+        samples=sum(np.isfinite(z[:, logs.inputs :]).sum() for z in logs.z),
         converged=maximum.converged,
-        nonnegative=is_variance,
+        nonnegative=[own.is_variance for own in entries],
         history=np.array(maximum.history) + height - maximum.history[-1],
-        notes=[*obstacles, *checks.remarks(fit, logs), *_remarks(model, logs, search)],
+        notes=[*obstacles, *doubts, *checks.remarks(fit, logs), *_remarks(found, logs, search)],
         identifiable=np.asarray(not obstacles and np.isfinite(errors).all()),
         system=with_names(system, logs.labels),
         noise=with_names(noise, logs.labels),
         stderr=_white_errors(model, [errors[names.index(name)] for name in white]),
-        delay=model.structure.delays,
+        delay=tuple(dynamics.dead_times.min(0).tolist()),
         orders=search.table(),
+        _dead_times=tuple(map(tuple, dynamics.dead_times.tolist())),
+        _deviations=public.deviations(found.spread),
         _titles=tuple(title(name, logs.labels) for name in names),
-        _response=response._asdict(),
+        _response=found.response._asdict(),
         _parameters=model.size,
-        _reason=None if maximum.converged else _NOT_CONVERGED,
+        _reason=reason,
     )
 
 
-def _remarks(model: JointModel, logs: Logs, search: Search) -> Iterator[str]:
+def _exact_likelihood(public: PublicModel, logs: Logs) -> float:
+    signals = logs.stacked(centred=[]) * logs.scale
+    u, y = np.split(signals[0] if len(signals) == 1 else signals, [logs.inputs], -1)
+    with jax.enable_x64(True):
+        return float(np.sum(np.asarray(log_likelihood(*public.checked(), u, y))))
+
+
+def _likelihood_of(fit: Whittle, logs: Logs) -> float:
+    """The likelihood in the frequency domain, for all measured values and in the user's units."""
+    measured = np.isfinite(np.concatenate(logs.z)).sum(0)
+    each = fit.log_likelihood / (2 * len(fit.spectra.z) * len(measured)) - np.log(2 * np.pi) / 2
+    return float(measured @ (each - np.log(logs.scale)))
+
+
+def _reason(found: Conclusion, search: Search, logs: Logs) -> str | None:
+    if found.interrupted:
+        return "Not converged: the search was interrupted, and this is its best model so far."
+    if found.maximum.converged:
+        return None
+    options = checks.remedies(search.limits, logs, found.maximum.model.values.input.size > 0)
+    cause = "Not converged: the likelihood shows no maximum where the search ended."
+    return f"{cause} {checks.either(options)}"
+
+
+def _spare_states(found: Conclusion, order: int) -> Iterator[str]:
+    needed = found.maximum.model.structure.dynamics.order
+    if order > needed and not found.interrupted:
+        yield (
+            f"order={order} is too high: the records support {count(needed, 'state')}, and zeros "
+            f"would cancel any further poles. The estimate is that of order {needed}, with "
+            f"{count(order - needed, 'idle state')}. Use order={needed}."
+        )
+
+
+def _remarks(found: Conclusion, logs: Logs, search: Search) -> Iterator[str]:
+    structure = found.maximum.model.structure
+    in_order = sorted(structure.components, key=lambda own: (-own.period, own.role, own.channel))
+    for (period, role), alike in itertools.groupby(in_order, lambda own: (own.period, own.role)):
+        first = logs.inputs * (role == "output_terms")
+        place = _PLACES[role].format(" and ".join(logs.name(first + own.channel) for own in alike))
+        if period == RAMP:
+            yield f"A trend (a ramp) is {place} as a Drift."
+        else:
+            yield f"A cycle with a period of {period:.5g} samples is {place} as a Cycle."
+    if structure.dynamics.integrators:
+        yield (
+            f"The system has {count(structure.dynamics.integrators, 'integrator')}, and so no "
+            "finite gain. A time constant far longer than the record would look the same."
+        )
+    if found.alternatives:
+        others = {
+            (own.dynamics.order, int(own.dynamics.dead_times.min())) for own in found.alternatives
+        }
+        listed = "; ".join(f"order {order}, delay {delay}" for order, delay in sorted(others))
+        yield (
+            f"The records leave the structure in doubt, so the error bars of the response and of "
+            f"the gain also cover other models ({listed}). A broader input would decide."
+        )
+    if search.criterion_of(search.best) > search.criterion + 1:
+        yield "A lower order fits nearly as well, so this one may be too high."
     if logs.rejected:
         yield f"Left out as outliers: {logs.rejected} values. Pass robust=True to smooth too."
-    if search.limits.order is None and model.structure.poles == search.limits.max_order:
+    if search.limits.order is None and structure.dynamics.poles == search.limits.max_order:
         yield "The search ended at max_order. Raise it to try more poles."
-    if model.structure.coupled:
+    if structure.coupled:
         yield (
             "The true inputs are correlated. The system's estimate allows for that, but noise and "
             "log_likelihood keep only the spectrum of each."

@@ -7,10 +7,13 @@ import numpy as np
 import scipy.linalg
 from scipy.optimize import linear_sum_assignment
 
-from eivjax.identification.stacks import product, resolvent, times
+from eivjax.identification import delays
+from eivjax.identification.stacks import resolvent, times
 
 _STEP = 1e-6  # of the central differences, in standardised units
 _INFINITE_ZERO = 1e7
+BESIDE_ONE = 1e-6  # where the response of an integrator is evaluated
+_CLEAR = 4  # in standard errors
 
 
 class Uncertain(NamedTuple):
@@ -38,16 +41,32 @@ class FrequencyResponse(NamedTuple):
 
 
 class Response(NamedTuple):
-    """A system in standardised units, and a square root of the covariance of its entries."""
+    """A system in standardised units, and a square root of the covariance of its entries.
+
+    Stored files hold these fields by name, so a new one needs a default.
+    """
 
     matrix: np.ndarray  # [[A, B], [C, D]]
     spread: np.ndarray  # (k, *matrix.shape); NaN if the data do not determine the system
-    shifts: np.ndarray  # (r,)
+    shifts: np.ndarray  # (m, r), or (r,) if all outputs share them
     scale: np.ndarray  # (r + m,)
+    integrators: int = 0  # so many of the first poles are exactly 1
+    alternatives: tuple[dict, ...] = ()  # the fields of other structures that the bars cover
+
+    @property
+    def _path_shifts(self) -> np.ndarray:
+        r = self.shifts.shape[-1]
+        return np.broadcast_to(self.shifts, (len(self.scale) - r, r))
+
+    @property
+    def units(self) -> np.ndarray:
+        """`(m, r)`: the user's value of a standardised response of 1."""
+        r = self.shifts.shape[-1]
+        return self.scale[r:, None] / self.scale[:r]
 
     def _split(self, M: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """A, B, C and D, with u and y in the user's units."""
-        r = len(self.shifts)
+        r = self.shifts.shape[-1]
         n, of_u, of_y = M.shape[1] - r, self.scale[:r], self.scale[r:, None]
         return M[:n, :n], M[:n, n:] / of_u, of_y * M[n:, :n], of_y * M[n:, n:] / of_u
 
@@ -66,25 +85,17 @@ class Response(NamedTuple):
                 changes[k] = (ends[0] - ends[1]) * size / (2 * _STEP)
         return value, changes
 
-    def realisation(self, order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """A, B, C and D with the delay lines among the `order` states."""
-        r = len(self.shifts)
-        n = self.matrix.shape[1] - r
-        size = n + int(self.shifts.sum())
-        feeding, lines = np.eye(n + r, size + r), np.zeros((size - n, size + r))
-        ends = n + np.cumsum(self.shifts)
-        for j, (end, shift) in enumerate(zip(ends, self.shifts, strict=True)):
-            path = [size + j, *range(end - shift, end)]  # the input, then its delay line
-            lines[np.array(path[1:], int) - n, path[:-1]] = 1
-            feeding[n + j] = np.eye(size + r)[path[-1]]
-        M = np.vstack([self.matrix[:n] @ feeding, lines, self.matrix[n:] @ feeding])
-        if size > order:  # keep the part that the outputs can see
-            seen = [
-                M[size:, :size] @ np.linalg.matrix_power(M[:size, :size], k) for k in range(size)
-            ]
-            kept = np.linalg.svd(np.vstack(seen))[2][:order]
-            rows, columns = (scipy.linalg.block_diag(kept, np.eye(k - size)) for k in M.shape)
-            M = rows @ M @ columns.T
+    def realisation(self, order: int = 0) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """A, B, C and D with the delays among the states, of which there are at least `order`.
+
+        Spare states form a delay line that nothing feeds. It ends in the first output, so that
+        the start of a record still determines them.
+        """
+        M = delays.realisation(self.matrix, self._path_shifts)
+        size = len(M) - len(self._path_shifts)
+        spare = np.arange(size, max(order, size))
+        M = np.insert(np.insert(M, [size] * len(spare), 0, axis=0), [size] * len(spare), 0, axis=1)
+        M[spare + 1, spare] = 1
         return self._split(M)
 
     def coefficients(self, M: np.ndarray) -> np.ndarray:
@@ -99,29 +110,59 @@ class Response(NamedTuple):
 
     def at(self, angles: np.ndarray) -> FrequencyResponse:
         """The frequency response, at angles in radians a sample."""
-        z = np.exp(1j * angles)
+        with np.errstate(all="ignore"):
+            value, changes = self._at(angles)
+            errors = [_stderr(changes), _stderr(changes / value)]
+            for fields in self.alternatives:
+                other, changes = Response(**fields)._at(angles)
+                # The truth is then within two of these errors wherever it is within the other's.
+                for own, unit in zip(errors, (1, value), strict=True):
+                    wider = _stderr(changes / unit) + _stderr((other - value)[None] / unit) / 2
+                    own.real, own.imag = (
+                        np.fmax(own.real, wider.real),
+                        np.fmax(own.imag, wider.imag),
+                    )
+            stderr, relative = errors
+            magnitude_stderr = np.where(np.isinf(value), np.inf, relative.real * np.abs(value))
+        return FrequencyResponse(angles, value, stderr, magnitude_stderr, relative.imag)
 
-        def response(M: np.ndarray) -> np.ndarray:
-            A, B, C, D = self._split(M)
-            G = product(times(C, resolvent(A, z)), B[..., None]) + D[..., None]
-            return np.moveaxis(G * z ** -self.shifts[:, None], -1, 0)
+    def _at(self, angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The response and its changes. At zero it is infinite in each path that integrates."""
+        is_zero = (np.cos(angles) == 1) & bool(self.integrators)
+        value, changes = self._at_points(np.exp(1j * np.where(is_zero, BESIDE_ONE, angles)))
+        if is_zero.any():
+            near, of_near = self._at_points(np.array([1 + BESIDE_ONE + 0j]))
+            integrates = np.abs(near) > _CLEAR * np.nan_to_num(np.linalg.norm(of_near, axis=0))
+            value[is_zero] = np.where(integrates, np.inf * np.sign(near.real), value[is_zero].real)
+            changes[:, is_zero] = np.where(integrates, np.nan, changes[:, is_zero].real)
+        return value, changes
 
-        with np.errstate(divide="ignore", invalid="ignore"):
-            value, changes = self.deviations(response)
-            relative = _stderr(changes / value)
-        return FrequencyResponse(
-            angles, value, _stderr(changes), relative.real * np.abs(value), relative.imag
-        )
+    def _at_points(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The change of `C R B + D`, where `R = (zI - A)^-1`, is `[C R, I] dM [R B; I]`."""
+        (m, r), M = self._path_shifts.shape, self.matrix
+        n = len(M) - m
+        R, factor = resolvent(M[:n, :n], z), self.units * z[:, None, None] ** -self._path_shifts
+        left = np.concatenate([times(M[n:, :n], R), np.eye(m)[..., None] + 0 * z], 1)
+        right = np.concatenate([M[:n, n:].T @ R, np.eye(r)[..., None] + 0 * z])
+        left, right = (np.moveaxis(stack, -1, 0) for stack in (left, right))
+        return factor * (M[n:] @ right), factor * (left @ self.spread[:, None] @ right)
 
     def poles(self, order: int) -> Uncertain:
         """The eigenvalues, slowest first. Those of the delay lines are exactly zero."""
         found = self._roots(lambda M: np.linalg.eigvals(self._split(M)[0]))
-        return Uncertain(*(np.pad(part, (0, order - len(part))) for part in found))
+        copies = len(delays.output_groups(self._path_shifts))
+        repeated = (np.repeat(part, copies) for part in found)
+        return Uncertain(*(np.pad(part, (0, order - len(part))) for part in repeated))
 
     def zeros(self) -> Uncertain:
-        """The finite transmission zeros. An estimate that is not square has none."""
-        n = self.matrix.shape[1] - len(self.shifts)
-        if self.matrix.shape[0] != self.matrix.shape[1]:
+        """The finite transmission zeros. An estimate that is not square has none.
+
+        Nor are any given where the dead times are no sum of one for the input and one for the
+        output. There are then about as many as samples of delay, and they describe the delays.
+        """
+        copies = len(delays.output_groups(self._path_shifts))
+        n = self.matrix.shape[1] - self.shifts.shape[-1]
+        if self.matrix.shape[0] != self.matrix.shape[1] or copies > 1:
             return Uncertain(np.zeros(0, complex), np.zeros(0, complex))
 
         def finite(M: np.ndarray) -> np.ndarray:

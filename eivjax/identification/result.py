@@ -20,13 +20,15 @@ class Identification(Fit):
     `names` are the coefficients of `sum_k a[k] y[t-k] = sum_k b[k] u[t-k]` with `a[0] = 1`, then
     the white noise's entries and the terms' values. With several channels all outputs share the
     scalar `a`, and `b[k][i,j]` leads from input `j` to output `i`. `stderr` is shaped like the
-    white part of `noise`. Error bars take the chosen structure as given.
+    white part of `noise`. Their errors take the system's structure as given. Those of the
+    response and the gain also cover other structures that the records allow.
 
     Attributes:
         system: A discrete `StateSpace`.
-        noise: The white noise, the model of the true input, and any offsets and coloured noise.
+        noise: The white noise, the model of the true input, and any other terms that were found.
         identifiable: False if the records do not determine the system; `summary()` says why.
         delay: For each input, the first lag at which it acts. 0 is feedthrough.
+        dead_times: The same for each path, `(outputs, inputs)`. `delay` is each column's least.
         orders: The orders tried, as columns for `pandas.DataFrame`: the `order`, and of its best
             model the `delay`, the number of `parameters`, and the `criterion` less the lowest.
     """
@@ -34,10 +36,16 @@ class Identification(Fit):
     system: StateSpace
     delay: tuple[int, ...]
     orders: dict[str, np.ndarray]
-    _response: dict[str, np.ndarray]
+    _response: dict  # the fields of a `Response`
     _parameters: int
+    _dead_times: tuple[tuple[int, ...], ...] | None
 
-    _static = (*Fit._static, "delay", "_parameters")  # type: ignore[assignment]
+    _static = (*Fit._static, "delay", "_parameters", "_dead_times")  # type: ignore[assignment]
+
+    @property
+    def dead_times(self) -> np.ndarray:
+        """The first lag at which each input acts on each output, `(outputs, inputs)`."""
+        return np.array(self._dead_times or [self.delay] * self.system.n_outputs)
 
     @property
     def order(self) -> int:
@@ -59,7 +67,10 @@ class Identification(Fit):
 
     @property
     def gain(self) -> Uncertain:
-        """The `value` and `stderr` of the steady-state gain, `(outputs, inputs)`."""
+        """The `value` and `stderr` of the steady-state gain, `(outputs, inputs)`.
+
+        Both are infinite for a path that integrates.
+        """
         found = self.frequency_response(0.0)
         return Uncertain(found.value[0].real, found.stderr[0].real)
 
@@ -103,9 +114,13 @@ class Identification(Fit):
     def summary(self) -> str:
         """The structure, the estimates, everything that limits them, and the orders tried."""
         lines = [f"Order {self.order}, delay {_spaced(self.delay)}"]
+        if np.any(self.dead_times != self.delay):
+            lines.append(f"Dead times by output: {'; '.join(map(_spaced, self.dead_times))}")
         for title, found in (("Poles", self.poles), ("Zeros", self.zeros), ("Gain", self.gain)):
             pairs = zip(found.value.ravel(), found.stderr.ravel(), strict=True)
             shown = [_with_error(value, error) for value, error in pairs if value.imag >= 0]
+            if (delays := shown.count(_with_error(0, 0))) > 1 and title == "Poles":
+                shown = [*shown[:-delays], f"and_{delays}_at_0"]
             lines.append(wrapped(f"{title}: {', '.join(shown) or 'none'}").replace("_", " "))
         table = [f"{'order':>5}  {'delay':>7}  {'parameters':>10}  {'criterion':>10}"]
         columns = (self.orders[name] for name in ("order", "delay", "parameters", "criterion"))

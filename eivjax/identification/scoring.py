@@ -9,7 +9,7 @@ from eivjax.identification.model import JointModel
 
 FLAT = 1e-12  # an eigenvalue of the information, scaled to a unit diagonal, that counts as zero
 _DAMPINGS = 12
-_OPTIMISM = 3.0  # how many times its predicted gain a climb is still believed to deliver
+_OPTIMISM = 3.0  # how many times its predicted gain a search is still believed to deliver
 _NEAR = 25.0  # a larger predicted gain says little: one step can at most remove a variance
 
 
@@ -63,7 +63,7 @@ def unit_scale(information: np.ndarray) -> np.ndarray:
     return 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))
 
 
-def climb(
+def maximised(
     start: L,
     evaluate: Callable[[JointModel], L | None],
     tolerance: float,
@@ -71,7 +71,7 @@ def climb(
     needed: float = -np.inf,
     directions: np.ndarray | None = None,
 ) -> tuple[L, list[float]]:
-    """Climb until less than `tolerance` is to gain, or the `needed` height is out of reach.
+    """Take steps until less than `tolerance` is to gain, or the `needed` height is out of reach.
 
     Returns the best likelihood and the heights on the way.
     `evaluate` returns None for a model that is not allowed. With `directions`, the likelihood's

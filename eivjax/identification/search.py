@@ -1,34 +1,40 @@
-"""The choice of a structure: move to a better neighbour, by Schwarz's criterion, until none is."""
+"""The choice of a structure: move to a neighbour with a lower criterion, until there is none."""
 
-from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple, TypeVar
+import functools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import chdtri
 
-from eivjax.identification import gaps, starts
-from eivjax.identification.model import JointModel, Pattern, Structure, radius
-from eivjax.identification.scoring import climb
-from eivjax.identification.whittle import Spectra, Whittle
+from eivjax.identification import components, dead_times, gaps, moves, starts
+from eivjax.identification.autoregression import is_stationary_model
+from eivjax.identification.criterion import Limits, penalty
+from eivjax.identification.model import (
+    RAMP,
+    Component,
+    Dynamics,
+    JointModel,
+    Patterns,
+    Structure,
+    poles_near_one,
+    radius,
+)
+from eivjax.identification.moves import Move
+from eivjax.identification.scoring import maximised
+from eivjax.identification.spectra import Spectra
+from eivjax.identification.whittle import Whittle
 
-T = TypeVar("T")
-
-MOST_MEMORY, MOST_COLOUR = 8, 4
 _TOLERANCE, _STEPS = 0.2, 40
 _SAMPLES_A_PARAMETER = 5
-_OUT_OF_REACH = 300
+_FEWEST_WEIGHTS, _WEIGHTS_A_SAMPLE = 4, 0.15  # so many are allowed for each channel of a record
+_OUT_OF_REACH = 300  # in log-likelihood
 _FAR_BEHIND, _LOST_INPUT = 12, 0.2
-_SYSTEM_SHARE, _LATE_LAG_SHARE = 0.75, 0.4
-
-
-class Limits(NamedTuple):
-    """What the caller fixed of the structure; None leaves it to the search."""
-
-    order: int | None
-    max_order: int
-    delays: tuple[int, ...] | None
-    colour: tuple[int, ...] | None
-    closed_loop: bool = False
-    source_is_free: bool = True
+_FAILURES = 4  # of ranked moves in a row, after which the rest are not tried
+_FIRST_CYCLES, _MOST_HARMONICS = 3, 6
+_CHANCE = 0.01
+_GROWTH = 5  # the logarithm of the most that a mode may grow within a record
+_PERIOD_STEP = 0.02  # of a finite difference, in turns over the record
 
 
 class Trial(NamedTuple):
@@ -36,244 +42,385 @@ class Trial(NamedTuple):
 
     model: JointModel
     criterion: float
+    log_likelihood: float
 
 
 class Search:
-    """A search on complete records, of which the share `measured` was not filled in."""
+    """A search on complete records, of which the share `measured` was not filled in.
+
+    Attributes:
+        best, criterion: The best fit so far, and its criterion.
+        trials: The best fit of each structure that was tried.
+        interrupted: Whether Ctrl-C ended the search.
+    """
+
+    best: Whittle
 
     def __init__(
         self,
         records: Sequence[np.ndarray],
-        patterns: tuple[Pattern, Pattern],
+        patterns: Patterns,
         limits: Limits,
         measured: float,
         report: Callable[[str], None],
     ) -> None:
-        inputs = len(patterns[0].fixed)
-        self.records, self._patterns = records, patterns
-        self.spectra, self.trials = Spectra(records, inputs), dict[Structure, Trial]()
-        self.limits, self._measured, self._report = limits, measured, report
+        self.spectra = Spectra(records, len(patterns.input.fixed))
+        self.limits, self.measured, self.interrupted = limits, measured, False
+        self.criterion, self.trials = np.inf, dict[Structure, Trial]()
+        self._patterns, self._report = patterns, report
         self._samples = measured * sum(map(len, records))
-        self._subspaces = starts.Subspaces(records, inputs)
+        self._mean_length = np.mean([len(record) for record in records])
+        self._subspaces = starts.Subspaces(records, len(self.spectra.u))
+        self._evaluate = functools.partial(evaluated, spectra=self.spectra)
+        self._excitation: list[float] = []
         self._hopeless: set[tuple] = set()  # moves that another model of the input will not rescue
-        first = self._first_structure(starts.guess_delays(records, inputs))
-        self.best = self._blank = starts.first_model(first, patterns, self.spectra)
-        self._input_power = np.mean(np.abs(self.spectra.u) ** 2, (1, 2))
-        for colour in dict.fromkeys([first.colour, limits.colour or first.colour]):
-            self.criterion, self.trials = np.inf, {}
-            if not self._try(first._replace(colour=colour)):
-                raise ValueError(
-                    "input and output leave an output without any noise, so there is no "
-                    "likelihood. Leave the output's variance free."
-                )
 
-    def run(self) -> Whittle:
-        """Go round the kinds of change until none of them helps."""
-        kinds = [_orders, _delays, *[_memories] * self.limits.source_is_free, _colours]
-        kinds += [_loops] * self.limits.closed_loop
-        idle = turn = 0
-        while idle < len(kinds):
-            idle += 1
-            left = set()
-            while True:
-                here = self.best.model.structure
-                left.add(here)
-                if not any(self._try(s) for s in kinds[turn % len(kinds)](here) if s not in left):
-                    break
-                idle = 1
-            turn += 1
-        return self.best
+    def run(self) -> "Search":
+        """Go round the kinds of move until none of them helps, or until Ctrl-C."""
+        # Cycles and noise go first, or poles would be spent on them. Ramps and cycles are dropped
+        # last, since one that is left out spoils all else.
+        steps: list[Callable[[], bool]] = [
+            self._tune_periods,
+            self._add_cycles,
+            *[functools.partial(self._in_turn, moves.of_memory)] * self.limits.source_is_free,
+            functools.partial(self._in_turn, moves.of_colour),
+            functools.partial(self._in_turn, moves.of_order),
+            functools.partial(self._ranked, moves.of_delays),
+            functools.partial(self._ranked, moves.of_delays_for_poles),
+            functools.partial(self._in_turn, moves.of_integrators),
+            functools.partial(self._in_turn, moves.of_cycles_for_poles),
+            *[functools.partial(self._in_turn, moves.of_feedback)] * self.limits.closed_loop,
+            self._move_components,
+        ]
+        try:
+            self._begin()
+            idle = turn = 0
+            while idle < len(steps):
+                idle = 1 if steps[turn % len(steps)]() else idle + 1
+                turn += 1
+            self._fill_order()
+        except KeyboardInterrupt:
+            if np.isinf(self.criterion):
+                raise
+            self.interrupted = True
+        return self
 
     def again(self, **changes: bool | None) -> "Search":
         """A finished search on the same records, with some limits changed."""
-        limits = self.limits._replace(**changes)  # type: ignore[arg-type]
-        if limits == self.limits:
+        if all(getattr(self.limits, name) == value for name, value in changes.items()):
             return self
-        search = Search(self.records, self._patterns, limits, self._measured, self._report)
-        search.run()
+        limits = self.limits._replace(**changes)  # type: ignore[arg-type]
+        search = Search(self.spectra.records, self._patterns, limits, self.measured, self._report)
+        if search.run().interrupted:
+            raise KeyboardInterrupt
         return search
+
+    def _fill_order(self) -> None:
+        """Take the given order in place of a lower one, if it gains more than chance would.
+
+        Further poles that gain nothing can lie anywhere, and one near 1 would spoil the gain.
+        """
+        here, structure = self.best, self.best.model.structure
+        spare = (self.limits.order or 0) - structure.dynamics.order
+        if not 0 < spare <= 2:
+            return
+        if fit := self.fitted(here, moves.changed_dynamics(structure, poles=spare), _STEPS):
+            slow = [poles_near_one(z.model.matrices[0], self.spectra.longest) for z in (fit, here)]
+            gain = 2 * self.measured * (fit.log_likelihood - here.log_likelihood)
+            if gain > chdtri(fit.model.size - here.model.size, _CHANCE) and slow[0] <= slow[1]:
+                self.best = fit
 
     def table(self) -> dict[str, np.ndarray]:
         """The best trial of each order, as columns."""
         worst_first = sorted(self.trials.values(), key=lambda trial: -trial.criterion)
-        best = {trial.model.structure.order: trial for trial in worst_first}
-        models, criteria = zip(*(best[order] for order in sorted(best)), strict=True)
-        delays = np.array([model.structure.delays for model in models])
+        by_order = {trial.model.structure.dynamics.order: trial for trial in worst_first}
+        best = [by_order[order] for order in sorted(by_order)]
         return {
-            "order": np.array(sorted(best)),
-            "delay": delays.min(1),
-            "parameters": np.array([model.size for model in models]),
-            "criterion": np.array(criteria) - self.criterion,
+            "order": np.array(sorted(by_order)),
+            "delay": np.array([own.model.structure.dynamics.dead_times.min() for own in best]),
+            "parameters": np.array([own.model.size for own in best]),
+            "criterion": np.array([own.criterion for own in best]) - self.criterion,
         }
 
-    def evaluate(self, model: JointModel) -> Whittle | None:
-        """The likelihood, unless the system grows too fast to have made these records."""
-        if radius(model.matrices[0]) > 1 + 5 / self.spectra.longest or not model.has_covariances():
-            return None
-        fit = Whittle(model, self.spectra)
-        return fit if np.isfinite(fit.log_likelihood) else None
+    def fitted(self, origin: Whittle, structure: Structure, steps: int) -> Whittle | None:
+        """A fit of any allowed structure, from another fit. The search does not keep it."""
+        start = self._start(origin, structure, self._subspaces) if self._allows(structure) else None
+        return start and maximised(start, self._evaluate, _TOLERANCE / 4, steps)[0]
 
-    def _first_structure(self, guesses: list[int]) -> Structure:
-        limits, r, m = self.limits, len(guesses), len(self.spectra.y)
-        delays = limits.delays or guesses
-        shifts = tuple(max(delay - 1, 0) for delay in delays)
-        direct = tuple(not limits.delays or delay == 0 for delay in delays)
-        if limits.closed_loop:  # a loop needs a delay somewhere
-            direct = tuple(free and k > 0 for free, k in zip(direct, shifts, strict=True))
-        poles = min(2, limits.max_order)
-        memory = (2 if limits.source_is_free else 4,) * r
-        first = Structure(
-            poles,
-            shifts,
-            direct,
-            memory,
-            False,
-            (0,) * m,
-            2 * limits.closed_loop,
-            limits.source_is_free,
+    def criterion_of(self, fit: Whittle) -> float:
+        """Twice the penalty, less twice the log-likelihood of what was measured."""
+        return 2 * (self._penalty(fit) - self.measured * fit.log_likelihood)
+
+    def _begin(self) -> None:
+        """Fit a small model for each first guess of the components."""
+        for guess in self._first_components():
+            structure = self._first_structure(guess)
+            blank = starts.first_model(structure, self._patterns, self.spectra)
+            fit: Whittle | None = blank
+            for colour in dict.fromkeys([structure.colour, self.limits.colour or structure.colour]):
+                fit = fit and self._start(fit, structure._replace(colour=colour), self._subspaces)
+                fit = fit and maximised(fit, self._evaluate, _TOLERANCE, _STEPS)[0]
+            if fit and (np.isinf(self.criterion) or self.criterion_of(fit) < self.criterion):
+                self._blank = blank
+                self._keep(fit)
+        if np.isinf(self.criterion):
+            raise ValueError(
+                "input and output leave an output without any noise, so there is no "
+                "likelihood. Leave the output's variance free."
+            )
+
+    def _first_components(self) -> list[frozenset[Component]]:
+        """A ramp in every channel, and the cycles that stand out.
+
+        A cycle in both an input and an output has passed through the system. The second guess puts
+        it on the outputs' sensors as well.
+        """
+        r, m, given = len(self.spectra.u), len(self.spectra.y), self.limits.cycles or ()
+        channels = components.lines(self.spectra.records, given)
+        self._excitation = self._exciting_periods(channels)
+        periods = [own for own in channels if own in given or not self._excites(own)]
+        certain = {Component("true_input", j, RAMP) for j in range(r)}
+        certain |= {Component("output_terms", i, RAMP) for i in range(m)} | self.limits.required(m)
+        doubtful: set[Component] = set()
+        for period in periods[: len(given) + _FIRST_CYCLES]:
+            found = channels[period]
+            sensed = {Component("output_terms", k - r, period) for k in found if k >= r}
+            role = "true_input" if sensed else "input_terms"
+            certain |= {Component(role, k, period) for k in found if k < r}
+            (doubtful if len(sensed) < len(found) else certain).update(sensed)
+        guesses = (
+            filter(self.limits.allow_component, own) for own in (certain, certain | doubtful)
         )
-        while (
-            limits.order is not None and first.order - poles >= limits.order and max(first.shifts)
-        ):
-            first = first._replace(shifts=tuple(min(k, max(first.shifts) - 1) for k in shifts))
-        return self._within_order(first)
+        return list(dict.fromkeys(map(frozenset, guesses)))
+
+    def _exciting_periods(self, channels: dict[float, list[int]]) -> list[float]:
+        """The lines of a periodic input, which must not be put down to the sensors.
+
+        They are many, or nothing else relates the outputs to the inputs.
+        """
+        r = len(self.spectra.u)
+        shared = [own for own, found in channels.items() if found and min(found) < r <= max(found)]
+        if not shared:
+            return []
+        if len(shared) <= _FIRST_CYCLES:
+            rest = Spectra(components.without(self.spectra.records, [RAMP, *shared]), r)
+            if dead_times.onsets(rest).max() >= 0:
+                return []
+        return [own for own, found in channels.items() if found and min(found) < r]
+
+    def _excites(self, period: float) -> bool:
+        return components.is_near(period, self._excitation, self.spectra.longest)
+
+    def _first_structure(self, guess: frozenset[Component]) -> Structure:
+        limits, r, m = self.limits, len(self.spectra.u), len(self.spectra.y)
+        periods = {own.period for own in guess if own.role != "true_input"} | {RAMP}
+        delays = dead_times.guess(Spectra(components.without(self.spectra.records, periods), r))
+        if limits.delays is None:
+            lateness = np.maximum(2 * delays - 2, int(limits.closed_loop))  # a loop needs a delay
+        else:
+            if limits.delays.ndim == 1:
+                delays = np.where(delays == delays.min(0), 0, delays)
+            delays = limits.delays if limits.delays.ndim == 2 else np.maximum(delays, limits.delays)
+            lateness = np.maximum(2 * delays - 1, 0)
+        first = Structure(
+            Dynamics(min(2, limits.max_order if limits.order is None else limits.order), ()),
+            memory=(2 if limits.source_is_free else 4,) * r,
+            coupled=False,
+            colour=(0,) * m,
+            components=guess,
+            feedback=2 * limits.closed_loop,
+            source_is_free=limits.source_is_free,
+        )
+        return self._fitting_the_order(first, lateness)
+
+    def _fitting_the_order(self, structure: Structure, lateness: np.ndarray) -> Structure:
+        """With these delays, or with shorter ones if a given order has no room for them."""
+        least = 0 if self.limits.delays is None else np.maximum(2 * self.limits.delays - 1, 0)
+        for longest in range(lateness.max(), -1, -1):
+            late = np.maximum(np.minimum(lateness, longest), least)
+            new = self._within_order(
+                structure._replace(dynamics=structure.dynamics.with_lateness(late))
+            )
+            if new.dynamics.poles >= min(structure.dynamics.poles, 1):
+                break
+        return new
 
     def _within_order(self, structure: Structure) -> Structure:
-        if self.limits.order is None:
-            return structure
-        return structure._replace(poles=structure.poles + self.limits.order - structure.order)
+        """The structure with no more poles than a given order leaves room for."""
+        dynamics, most = structure.dynamics, self.limits.order
+        while most is not None and dynamics.poles > 0 and dynamics.order > most:
+            dynamics = dynamics._replace(poles=dynamics.poles - 1)
+        return structure._replace(dynamics=dynamics)
 
-    def _is_allowed(self, structure: Structure) -> bool:
-        limits = self.limits
-        return (
-            0 <= structure.poles <= (limits.max_order if limits.order is None else limits.order)
-            and 0 <= min(structure.shifts) <= max(structure.shifts) < self.spectra.longest / 3
-            and (structure.poles > 0 or all(structure.direct))
-            and 0 <= min(structure.memory) <= max(structure.memory) <= MOST_MEMORY
-            and 0 <= min(structure.colour) <= max(structure.colour) <= MOST_COLOUR
-            and (not limits.closed_loop or min(structure.delays) > 0 < structure.feedback < 6)
-            and limits.delays in (None, structure.delays)
-            and limits.colour in (None, structure.colour)
+    def _in_turn(self, kind: Callable[[Whittle], Iterable[Move]]) -> bool:
+        """Make each move for as long as it helps. Returns whether any did."""
+        first, left = self.best, set()
+        for move in list(kind(self.best)):
+            while (new := move(self.best.model.structure)) not in left:
+                left.add(self.best.model.structure)
+                if not self._try(new):
+                    break
+        return self.best is not first
+
+    def _ranked(self, kind: Callable[[Whittle], Iterable[Move]], once: bool = False) -> bool:
+        """Try the moves in the order of the criterion at their starts, until several fail."""
+        first = self.best
+        while True:
+            here, ranking, failures = self.best, [], 0
+            for move in kind(here):
+                structure = self._within_order(move(here.model.structure))
+                if not self._is_worth_trying(structure):
+                    continue
+                if start := self._start(here, structure, None):
+                    dearer = self._penalty(start) - self._penalty(here)
+                    gain = self.measured * (start.log_likelihood - here.log_likelihood)
+                    # A larger model that contains this one shows most of its gain at its start.
+                    if not -1 < gain < dearer / 4 or dearer <= 0:
+                        ranking.append((dearer - gain, move))
+            for _, move in sorted(ranking, key=lambda pair: pair[0]):
+                failures = 0 if self._try(move(self.best.model.structure)) else failures + 1
+                if failures == _FAILURES or (once and not failures):
+                    break
+            if once or self.best is here:
+                return self.best is not first
+
+    def _move_components(self) -> bool:
+        periods = dict.fromkeys([RAMP, *self.best.model.structure.periods])
+        return self._ranked(lambda fit: moves.of_components(fit, periods))
+
+    def _add_cycles(self) -> bool:
+        """One at a time, since the error in one period leaves a line beside it."""
+        lines = self._residual_lines(self.best)
+        if added := self._ranked(lambda fit: moves.of_new_cycles(fit, lines), once=True):
+            self._tune_periods()
+            self._add_cycles()
+        return added
+
+    def _residual_lines(self, fit: Whittle) -> list[float]:
+        """The strongest line in each residual, as a known period or its harmonic if it is near."""
+        data, periods = self.spectra, []
+        known = [
+            own / k for k in range(1, _MOST_HARMONICS + 1) for own in fit.model.structure.periods
+        ]
+        for residual in np.concatenate([fit.input_residual, fit.residual]):
+            for period in components.peaks(data.to_time(residual[0]), 1):
+                if not self._excites(period):
+                    periods.append(components.nearest(period, known, data.longest))
+        return list(dict.fromkeys(periods))
+
+    def _tune_periods(self) -> bool:
+        """Newton's steps on each period that was found, and then a simpler number near it."""
+        first, given = self.best, {RAMP, *(self.limits.cycles or ())}
+        for index in range(len(first.model.structure.periods)):
+            for _ in range(_FAILURES):
+                periods = self.best.model.structure.periods
+                period = periods[min(index, len(periods) - 1)]
+                if period in given or components.is_harmonic(period, periods):
+                    break
+                if not any(map(self._try, self._better_periods(period))):
+                    break
+        return self.best is not first
+
+    def _better_periods(self, period: float) -> Iterator[Structure]:
+        here, step = self.best, _PERIOD_STEP / self.spectra.longest
+        changed = functools.partial(moves.with_period, here.model.structure, period)
+        below, above = (
+            Whittle(here.model._replace(structure=changed(1 / (1 / period + h))), self.spectra)
+            for h in (-step, step)
         )
+        slope = (above.log_likelihood - below.log_likelihood) / 2
+        bend = 2 * here.log_likelihood - above.log_likelihood - below.log_likelihood
+        if bend > 0 and slope**2 > 2 * _TOLERANCE * bend:
+            yield changed(1 / (1 / period + step * float(np.clip(slope / bend, -10, 10))))
+        longer = [own for own in here.model.structure.periods if period < own < RAMP]
+        for simple in [*(own / round(own / period) for own in longer), float(round(period))]:
+            if simple > 2 and components.is_near(period, [simple], 4 * self.spectra.longest):
+                yield changed(simple)
+
+    def _allows(self, structure: Structure) -> bool:
+        return self.limits.allow(structure, self.spectra.longest)
 
     def _penalty(self, fit: Whittle) -> float:
-        """Schwarz's price of half log N for each parameter, with two discounts.
+        return penalty(fit.model, self.spectra, self._samples, self.limits)
 
-        Leaving out a weak pole, or a late lag of the input's model, biases the response by more
-        than its error bars show, while a needless one only widens them.
-        """
-        model, price = fit.model, np.log(self._samples) / 2
-        free, structure = model.free(), model.structure
-        of_system = free.system.sum() - structure.poles**2
-        late = 0 if structure.coupled else free.source[2:].sum()
-        discount = of_system * (1 - _SYSTEM_SHARE) + late * (1 - _LATE_LAG_SHARE)
-        return price * (model.size - discount) + fit.transients.count
+    def _step_to(self, structure: Structure) -> tuple:
+        """The move from the best structure, apart from the models of the input."""
+        pair = structure, self.best.model.structure
+        return tuple((own.dynamics, own.colour, own.components) for own in pair)
+
+    def _is_worth_trying(self, structure: Structure) -> bool:
+        is_new = structure != self.best.model.structure
+        return is_new and self._step_to(structure) not in self._hopeless and self._allows(structure)
+
+    def _start(
+        self, origin: Whittle, structure: Structure, subspaces: starts.Subspaces | None
+    ) -> Whittle | None:
+        self._report(f"order {structure.dynamics.order}")
+        models = starts.restructured(origin, structure, subspaces)
+        return next(filter(None, map(self._evaluate, models)), None)
 
     def _try(self, structure: Structure) -> bool:
         """Fit this structure, and keep it if it is the best so far."""
         structure, here = self._within_order(structure), self.best.model.structure
-        first = np.isinf(self.criterion)
-        move = structure[:3], structure.colour, here[:3], here.colour
-        if not first and (
-            structure == here or move in self._hopeless or not self._is_allowed(structure)
-        ):
+        if not self._is_worth_trying(structure):
             return False
-        self._report(f"order {structure.order}")
         # A poor model can put all of an input down to noise, and then starts no other.
-        kept = np.mean(np.abs(self.best.true_input) ** 2, (1, 2)) / self._input_power
-        origin = (
-            self._blank if kept.min() < _LOST_INPUT and structure[:3] != here[:3] else self.best
+        kept, whole = (
+            np.mean(np.abs(z.random_input) ** 2, (1, 2)) for z in (self.best, self._blank)
         )
-        models = starts.restructured(origin, structure, self._subspaces)
-        start = next(filter(None, map(self.evaluate, models)), None)
-        if start is None:
+        is_lost = np.any(kept < _LOST_INPUT * whole) and structure.dynamics != here.dynamics
+        start = self._start(self._blank if is_lost else self.best, structure, self._subspaces)
+        equations = self._samples * len(self.spectra.y)
+        if start is None or start.model.size * _SAMPLES_A_PARAMETER > equations:
             return False
-        if not first and start.model.size * _SAMPLES_A_PARAMETER > self._samples * len(
-            self.spectra.y
+        # Weights that leave few samples let a model fit those few exactly.
+        if start.weights > max(
+            self.best.weights, _FEWEST_WEIGHTS, self._mean_length * _WEIGHTS_A_SAMPLE
         ):
             return False
-        penalty = self._penalty(start)
-        needed = (penalty - self.criterion / 2) / self._measured
+        needed = (self._penalty(start) - self.criterion / 2) / self.measured
         # A model with fewer poles that is as good starts near the present one, so one step tells.
-        simpler = structure.poles < here.poles and self.limits.order is None
-        steps = 1 if simpler else _STEPS
-        fit = climb(start, self.evaluate, _TOLERANCE, steps, needed)[0]
-        if simpler and fit is not start and fit.log_likelihood > needed - _OUT_OF_REACH:
-            fit = climb(fit, self.evaluate, _TOLERANCE, _STEPS, needed)[0]
-        criterion = 2 * (penalty - self._measured * fit.log_likelihood)
+        is_simpler = structure.dynamics.poles < here.dynamics.poles
+        fit = maximised(start, self._evaluate, _TOLERANCE, 1 if is_simpler else _STEPS, needed)[0]
+        if is_simpler and fit is not start and fit.log_likelihood > needed - _OUT_OF_REACH:
+            fit = maximised(fit, self._evaluate, _TOLERANCE, _STEPS, needed)[0]
+        step = self._step_to(structure)
+        if self.criterion_of(fit) > self.criterion + _FAR_BEHIND and step[0] != step[1]:
+            self._hopeless.add(step)
+        return self._keep(fit)
+
+    def _keep(self, fit: Whittle) -> bool:
+        """Record a trial, and return whether it is the best so far."""
+        structure, criterion = fit.model.structure, self.criterion_of(fit)
         if structure not in self.trials or criterion < self.trials[structure].criterion:
-            self.trials[structure] = Trial(fit.model, criterion)
-        if criterion > self.criterion + _FAR_BEHIND and move[:2] != move[2:]:
-            self._hopeless.add(move)
+            self.trials[structure] = Trial(fit.model, criterion, fit.log_likelihood)
         if criterion > self.criterion - _TOLERANCE:
             return False
         self.best, self.criterion = fit, criterion
         return True
 
 
+def evaluated(model: JointModel, spectra: Spectra) -> Whittle | None:
+    """The likelihood, unless a part of the model grows too fast to have made these records."""
+    margin = -_GROWTH / spectra.longest
+    if radius(model.matrices[0]) > 1 - margin or not model.has_covariances():
+        return None
+    if not is_stationary_model(model, margin):
+        return None
+    fit = Whittle(model, spectra)
+    return fit if np.isfinite(fit.log_likelihood) else None
+
+
 def searched(
-    records: Sequence[np.ndarray],
-    patterns: tuple[Pattern, Pattern],
-    limits: Limits,
-    report: Callable[[str], None],
+    records: Sequence[np.ndarray], patterns: Patterns, limits: Limits, report: Callable[[str], None]
 ) -> Search:
     """A finished search on standardised records, which may have gaps."""
-    inputs = len(patterns[0].fixed)
-    pieces = gaps.pieces(records, inputs)
-    if limits.colour is None and gaps.is_sparse(pieces, inputs):
-        limits = limits._replace(colour=(0,) * len(patterns[1].fixed))  # aliases would pass for it
-    limits = limits._replace(source_is_free=not patterns[0].exact.all())
-    complete, measured = gaps.filled(pieces, inputs)
-    search = Search(complete, patterns, limits, measured, report)
-    search.run()
-    return search
-
-
-def _changed(values: tuple[T, ...], index: int, value: T) -> tuple[T, ...]:
-    return (*values[:index], value, *values[index + 1 :])
-
-
-def _orders(structure: Structure) -> Iterator[Structure]:
-    for change in (1, 2, -1, -2):
-        yield structure._replace(poles=structure.poles + change)
-
-
-def _colours(structure: Structure) -> Iterator[Structure]:
-    for i, lags in enumerate(structure.colour):
-        for change in (1, 2, -1) if lags < 2 else (1, -1, -lags):
-            yield structure._replace(colour=_changed(structure.colour, i, lags + change))
-
-
-def _loops(structure: Structure) -> Iterator[Structure]:
-    for change in (1, -1):
-        yield structure._replace(feedback=structure.feedback + change)
-
-
-def _delays(structure: Structure) -> Iterator[Structure]:
-    """Half a step later drops an input's column of D; the next half shifts it, and frees D again.
-
-    A pole at zero does what a shift does, so the two are traded as well.
-    """
-    inputs = range(len(structure.shifts))
-    groups = [list(inputs), *([j] for j in inputs if len(inputs) > 1)]
-    halves = 2 * np.array(structure.shifts) + ~np.array(structure.direct)
-    for group in groups:
-        for change, poles in ((1, 0), (2, 0), (-1, 0), (-2, 0), (1, -1), (2, -1), (-1, 1), (-2, 1)):
-            moved = halves + change * np.isin(inputs, group)
-            shifts, direct = tuple((moved // 2).tolist()), tuple((moved % 2 == 0).tolist())
-            if not poles or shifts != structure.shifts:
-                yield structure._replace(
-                    poles=structure.poles + poles, shifts=shifts, direct=direct
-                )
-
-
-def _memories(structure: Structure) -> Iterator[Structure]:
-    memory, r = structure.memory, len(structure.memory)
-    if r > 1:
-        yield structure._replace(coupled=not structure.coupled, memory=(max(memory),) * r)
-    for j in range(1 if structure.coupled else r):
-        for change in (1, 2, -1):
-            lags = memory[j] + change
-            yield structure._replace(
-                memory=(lags,) * r if structure.coupled else _changed(memory, j, lags)
-            )
+    exact = patterns.input.exact
+    pieces = gaps.pieces(records, len(exact))
+    if limits.colour is None and gaps.is_sparse(pieces, len(exact)):
+        limits = limits._replace(
+            colour=(0,) * len(patterns.output.fixed)
+        )  # aliases would pass for it
+    limits = limits._replace(source_is_free=not exact.all(), exact_inputs=tuple(exact))
+    complete, measured = gaps.filled(pieces, len(exact))
+    return Search(complete, patterns, limits, measured, report).run()

@@ -1,44 +1,38 @@
 """Starting values: a first model from the data, and each new structure from a fitted one."""
 
+import functools
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
-from eivjax.identification import autoregression
+from eivjax.identification import autoregression, components
+from eivjax.identification.delays import output_groups
 from eivjax.identification.model import (
     LEAST_VARIANCE,
+    Dynamics,
     JointModel,
     Parameters,
     Pattern,
+    Patterns,
     Structure,
     gramian_root,
     output_normal,
 )
+from eivjax.identification.regression import Regression
+from eivjax.identification.spectra import Spectra
 from eivjax.identification.stacks import inverse, product, real_rows, resolvent, times
-from eivjax.identification.whittle import Spectra, Transients, Whittle
+from eivjax.identification.whittle import Whittle, groups_of, output_regressors
 
 _HORIZON = 20
-_LONGEST_DELAY = 60
-
-Dynamics = tuple[np.ndarray, np.ndarray]  # A and C
 
 
-def guess_delays(records: Sequence[np.ndarray], inputs: int) -> list[int]:
-    """The first lag at which each input clearly helps a long regression to predict the outputs."""
-    channels, lengths = records[0].shape[1], [len(record) for record in records]
-    lags = min(_LONGEST_DELAY, sum(lengths) // (8 * channels), max(lengths) // 3)
-    products, count = autoregression.moments(records, lags)
-    outputs = np.arange(inputs, channels)
-    others = np.delete(np.arange(len(products)), outputs)
-    factor = autoregression.cholesky(products[np.ix_(*[np.r_[others, outputs]] * 2)])
-    root = scipy.linalg.solve_triangular(factor, np.eye(len(factor)), lower=True)
-    whitened, spread = root[len(others) :, : len(others)], root[: len(others), : len(others)]
-    evidence = np.zeros(len(products))  # a chi-square statistic for each regressor
-    evidence[others] = count * (whitened**2).sum(0) / (spread**2).sum(0)
-    evidence = evidence.reshape(lags + 1, channels)[:, :inputs]
-    clear = evidence > np.maximum(evidence.max(0) / 4, 14 + 2 * len(outputs))
-    return [int(lag) for lag in clear.argmax(0)]
+class Modes(NamedTuple):
+    """The part of a system that is not linear in its response."""
+
+    A: np.ndarray
+    C: np.ndarray
 
 
 class Subspaces:
@@ -51,26 +45,39 @@ class Subspaces:
 
     def __init__(self, records: Sequence[np.ndarray], inputs: int) -> None:
         self._records, self._inputs = records, inputs
-        self._ranges: dict[tuple[int, ...], list[np.ndarray]] = {}
+        self._ranges = functools.cache(self._observability_ranges)
 
-    def dynamics(self, poles: int, shifts: tuple[int, ...]) -> Iterator[Dynamics]:
-        """One estimate for each choice of instruments."""
-        if shifts not in self._ranges:
-            self._ranges[shifts] = self._observability_ranges(shifts)
-        m = self._records[0].shape[1] - self._inputs
-        for vectors in self._ranges[shifts]:
-            if poles <= len(vectors) - m:
-                seen = vectors[:, :poles]
-                yield _stable(np.linalg.lstsq(seen[:-m], seen[m:])[0]), seen[:m]
+    def modes(self, structure: Structure) -> Iterator[Modes]:
+        """One estimate for each choice of instruments, with `poles` states for each group."""
+        shifts, poles = structure.dynamics.shifts, structure.dynamics.poles
+        groups, periods = output_groups(shifts), tuple(structure.periods)
+        ranges = []
+        for outputs in groups:
+            common = shifts[outputs].min(0)
+            lags = np.r_[common, common[0] - shifts[outputs, 0]]
+            ranges.append(self._ranges(tuple(outputs), tuple(lags - lags.min()), periods))
+        for vectors in zip(*ranges, strict=True):
+            blocks, C = [], np.zeros((len(shifts), 0))
+            for outputs, own in zip(groups, vectors, strict=True):
+                m = len(outputs)
+                seen = own[:, : min(poles, len(own) - m)]
+                blocks.append(_stable(np.linalg.lstsq(seen[:-m], seen[m:])[0]))
+                C = np.hstack([C, np.eye(len(shifts))[:, outputs] @ seen[:m]])
+            if C.shape[1] >= poles:
+                yield Modes(scipy.linalg.block_diag(*blocks), C)
 
-    def _observability_ranges(self, shifts: tuple[int, ...]) -> list[np.ndarray]:
-        r, channels, longest = self._inputs, self._records[0].shape[1], max(shifts)
-        lags = [*shifts, *[0] * (channels - r)]
+    def _observability_ranges(
+        self, outputs: tuple[int, ...], lags: tuple[int, ...], periods: tuple[float, ...]
+    ) -> list[np.ndarray]:
+        """For these outputs, once the inputs and they are late by `lags`."""
+        r, channels, longest = self._inputs, len(lags), max(lags)
+        columns = list(zip([*range(r), *(r + i for i in outputs)], lags, strict=True))
         aligned = [
-            np.column_stack([z[longest - k : len(z) - k, j] for j, k in enumerate(lags)])
+            np.column_stack([z[longest - k : len(z) - k, j] for j, k in columns])
             for z in self._records
             if len(z) > longest
         ]
+        aligned = components.without(aligned, periods) if periods else aligned
         lengths = [len(z) for z in aligned]
         horizon = max(2, min(_HORIZON, sum(lengths) // (8 * channels), max(lengths) // 4))
         products = autoregression.moments(aligned, 2 * horizon - 1)[0]
@@ -79,42 +86,69 @@ class Subspaces:
         order = np.concatenate([block.ravel() for block in blocks])
         factor = autoregression.cholesky(products[np.ix_(order, order)])
         first, second, third = np.cumsum([block.size for block in blocks[:3]])
-        return [np.linalg.svd(factor[third:, first:end])[0] for end in (second, third)]
+        ranges = (factor[third:, first:end] for end in (second, third))
+        return [np.linalg.svd(own, full_matrices=False)[0] for own in ranges]
 
 
-def first_model(structure: Structure, patterns: tuple[Pattern, Pattern], data: Spectra) -> Whittle:
+def first_model(structure: Structure, patterns: Patterns, data: Spectra) -> Whittle:
     """A model with no response yet."""
     r, m = len(data.u), len(data.y)
-    source, drive = _source(structure, data.covariances(data.u, data.u, max(structure.memory) + 1))
-    weights = np.zeros(0), patterns[1].below(np.ones(m))
-    values = Parameters(np.zeros((m, r)), source, drive, *weights, np.ones((1, m)), np.zeros(m))
-    model = JointModel(structure._replace(poles=0, feedback=0), *patterns, values)
-    model = model.with_values(input=_input_noise(model, data))
+    plain = Spectra(components.without(data.records, structure.periods), r)
+    covariances = plain.covariances(plain.u, plain.u, max(structure.memory) + 1)
+    powers = np.maximum(np.mean(np.abs(plain.y) ** 2, (1, 2)), LEAST_VARIANCE)
+    weights = np.zeros(0), patterns.output.below(powers)
+    values = Parameters(
+        np.zeros((m, r)), *_source(structure, covariances), *weights, np.ones((1, m)), np.zeros(m)
+    )
+    static = Dynamics(0, ((0,) * r,) * m)
+    model = JointModel(structure._replace(dynamics=static, feedback=0), *patterns, values)
+    model = model.with_values(input=_input_noise(model, plain))
     # Until there is a response all of the output is noise, whatever variance the caller fixed.
-    fit = Whittle(model._replace(output_pattern=Pattern(np.eye(m), 0 * patterns[1].parts)), data)
+    as_noise = Pattern(np.diag(powers), 0 * patterns.output.parts)
+    fit = Whittle(model._replace(output_pattern=as_noise), data)
     fit.model = model
     return fit
 
 
-def restructured(fit: Whittle, structure: Structure, subspaces: Subspaces) -> Iterator[JointModel]:
+def restructured(
+    fit: Whittle, structure: Structure, subspaces: Subspaces | None
+) -> Iterator[JointModel]:
     """Starts for this structure, the most promising first. What did not change keeps its values."""
     old, model = fit.model.structure, fit.model._replace(structure=structure)
     if (structure.memory, structure.coupled) != (old.memory, old.coupled):
         model = _with_source(model, fit)
     if structure.feedback != old.feedback:
-        loop = np.zeros((structure.feedback, len(old.shifts), len(old.colour)))
+        loop = np.zeros((structure.feedback, len(old.memory), len(old.colour)))
         loop[: old.feedback] = model.values.feedback[: len(loop)] if old.feedback else 0
         model = model.with_values(feedback=loop)
     if structure.colour != old.colour:
         model = _with_colour(model, fit)
-    if structure[:3] == old[:3] and fit.model.values.system.any():
+    new = structure.dynamics
+    if new == old.dynamics and fit.model.values.system.any():
         yield model
         return
-    candidates = _resized(fit.model, structure.poles)
-    if structure.poles and structure[:2] != old[:2]:
-        candidates += subspaces.dynamics(structure.poles, structure.shifts)
-    fitted = sorted((_with_gains(model, fit, *each) for each in candidates), key=lambda x: x[0])
-    yield from (output_normal(start) for _, start in fitted)
+    candidates = _resized(fit.model.values.system, len(structure.colour), new.poles)
+    is_alike = new.poles == old.dynamics.poles and np.all(new.shifts == old.dynamics.shifts)
+    for modes in subspaces.modes(structure) if subspaces and new.poles and not is_alike else ():
+        if len(modes.A) > new.poles:
+            larger = _with_gains(model, fit, modes)[1].values.system
+            (modes,) = _resized(larger, len(modes.C), new.poles)
+        candidates.append(modes)
+    if subspaces and 0 < new.poles < old.dynamics.poles:
+        candidates += _without_one_mode(fit.model, new.poles)
+    fitted = [_with_gains(model, fit, _pinned(modes, new.integrators)) for modes in candidates]
+    yield from (output_normal(start) for _, start in sorted(fitted, key=lambda pair: pair[0]))
+
+
+def _pinned(modes: Modes, integrators: int) -> Modes:
+    """Move the poles that are nearest to 1 there, and to the front of a block triangular A."""
+    A, C = modes.A.copy(), modes.C.copy()
+    for k in range(integrators):
+        turn = np.linalg.svd(A[k:, k:] - np.eye(len(A) - k))[2][::-1].T
+        A[:, k:], C[:, k:] = A[:, k:] @ turn, C[:, k:] @ turn
+        A[k:] = turn.T @ A[k:]
+        A[k:, k] = np.eye(len(A) - k)[0]
+    return Modes(A, C)
 
 
 def _stable(A: np.ndarray) -> np.ndarray:
@@ -125,35 +159,42 @@ def _stable(A: np.ndarray) -> np.ndarray:
     return (vectors * (poles / np.maximum(np.abs(poles), 1) ** 2) @ np.linalg.pinv(vectors)).real
 
 
-def _resized(model: JointModel, poles: int) -> list[Dynamics]:
-    """The fitted dynamics, with poles added or by balanced truncation."""
-    A, B, C, _ = model.matrices
-    extra = poles - len(A)
+def _resized(system: np.ndarray, outputs: int, poles: int) -> list[Modes]:
+    """Those of `[[A, B], [C, D]]`, with poles added or by balanced truncation."""
+    n = len(system) - outputs
+    A, B, C, extra = system[:n, :n], system[:n, n:], system[n:, :n], poles - n
     if not extra or not poles:
-        return [(A[:poles, :poles], C[:, :poles])]
+        return [Modes(A[:poles, :poles], C[:, :poles])]
     if extra > 0:
         wider = np.hstack([C, np.cos(np.outer(np.arange(len(C)), 1 + np.arange(extra)))])
         added = (np.linspace(first, first / 3, extra) for first in (0.9, -0.3))
-        return [(scipy.linalg.block_diag(A, np.diag(each)), wider) for each in added]
+        return [Modes(scipy.linalg.block_diag(A, np.diag(each)), wider) for each in added]
     seen, reached = gramian_root(A, C), gramian_root(A.T, B.T)
     left, _, right = np.linalg.svd(seen @ reached.T)
     forth, back = left[:, :poles].T @ seen, np.linalg.qr(reached.T @ right[:poles].T)[0]
-    return [(_stable(np.linalg.lstsq(forth @ back, forth @ A @ back)[0]), C @ back)]
+    return [Modes(_stable(np.linalg.lstsq(forth @ back, forth @ A @ back)[0]), C @ back)]
 
 
-def _with_gains(
-    model: JointModel, fit: Whittle, A: np.ndarray, C: np.ndarray
-) -> tuple[float, JointModel]:
+def _without_one_mode(model: JointModel, poles: int) -> Iterator[Modes]:
+    """Each way to reach this order by leaving out one real pole or one complex pair."""
+    A, _, C, _ = model.matrices
+    values, vectors = np.linalg.eig(A.T)
+    for value, vector in zip(values, vectors.T, strict=True):
+        if value.imag >= 0 and len(A) - poles == 1 + (value.imag > 0):
+            kept = np.linalg.svd(np.array([vector.real, vector.imag]))[2][-poles:].T
+            yield Modes(kept.T @ A @ kept, C @ kept)
+
+
+def _with_gains(model: JointModel, fit: Whittle, modes: Modes) -> tuple[float, JointModel]:
     """The misfit and the model when B and D are regressed on the fit's estimate of the input."""
-    data, structure, n = fit.spectra, model.structure, len(A)
-    CR = product(fit.white, times(C, resolvent(A, data.z)))
-    late = data.powers(max(structure.shifts) + 1)[list(structure.shifts)] * fit.true_input[:, 0]
-    free = np.ones((n + len(C), len(late)), bool)
-    free[n:] = structure.direct
+    data, dynamics, (A, C) = fit.spectra, model.structure.dynamics, modes
+    groups = groups_of(times(C, resolvent(A, data.z)), dynamics.shifts, fit.white, data)
+    free = np.vstack([np.ones((len(A), len(data.u)), bool), dynamics.direct])
     i, j = np.nonzero(free)
-    regressors = np.concatenate([CR, fit.white], 1).swapaxes(0, 1)[i] * late[j, None]
+    regressors = sum(own.fed[i] * (own.late * fit.true_input[:, 0])[j, None] for own in groups)
     signals = np.concatenate([regressors, product(fit.white, data.y).swapaxes(0, 1)])
-    Transients(data, CR, fit.white, max(structure.shifts)).remove(signals)
+    unknowns = output_regressors(model, groups, fit.white, data)
+    Regression(data, unknowns, fit.white, int(dynamics.shifts.max())).remove(signals)
     rows = real_rows(signals)
     gram, gains = rows @ rows.T, np.zeros(free.shape)
     gains[free] = np.linalg.lstsq(gram[:-1, :-1], gram[:-1, -1])[0]

@@ -6,18 +6,24 @@ input, times that of the measured output given it:
 
     U ~ N(0, S),  S = Phi + Vu                      Phi is the spectrum of the true input
     true U given U ~ N(U - K U, P),  K = Vu S^-1,  P = Vu - K Vu
-    Y given U ~ N(G (U - K U) + transient, G P G* + N)      N is that of the output's noise
+    Y given U ~ N(G (U - K U), G P G* + N)          N is that of the output's noise
 
-The transient is the response to the difference between a record's first and last states. It is
-fitted by least squares, and removes the system's leakage exactly, so no taper is needed (Pintelon,
-Schoukens and Vandersteen, Frequency domain system identification using arbitrary signals, 1997).
+What keeps them from being independent is a transient: the response to the difference between a
+record's first and last states. The transients of the system, of the true input and of the coloured
+noise are fitted by least squares, together with the ramps and cycles. That removes the leakage
+exactly, so no taper is needed (Pintelon, Schoukens and Vandersteen, Frequency domain system
+identification using arbitrary signals, 1997).
 """
 
-from collections.abc import Sequence
+import math
+from typing import NamedTuple
 
 import numpy as np
 
+from eivjax.identification.delays import output_groups
 from eivjax.identification.model import JointModel
+from eivjax.identification.regression import Regression
+from eivjax.identification.spectra import Spectra
 from eivjax.identification.stacks import (
     adjoint,
     inverse,
@@ -29,200 +35,306 @@ from eivjax.identification.stacks import (
     whitener,
 )
 
-
-class Spectra:
-    """The Fourier coefficients of complete records `(T, r + m)`, without the mean's."""
-
-    def __init__(self, records: Sequence[np.ndarray], inputs: int) -> None:
-        kept = [np.arange(1, (len(record) + 1) // 2) for record in records]
-        pairs = list(zip(records, kept, strict=True))
-        both = np.concatenate([np.fft.rfft(z, axis=0, norm="ortho")[k] for z, k in pairs])
-        both = np.ascontiguousarray(both.T)[:, None]
-        self.u, self.y = both[:inputs], both[inputs:]  # columns, (channels, 1, F)
-        self.z = np.exp(2j * np.pi * np.concatenate([k / len(z) for z, k in pairs]))
-        ends = np.cumsum([len(k) for k in kept])
-        self.records = [slice(end - len(k), end) for end, k in zip(ends, kept, strict=True)]
-        self.longest = max(map(len, records))
-        self._powers = np.ones((1, len(self.z)), complex)
-
-    def powers(self, count: int) -> np.ndarray:
-        """`z^-k` for the first `count` lags, `(count, F)`."""
-        if count > len(self._powers):
-            self._powers = np.exp(-1j * np.arange(2 * count)[:, None] * np.angle(self.z))
-        return self._powers[:count]
-
-    def polynomial(self, coefficients: np.ndarray) -> np.ndarray:
-        """`sum_k coefficients[k] z^-k`."""
-        columns = coefficients.reshape(len(coefficients), -1).T
-        return (columns @ self.powers(len(coefficients))).reshape(*coefficients.shape[1:], -1)
-
-    def covariances(self, left: np.ndarray, right: np.ndarray, count: int) -> np.ndarray:
-        """`E[left[t] right[t-k]']` for the first `count` lags, from columns `(channels, 1, F)`."""
-        cross = (left * adjoint(right)).reshape(-1, len(self.z))
-        sums = (self.powers(count).conj() @ cross.T).real
-        return sums.reshape(count, len(left), len(right)) / len(self.z)
+_LEAST_SHARE = 0.05
 
 
-class Transients:
-    """The whitened responses to a record's unknown start, and least squares on them."""
+class Group(NamedTuple):
+    """Outputs that share a copy of the states, since their inputs arrive in the same order."""
 
-    def __init__(self, spectra: Spectra, CR: np.ndarray, white: np.ndarray, shift: int) -> None:
-        # What a delay line held at the start shows as free values of the first outputs.
-        early = spectra.powers(shift)[:, None, None] * white.swapaxes(0, 1)
-        basis = np.concatenate([CR.swapaxes(0, 1) * spectra.z, early.reshape(-1, *white.shape[1:])])
-        self._fits = []
-        for record in spectra.records if len(basis) else []:
-            rows = real_rows(basis[..., record])
-            gram = rows @ rows.T
-            ridge = np.diag(1e-13 * np.diag(gram) + np.finfo(float).tiny ** 0.5)
-            self._fits.append((record, rows, np.linalg.inv(gram + ridge)))
-        self.count = len(basis) * len(spectra.records)
+    late: np.ndarray  # (r, F), the delay of each input
+    fed: np.ndarray  # (n + m, m, F), the whitened response to each row of [[A, B], [C, D]]
+    start: np.ndarray  # (F,), the delay of the transient, which follows the unknown outputs
 
-    def remove(self, signals: np.ndarray) -> list[tuple[slice, np.ndarray]]:
-        """Subtract the best fit from each of `(k, m, F)` in place, and return its weights."""
-        found = []
-        for record, rows, inverse_gram in self._fits:
-            part = signals[..., record]
-            weights = real_rows(part) @ rows.T @ inverse_gram
-            part -= (weights @ rows).view(complex).reshape(part.shape)
-            found.append((record, weights))
-        return found
+
+def groups_of(CR: np.ndarray, shifts: np.ndarray, white: np.ndarray, data: Spectra) -> list[Group]:
+    """The groups of a system with these shifts. `CR` is `C (zI - A)^-1`."""
+    groups = []
+    for outputs in output_groups(shifts):
+        common = shifts[outputs].min(0)
+        further = shifts[outputs, 0] - common[0]
+        columns = np.zeros_like(white)
+        columns[:, outputs] = white[:, outputs] * data.powers(further)
+        fed = np.concatenate([product(columns[:, outputs], CR[outputs]), columns], 1).swapaxes(0, 1)
+        start = data.powers(shifts.max() - further.max() - 1)
+        groups.append(Group(data.powers(common), fed, start))
+    return groups
+
+
+def output_regressors(
+    model: JointModel, groups: list[Group], white: np.ndarray, data: Spectra
+) -> np.ndarray:
+    """Whitened, `(k, m, F)`: the transients of the system and the colour, then the components."""
+    structure, columns = model.structure, white.swapaxes(0, 1)
+    rows = [group.fed[: -len(white)] * group.start for group in groups]
+    if any(structure.colour):
+        channels, transients = _colour_transients(model, data)
+        rows.append(columns[channels] * transients[:, None])
+    for role, channel, period in sorted(structure.components):
+        if role == "output_terms":
+            rows.append(columns[channel] * data.waves(period)[:, None])
+    return np.concatenate(rows)
+
+
+def _colour_transients(model: JointModel, data: Spectra) -> tuple[np.ndarray, np.ndarray]:
+    """The output in which each shows, and its transform."""
+    lag, i = np.nonzero(model.free().colour)
+    early = model.structure.dynamics.shifts.max()
+    return i, data.powers(early + lag - 1) / data.polynomial(model.values.colour)[i]
 
 
 class Whittle:
     """One model on these spectra.
 
+    Each fitted weight takes one degree of freedom from the residuals. They are scaled up to make
+    good that loss, so the variances are unbiased, and structures can be compared.
+
     Attributes:
         log_likelihood: Less a constant; NaN if the model is singular.
         true_input: The mean of the true input given the measured one.
+        random_input: The same without its transient, ramps and cycles.
+        G: The frequency response, `(m, r, F)`.
         white: What whitens the output given the input.
         response, residual: G, and the error of that prediction, both whitened.
         input_residual: The whitened input.
+        weights: The most transients and components for each channel of a record.
+        share: Of the outputs' degrees of freedom, what the fitted weights leave.
     """
 
     def __init__(self, model: JointModel, spectra: Spectra) -> None:
         self.model, self.spectra = model, spectra
         with np.errstate(all="ignore"):
-            self.log_likelihood = self._of_input() + self._of_output()
+            log_determinant = self._of_input() + self._of_output()
+            self.log_likelihood = np.nan
+            if np.isfinite(log_determinant):
+                self.log_likelihood = -log_determinant - self._of_residuals()
 
     def _of_input(self) -> float:
         values, Vu = self.model.values, self.model.input_noise
         self._shaping = inverse(self.spectra.polynomial(values.source))
         self._Phi = product(self._shaping * values.drive[:, None], adjoint(self._shaping))
         self._input_white, log_determinant = whitener(self._Phi + Vu[..., None])
-        self._open = self.spectra.u  # the part that does not come from the output
-        if self.model.structure.feedback:
-            loop = self.spectra.polynomial(values.feedback)
-            self._open = self._open - product(loop, self.spectra.y)
-        self.input_residual = product(self._input_white, self._open)
         self._S_inverse = product(adjoint(self._input_white), self._input_white)
         self._K = times(Vu, self._S_inverse)
-        self.true_input = self.spectra.u - product(self._K, self._open)
         self._P = product(self._K, self._Phi)
-        return -log_determinant - _energy(self.input_residual)
+        return log_determinant
 
     def _of_output(self) -> float:
         model, spectra = self.model, self.spectra
-        (A, B, C, D), shifts = model.matrices, model.structure.shifts
-        self._late = spectra.powers(max(shifts) + 1)[list(shifts), None]
+        (A, B, C, D), shifts = model.matrices, model.structure.dynamics.shifts
         self._R = resolvent(A, spectra.z)
         CR = times(C, self._R)
-        G = (product(CR, B[..., None]) + D[..., None]) * self._late[:, 0]
+        self.G = (B.T @ CR + D[..., None]) * spectra.powers(shifts)
         N = model.output_noise[..., None]
         if any(model.structure.colour):
             self._colouring = 1 / spectra.polynomial(model.values.colour)
             coloured = model.values.colour_drive[:, None] * np.abs(self._colouring) ** 2
             N = N + np.eye(len(C))[..., None] * coloured
-        self.white, log_determinant = whitener(sandwich(G, self._P) + N)
-        self._CR, self.response = product(self.white, CR), product(self.white, G)
-        self.residual = product(self.white, spectra.y) - product(self.response, self.true_input)
-        self.transients = Transients(spectra, self._CR, self.white, max(shifts))
-        self._start = np.zeros((len(A), len(spectra.z)), complex)
-        for record, weights in self.transients.remove(self.residual.swapaxes(0, 1)):
-            self._start[:, record] = weights[0, : len(A), None] * spectra.z[record]
-        return -log_determinant - _energy(self.residual)
+        self.white, log_determinant = whitener(sandwich(self.G, self._P) + N)
+        self._groups = groups_of(CR, shifts, self.white, spectra)
+        self.response = product(self.white, self.G)
+        # The whitened change of both residuals for a change of the true input's mean.
+        self._of_mean = np.concatenate([self._input_white, product(self.response, self._K)])
+        return log_determinant
+
+    def _of_residuals(self) -> float:
+        """Fit the regressors, and return the energy of what they leave."""
+        model, data, r = self.model, self.spectra, len(self._K)
+        lag, j = np.nonzero(
+            np.arange(max(model.structure.memory))[:, None] < model.structure.memory
+        )
+        transients = self._shaping.swapaxes(0, 1)[j] * data.powers(lag)[:, None]
+        true, sensed = (self._input_waves(role) for role in ("true_input", "input_terms"))
+        in_input = np.concatenate([transients, true, sensed])
+        in_output = output_regressors(model, self._groups, self.white, data)
+        basis = np.zeros((len(in_input) + len(in_output), *self._of_mean[:, 0].shape), complex)
+        n_true = len(transients) + len(true)
+        basis[: len(in_input)] = product(self._of_mean, in_input.swapaxes(0, 1)).swapaxes(0, 1)
+        basis[n_true : len(in_input), r:] -= product(self.response, sensed[:, :, None])[:, :, 0]
+        basis[len(in_input) :, r:] = in_output
+
+        early, m = int(model.structure.dynamics.shifts.max()), len(self.white)
+        self.weights = max(len(in_input) / r, len(in_output) / m)
+        self.share = self._share(len(in_output) / m + early)
+        shares = np.repeat([self._share(len(in_input) / r), self.share], [r, m])
+        self._scale = shares[:, None] ** -0.5
+        self._regression = Regression(data, basis * self._scale, self.white, early)
+
+        self._open = data.u  # the part that does not come from the output
+        if model.structure.feedback:
+            self._open = self._open - product(data.polynomial(model.values.feedback), data.y)
+        residuals = product(self._of_mean, self._open)
+        residuals[r:] += product(self.white, data.y) - product(self.response, data.u)
+        residuals *= self._scale[:, None]
+        weights = self._regression.remove(residuals.swapaxes(0, 1))
+        self.input_residual, self.residual = residuals[:r], residuals[r:]
+
+        fitted = (weights[: len(in_input), None] * in_input)[:, :, None]
+        self._source_transient, self._weights = fitted[: len(j)].sum(0), weights[len(in_input) :]
+        self._open = self._open - fitted.sum(0)
+        self.true_input = data.u - fitted[n_true:].sum(0) - product(self._K, self._open)
+        self.random_input = self.true_input - fitted[:n_true].sum(0)
+        return float(np.vdot(residuals, residuals).real)
+
+    def _share(self, weights: float) -> float:
+        """What so many weights for each record leave of one channel's degrees of freedom."""
+        return max(
+            1 - weights * len(self.spectra.records) / (2 * len(self.spectra.z)), _LEAST_SHARE
+        )
+
+    def _input_waves(self, wanted: str) -> np.ndarray:
+        """The transforms of the components in one list, `(k, r, F)`."""
+        rows = [np.zeros((0, *self._K.shape[1:]), complex)]
+        for role, channel, period in sorted(self.model.structure.components):
+            if role == wanted:
+                rows.append(
+                    np.eye(len(self._K))[channel, :, None] * self.spectra.waves(period)[:, None]
+                )
+        return np.concatenate(rows)
+
+    def unexplained(self, in_output: np.ndarray) -> np.ndarray:
+        """What the regressors leave of some whitened signals in the output, `(k, r + m, F)`."""
+        signals = np.pad(in_output, ((0, 0), (len(self._K), 0), (0, 0))) * self._scale
+        self._regression.remove(signals)
+        return signals
 
     def score(self) -> tuple[np.ndarray, np.ndarray]:
-        """The gradient and the Fisher information in the free values.
+        """The gradient and the Fisher information in the free values."""
+        changes = self._all_changes()
+        self._regression.remove(changes.mean)
+        rows, of_input = real_rows(changes.mean), self._input_values
+        information = 2 * (rows @ rows.T) + changes.output @ changes.output.T
+        information[of_input, of_input] += changes.input @ changes.input.T
+        return self.gradient(changes), information
 
-        A change is told by `[mean, covariance]`, the whitened changes of a Gaussian's moments.
-        """
+    def gradient(self, changes: "_Changes | None" = None) -> np.ndarray:
+        """The gradient alone. The weights are at their best, so their changes add nothing."""
+        changes = changes or self._all_changes()
+        residuals = np.concatenate([self.input_residual, self.residual])
+        gradient = real_rows(changes.mean) @ real_rows(2 * residuals[None])[0]
+        gradient[self._input_values] += changes.input @ _excess(self.input_residual)
+        return gradient + changes.output @ _excess(self.residual)
+
+    @property
+    def _input_values(self) -> slice:
+        """Which of the free values shape the input's density."""
         free = self.model.free()
-        dPhi, dVu = self._source_changes(), self.model.input_pattern.parts[..., None]
-        GK, weighted = product(self.response, self._K), product(self._S_inverse, self._open)
-        GW = self.response - GK
-        changes = np.concatenate(
-            [
-                self._system_changes()[free.system],
-                product(product(GK, dPhi), np.concatenate([weighted, adjoint(GK)], 1)),
-                product(product(GW, dVu), np.concatenate([-weighted, adjoint(GW)], 1)),
-                self._noise_changes(),
-                np.concatenate([fed_back := self._fed_back(GK), *[0 * fed_back] * len(GK)], 2),
-            ]
+        first = free.system.sum()
+        return slice(first, first + free.source.sum() + free.drive.sum() + free.input.sum())
+
+    def _all_changes(self) -> "_Changes":
+        of_input = self._source_changes(), self._input_noise_changes()
+        blocks = (
+            self._system_changes(),
+            *of_input,
+            self._output_noise_changes(),
+            self._loop_changes(),
         )
-        self.transients.remove(changes[:, :, 0])
-        changes[:, :, 0] *= np.sqrt(2)
-        misfit = np.concatenate([np.sqrt(2) * self.residual, _excess(self.residual)], 1)
-        rows = real_rows(changes)
-        gradient, information = rows @ real_rows(misfit[None])[0], rows @ rows.T
+        means = np.concatenate([block.mean for block in blocks])
+        means *= self._scale
+        return _Changes(
+            means,
+            np.concatenate([block.output for block in blocks]),
+            np.concatenate([block.input for block in of_input]),
+        )
 
-        rows = real_rows(np.concatenate([sandwich(self._input_white, dS) for dS in (dPhi, dVu)]))
-        own = slice(free.system.sum(), free.system.sum() + len(rows))
-        gradient[own] += rows @ real_rows(_excess(self.input_residual)[None])[0]
-        information[own, own] += rows @ rows.T
-        if len(fed_back):
-            rows, own = real_rows(self._fed_back(self._input_white)), slice(-len(fed_back), None)
-            gradient[own] += 2 * rows @ real_rows(self.input_residual[None])[0]
-            information[own, own] += 2 * rows @ rows.T
-        return gradient, information
+    def _changes(self, mean: np.ndarray, covariance: np.ndarray) -> "_Changes":
+        """Those of values that leave the input's density alone."""
+        both = np.zeros((len(mean), *self._of_mean[:, 0].shape), complex)
+        both[:, -mean.shape[1] :] = mean
+        return _Changes(both, _hermitian_rows(covariance), np.zeros((0, 0)))
 
-    def _fed_back(self, gain: np.ndarray) -> np.ndarray:
-        """What each coefficient of the feedback adds to the input, seen through this gain."""
-        lag, i, j = np.nonzero(self.model.free().feedback)
-        late = self.spectra.powers(self.model.structure.feedback)[lag] * self.spectra.y[j, 0]
-        return (gain.swapaxes(0, 1)[i] * late[:, None])[:, :, None]
-
-    def _system_changes(self) -> np.ndarray:
+    def _system_changes(self) -> "_Changes":
         """For each entry of `[[A, B], [C, D]]`: what it feeds, times what feeds it."""
-        B = self.model.matrices[1]
+        B, (row, column) = self.model.matrices[1], np.nonzero(self.model.free().system)
         inputs = np.concatenate([self.true_input, product(self._P, adjoint(self.response))], 1)
-        inputs *= self._late
-        driven = times(B, inputs)
-        driven[:, 0] += self._start
-        feeding = np.concatenate([product(self._R, driven), inputs])
-        fed = np.concatenate([self._CR, self.white], 1).swapaxes(0, 1)
-        changes = fed[:, None, :, None] * feeding[None, :, None]
-        changes[..., 1:, :] += adjoint(changes[..., 1:, :])
-        return changes
+        changes = np.zeros(())
+        for k, group in enumerate(self._groups):
+            late = inputs * group.late[:, None]
+            driven = times(B, late)
+            driven[:, 0] += self._weights[k * len(B) : (k + 1) * len(B)] * group.start
+            feeding = np.concatenate([product(self._R, driven), late])
+            changes = changes + group.fed[row, :, None] * feeding[column, None]
+        return self._changes(changes[:, :, 0], changes[:, :, 1:] + adjoint(changes[:, :, 1:]))
 
-    def _source_changes(self) -> np.ndarray:
-        """The derivatives of the true input's spectrum."""
-        free, columns = self.model.free(), self._shaping.swapaxes(0, 1)[:, :, None]
+    def _source_changes(self) -> "_Changes":
+        """Each changes the true input's spectrum by `left right + (left right)*`."""
+        free, r = self.model.free(), len(self._K)
         lag, i, j = np.nonzero(free.source)
-        rows = self._Phi[j] * -self.spectra.powers(len(free.source))[lag, None]
-        half, drives = columns[i] * rows[:, None], columns[free.drive]
-        return np.concatenate([half + adjoint(half), drives * adjoint(drives)])
+        late, seen = -self.spectra.powers(lag)[:, None], product(self._of_mean, self._shaping)
+        weighted = product(self._S_inverse, self._open)
+        targets = np.concatenate([weighted, adjoint(self._of_mean)], 1)
+        of_source = product(adjoint(self._shaping), targets)
+        right = np.concatenate([late * product(self._Phi, targets)[j], of_source[free.drive] / 2])
+        channels = np.r_[i, np.flatnonzero(free.drive)]
+        left = seen.swapaxes(0, 1)[channels]
+        mean = np.zeros_like(left)
+        mean[:, r:] = (
+            left[:, r:] * right[:, :1] + right[:, 1 + r :].conj() * of_source[channels, :1]
+        )
+        mean[: len(lag)] += left[: len(lag)] * late * self._source_transient[j]
+        of_input = left[:, :r, None] * right[:, None, 1 : 1 + r]
+        of_output = left[:, r:, None] * right[:, None, 1 + r :]
+        return _Changes(mean, *(_hermitian_rows(z + adjoint(z)) for z in (of_output, of_input)))
 
-    def _noise_changes(self) -> np.ndarray:
-        """For the output's white and coloured noise, which leave the mean alone."""
-        free, values = self.model.free(), self.model.values
-        changes = sandwich(self.white, self.model.output_pattern.parts[..., None])
-        lag, i = np.nonzero(free.colour)
+    def _input_noise_changes(self) -> "_Changes":
+        parts, kept = self.model.input_pattern.parts, self.response - self._of_mean[len(self._K) :]
+        targets = np.concatenate([-product(self._S_inverse, self._open), adjoint(kept)], 1)
+        changes = _sum_of_parts(kept, parts, targets)
+        of_input = _sum_of_parts(self._input_white, parts, adjoint(self._input_white))
+        own = self._changes(changes[:, :, 0], changes[:, :, 1:])
+        return own._replace(input=_hermitian_rows(of_input))
+
+    def _output_noise_changes(self) -> "_Changes":
+        """For the white and the coloured noise. Only the latter's transient moves the mean."""
+        free, values, data = self.model.free(), self.model.values, self.spectra
+        changes = _sum_of_parts(self.white, self.model.output_pattern.parts, adjoint(self.white))
+        means, (lag, i) = np.zeros_like(changes[:, 0]), np.nonzero(free.colour)
         if len(lag):
-            shape = np.abs(self._colouring) ** 2
-            slopes = -2 * (self.spectra.powers(len(free.colour))[lag] * self._colouring[i]).real
-            slopes *= values.colour_drive[i, None] * shape[i]
-            slopes = np.concatenate([slopes, shape[free.colour_drive]])[:, None, None]
-            owners = np.concatenate([i, np.flatnonzero(free.colour_drive)])
-            columns = self.white.swapaxes(0, 1)[owners, :, None]
-            changes = np.concatenate([changes, slopes * columns * adjoint(columns)])
-        return np.concatenate([np.zeros_like(changes[:, :, :1]), changes], 2)
+            shape, slopes = np.abs(self._colouring) ** 2, -data.powers(lag) * self._colouring[i]
+            powers = 2 * slopes.real * values.colour_drive[i, None] * shape[i]
+            powers = np.concatenate([powers, shape[free.colour_drive]])[:, None, None]
+            columns = self.white.swapaxes(0, 1)[np.r_[i, np.flatnonzero(free.colour_drive)]]
+            outer = columns[:, :, None] * columns[:, None].conj()
+            weights = self._weights[len(self._groups) * len(self._R) :][: len(lag)]
+            transient = (i[:, None] == i) @ (weights * _colour_transients(self.model, data)[1])
+            columns[: len(lag)] *= (slopes * transient)[:, None]
+            columns[len(lag) :] = 0
+            changes, means = (
+                np.concatenate([changes, powers * outer]),
+                np.concatenate([means, columns]),
+            )
+        return self._changes(means, changes)
+
+    def _loop_changes(self) -> "_Changes":
+        """Each coefficient of the feedback adds an earlier output to the true input's mean."""
+        lag, i, j = np.nonzero(self.model.free().feedback)
+        late = self.spectra.powers(lag) * self.spectra.y[j, 0]
+        mean = self._of_mean.swapaxes(0, 1)[i] * late[:, None]
+        return self._changes(mean, np.zeros((len(lag), *self.white.shape)))
 
 
-def _energy(residual: np.ndarray) -> float:
-    return float(np.vdot(residual, residual).real)
+class _Changes(NamedTuple):
+    """What some of the values do to the whitened moments, with one row for each value."""
+
+    mean: np.ndarray  # (values, r + m, F)
+    output: np.ndarray  # the covariance of the output given the input, as `_hermitian_rows`
+    input: np.ndarray  # that of the input
+
+
+def _sum_of_parts(left: np.ndarray, parts: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """`left part right` for each of some constant matrices that are mostly zero."""
+    products = np.zeros((len(parts), len(left), *right.shape[1:]), complex)
+    for k, i, j in np.argwhere(parts):
+        products[k] += parts[k, i, j] * left[:, i, None] * right[j]
+    return products
+
+
+def _hermitian_rows(stack: np.ndarray) -> np.ndarray:
+    """Each item as a real vector, so that dot products are traces of the matrices' products."""
+    return (stack.real + stack.imag).reshape(len(stack), math.prod(stack.shape[1:]))
 
 
 def _excess(residual: np.ndarray) -> np.ndarray:
-    """By how much the whitened periodogram exceeds its expectation."""
-    return residual * adjoint(residual) - np.eye(len(residual))[..., None]
+    """By how much the whitened periodogram exceeds its expectation, as `_hermitian_rows`."""
+    excess = residual * adjoint(residual) - np.eye(len(residual))[..., None]
+    return _hermitian_rows(excess[None])[0]

@@ -30,9 +30,9 @@ def array_module(*trees: object) -> ModuleType:
 
 
 def _is_on_host(array: Array) -> bool:
-    """Whether it lies on the first CPU device alone, to which NumPy's results return."""
-    device, *others = array.sharding.device_set
-    return not others and device.platform == "cpu" and device == device.client.local_devices()[0]
+    """Whether it lies on the first device alone, where NumPy's results go, and that is a CPU."""
+    first = jax.local_devices()[0]
+    return first.platform == "cpu" and array.sharding.device_set == {first}
 
 
 def each_record(function: Callable[..., T], problem: Problem, *further: Array) -> T:

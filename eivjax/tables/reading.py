@@ -15,9 +15,12 @@ from eivjax.model.noise import Noise, Weights
 from eivjax.model.records import as_records, as_signal, require_no_infinity
 from eivjax.model.results import FilterState
 from eivjax.model.systems import ContinuousStateSpace, System
+from eivjax.model.warning import warn
 from eivjax.tables import dates
 from eivjax.tables.names import Expected, expected, matched_columns
 from eivjax.tables.rows import take_rows
+
+_WIDEST_ROW, _DOUBTFUL_WIDTHS = 8, range(5, 20)
 
 
 class Record(NamedTuple):
@@ -67,6 +70,8 @@ def read_records(
     Without a system, time is discrete and the data decide the numbers of channels.
     """
     expect = expectations(system, noise)
+    if system is None and _are_short_runs(u, y):
+        expect = expect._replace(inputs=1, outputs=1)
     if not _lists_records(y, expect.outputs):
         record = _read_one(u, y, t, expect)
         return [_with_stamps(record)], record.labels
@@ -147,6 +152,32 @@ def _lists_records(value: Any, channels: int | None) -> bool:
     if channels is None:  # rows are alike, and fewer numbers wide than a record is long
         return len(lengths) > 1 or max(lengths) > len(value)
     return channels == 1 and max(lengths) > 1
+
+
+def _are_short_runs(u: Any, y: Any) -> bool:
+    """Whether a list of 1-D outputs that could be rows holds records, when no system tells.
+
+    The runs of `u` are then as long as those of `y`, and longer than a plant's row is wide.
+    """
+
+    def shape(value: Any) -> tuple[int, ...]:
+        is_list = isinstance(value, list | tuple) and len(value) > 0
+        return (len(value), *np.shape(value[0])) if is_list else np.shape(value)
+
+    if not isinstance(y, list | tuple) or len(shape(y)) != 2 or _lists_records(y, None):
+        return False
+    number, length = shape(y)
+    if shape(u) != shape(y) or not isinstance(u, list | tuple):
+        return shape(u) == (length,) != (number,)  # one input for all runs
+    are_runs = length > _WIDEST_ROW
+    if length in _DOUBTFUL_WIDTHS:
+        reading = "records of {} samples" if are_runs else "samples of {} channels"
+        warn(
+            f"u and y are ambiguous: each is a list of {number} arrays of {length} numbers. They "
+            f"are read as {number} {reading.format(length)}. To say which is meant, pass "
+            "np.array(u) for one record, or np.array(u)[..., None] for several, and y likewise."
+        )
+    return are_runs
 
 
 def _is_frame(value: Any) -> bool:

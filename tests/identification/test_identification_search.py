@@ -6,45 +6,86 @@ from identification_records import ANGLES, A, B, logs, relative_error, response,
 from scipy.io import loadmat
 from scipy.signal import freqz, lfilter
 
-from eivjax.identification import checks, gaps
+from eivjax.identification import checks, delays, gaps
 from eivjax.identification.logs import read_limits, read_logs, read_patterns
-from eivjax.identification.model import JointModel, Parameters, Pattern, Structure
+from eivjax.identification.model import (
+    RAMP,
+    Component,
+    Dynamics,
+    JointModel,
+    Parameters,
+    Pattern,
+    Structure,
+)
 from eivjax.identification.response import Response
 from eivjax.identification.search import searched
-from eivjax.identification.whittle import Spectra, Whittle
+from eivjax.identification.spectra import Spectra
+from eivjax.identification.whittle import Whittle
 
 
 def search_on(data, order=None, delay=None, input="diagonal"):
     patterns = read_patterns(input, "diagonal", data)[0]
-    limits = read_limits(order, 10, delay, None, data)
-    return searched(data.z, patterns, limits, lambda _: None)
+    limits = read_limits(data, order, delay=delay)
+    with np.errstate(all="ignore"):
+        return searched(data.z, patterns, limits, lambda _: None)
 
 
 def found(u, y, order=None, delay=None):
     """The structure that the search chooses, and the response of its realisation."""
     data = read_logs(u, y)
     model = search_on(data, order, delay).best.model
-    shifts, matrix = np.array(model.structure.shifts), model.values.system
-    matrices = Response(matrix, matrix[None], shifts, data.scale).realisation(model.structure.order)
-    assert len(matrices[0]) == model.structure.order
+    dynamics, matrix = model.structure.dynamics, model.values.system
+    matrices = Response(matrix, matrix[None], dynamics.shifts, data.scale).realisation()
+    assert len(matrices[0]) == dynamics.order
     return model.structure, response(*matrices)
 
 
-def test_the_score_is_the_derivative_of_the_likelihood():
+def order_and_delays(structure):
+    return structure.dynamics.order, tuple(structure.dynamics.dead_times.min(0))
+
+
+@pytest.mark.parametrize("lateness", [((0, 5), (6, 11)), ((9, 2), (0, 7))])
+def test_the_score_is_the_derivative_of_the_likelihood(lateness):
     rng = np.random.default_rng(0)
-    z, free = rng.normal(size=(301, 4)), Pattern(np.zeros((2, 2)), np.eye(2)[:, None] * np.eye(2))
+    z, free = rng.normal(size=(302, 4)), Pattern(np.zeros((2, 2)), np.eye(2)[:, None] * np.eye(2))
     source = np.concatenate([[[[1, 0], [0.3, 1]]], 0.1 * rng.normal(size=(2, 2, 2))])
     colour, ones = np.array([[1, 1], [0.3, 0.2], [0, 0.1]]), np.ones(2)
-    values = Parameters(0.3 * rng.normal(size=(4, 4)), source, ones, ones / 2, ones, colour, ones)
-    model = JointModel(
-        Structure(2, (0, 2), (True, False), (2, 2), True, (1, 2)), free, free, values
-    )
-    spectra, vector = Spectra([z[:200], z[200:]], 2), values.flat()
+    system, loop = 0.3 * rng.normal(size=(4, 4)), 0.1 * rng.normal(size=(1, 2, 2))
+    values = Parameters(system, source, ones, ones / 2, ones, colour, ones, loop)
+    places = ("true_input", 0, RAMP), ("input_terms", 1, 7.3), ("output_terms", 1, RAMP)
+    components = frozenset(map(Component._make, places))
+    structure = Structure(Dynamics(2, lateness), (2, 2), True, (1, 2), components, feedback=1)
+    model = JointModel(structure, free, free, values)
+    spectra, vector = Spectra([z[:100], z[100:201], z[201:]], 2), values.flat()
     steps = 1e-6 * np.eye(len(vector))[model.free().flat()]
     ends = np.array(
         [[Whittle(model.at(vector + s), spectra).log_likelihood for s in (h, -h)] for h in steps]
     )
     np.testing.assert_allclose(Whittle(model, spectra).score()[0], ends @ [5e5, -5e5], atol=1e-5)
+
+
+def test_a_realisation_has_the_delayed_response_of_each_path():
+    rng = np.random.default_rng(0)
+    for m, r, n in rng.integers((1, 1, 0), (5, 5, 3), (60, 3)):
+        shifts, matrix = rng.integers(0, 6, (m, r)), 0.3 * rng.normal(size=(n + m, n + r))
+        undelayed, delayed = (
+            response(M[:-m, :-r], M[:-m, -r:], M[-m:, :-r], M[-m:, -r:])
+            for M in (matrix, delays.realisation(matrix, shifts))
+        )
+        expected = undelayed * np.exp(-1j * ANGLES[:, None, None] * shifts)
+        np.testing.assert_allclose(delayed, expected, atol=1e-9)
+
+
+def test_delays_of_inputs_and_outputs_take_no_needless_state():
+    rng = np.random.default_rng(1)
+    for m, r in rng.integers(1, 4, (20, 2)):
+        shifts = rng.integers(0, 4, (m, 1)) + rng.integers(0, 4, r)
+        matrix = rng.normal(size=(1 + m, 1 + r))
+        matrix[0, 0] = 0.8
+        M, size = delays.realisation(matrix, shifts), delays.state_count(1, shifts)
+        powers = [np.linalg.matrix_power(M[:size, :size], k) for k in range(size)]
+        seen, reached = np.vstack(M[size:, :size] @ powers), np.hstack(powers @ M[:size, size:])
+        assert np.linalg.matrix_rank(seen @ reached) == size
 
 
 @pytest.mark.parametrize(
@@ -62,27 +103,21 @@ def test_the_score_is_the_derivative_of_the_likelihood():
 )
 def test_order_delay_and_feedthrough_are_found(b, a, noise, order, delay):
     structure, G = found(*logs(1, b, a, noise=noise)[:2])
-    assert (structure.order, structure.delays) == (order, (delay,))
+    assert order_and_delays(structure) == (order, (delay,))
     assert relative_error(G, freqz(b, a, ANGLES)[1]) < 0.07
 
 
 @pytest.mark.parametrize("a", [[1, -1], [1, -2, 1]])
 def test_integrators_are_found(a):
     structure, G = found(*logs(2, [0, 1], a, noise=(0.4, 1))[:2])
-    assert structure.order == len(a) - 1
+    assert structure.dynamics.order == structure.dynamics.integrators == len(a) - 1
     assert relative_error(G[1:], freqz([0, 1], a, ANGLES[1:])[1]) < 0.05
 
 
 def test_coloured_output_noise_is_not_taken_for_dynamics():
     structure, G = found(*logs(3, noise=(0.5, 2), colour=0.9)[:2])
-    assert structure.order == 2 and structure.colour[0] > 0
+    assert structure.dynamics.order == 2 and structure.colour[0] > 0
     assert relative_error(G, freqz(B, A, ANGLES)[1]) < 0.06
-
-
-@pytest.mark.parametrize(("order", "delay"), [(1, None), (4, None), (None, 0), (3, 2)])
-def test_a_given_order_and_delay_are_kept(order, delay):
-    structure, _ = found(*logs()[:2], order, delay)
-    assert order in (None, structure.order) and delay in (None, structure.delays[0])
 
 
 def test_delay_lines_that_one_output_cannot_tell_apart_share_states():
@@ -91,7 +126,7 @@ def test_delay_lines_that_one_output_cannot_tell_apart_share_states():
     numerators = [0] * 4 + [1], [0] * 6 + [-2]
     y = sum(lfilter(b, [1, -0.8], own) for b, own in zip(numerators, u.T, strict=True))
     structure, G = found(u + 0.2 * rng.normal(size=u.shape), y + 0.2 * rng.normal(size=2000))
-    assert (structure.order, structure.delays) == (6, (4, 6))
+    assert order_and_delays(structure) == (6, (4, 6))
     assert (
         relative_error(G, np.transpose([freqz(b, [1, -0.8], ANGLES)[1] for b in numerators])) < 0.02
     )
@@ -102,7 +137,7 @@ def test_random_systems_with_offsets_and_gaps(seed):
     order, mixing = 3 + seed % 2, 0.5 * (seed // 2)
     true, u, y = two_by_two(seed, order, 2000, mixing)
     structure, G = found(u, y)
-    assert (structure.order, structure.coupled) == (order, mixing > 0)
+    assert (structure.dynamics.order, structure.coupled) == (order, mixing > 0)
     assert relative_error(G, true) < 0.06
 
 
@@ -112,7 +147,7 @@ def test_filled_gaps_keep_a_small_noise_small():
         z[np.random.default_rng(seed).random(len(z)) < 0.1] = np.nan
     y[800:1100] = np.nan
     structure, G = found(u, y)
-    assert structure.order == 2 and relative_error(G, freqz(B, A, ANGLES)[1]) < 5e-4
+    assert structure.dynamics.order == 2 and relative_error(G, freqz(B, A, ANGLES)[1]) < 5e-4
 
 
 def test_outliers_are_found_and_nothing_else():

@@ -1,4 +1,4 @@
-"""`identify` from end to end. Most cases share one size of model, and so one compilation."""
+"""`identify` from end to end, on stationary records."""
 
 import pickle
 import pickletools
@@ -13,7 +13,16 @@ from scipy.signal import freqz
 import eivjax as eiv
 from benchmarks.identification import bound
 from eivjax.identification import exact
-from eivjax.identification.model import JointModel, Parameters, Pattern, Structure
+from eivjax.identification.model import (
+    LEVEL,
+    RAMP,
+    Component,
+    Dynamics,
+    JointModel,
+    Parameters,
+    Pattern,
+    Structure,
+)
 
 TRUTH = {"a[1]": -1.5, "a[2]": 0.7, "b[1]": 2, "b[2]": 1, "input[0]": 1, "output[0]": 4}
 TRUE_RESPONSE = freqz(B, A, ANGLES)[1]
@@ -39,7 +48,7 @@ def test_the_exact_likelihood_is_a_dense_gaussian_and_has_its_gradient():
     values = Parameters(
         np.array([[0.5, 2], [0.7, 0.3]]), source, one, one / 2, one / 3, colour, one
     )
-    model = JointModel(Structure(1, (1,), (True,), (1,), False, (1,)), free, free, values)
+    model = JointModel(Structure(Dynamics(1, ((2,),)), (1,), False, (1,)), free, free, values)
     z = rng.normal(size=(1, T, 2))
     z[0, 5, 0] = z[0, 9:12, 1] = np.nan
 
@@ -53,15 +62,18 @@ def test_the_exact_likelihood_is_a_dense_gaussian_and_has_its_gradient():
         S[T:, T:] += of_tint / (1 - tint**2) * toeplitz((-tint) ** np.arange(T))
         S[T:, T:] += T * np.nanmean(z**2) * np.outer(free_response, free_response)
         seen = np.isfinite(z[0].T.ravel())
-        S, w, X = S[seen][:, seen], z[0].T.ravel()[seen], np.repeat([0.0, 1], T)[seen]
+        time, (of_u, of_y) = np.arange(-1, T), np.kron(np.eye(2), np.ones(T))
+        ramp = [of_u, of_u * np.tile(time[1:], 2) / T]
+        X = np.transpose([of_y, *ramp, H @ np.cos(time), H @ np.sin(time)])[seen]
+        S, w = S[seen][:, seen], z[0].T.ravel()[seen]
         of_X, of_w = np.linalg.solve(S, X), np.linalg.solve(S, w)
-        cost = w @ of_w - (X @ of_w) ** 2 / (X @ of_X)
-        return (
-            -(cost + np.linalg.slogdet(S)[1] + np.log(X @ of_X) + (len(w) - 1) * np.log(2 * np.pi))
-            / 2
-        )
+        cost = w @ of_w - of_w @ X @ np.linalg.solve(X.T @ of_X, X.T @ of_w)
+        volume = np.linalg.slogdet(S)[1] + np.linalg.slogdet(X.T @ of_X)[1]
+        return -(cost + volume + (len(w) - 5) * np.log(2 * np.pi)) / 2
 
-    value, gradient = exact.log_likelihood(model, exact.Constants((), (0,)), z)
+    places = ("output_terms", LEVEL), ("input_terms", RAMP), ("true_input", 2 * np.pi)
+    components = [Component(role, 0, period) for role, period in places]
+    value, gradient = exact.log_likelihood(model, components, z, np.ones(1, int))
     vector, steps = values.flat(), 1e-6 * np.eye(12)[model.free().flat()]
     np.testing.assert_allclose(value, dense(vector), rtol=1e-9)
     np.testing.assert_allclose(
@@ -136,6 +148,13 @@ def test_an_exact_input_stays_exact():
     assert known.converged and error_of(known) < 0.015
 
 
+@pytest.mark.filterwarnings("ignore::eivjax.DataWarning")
+@pytest.mark.parametrize(("order", "delay"), [(1, None), (4, None), (None, 0), (3, 2)])
+def test_a_given_order_and_delay_are_kept(order, delay):
+    kept = identify(*logs()[:2], order, delay=delay)
+    assert order in (None, kept.order) and delay in (None, kept.delay[0])
+
+
 def test_robust_withstands_outliers(fit):
     z = np.column_stack(logs()[:2])
     z += (np.random.default_rng(0).random(z.shape) < 0.02) * [25, -50]
@@ -177,6 +196,9 @@ def test_a_static_gain_with_a_white_input_is_not_guessed():
         ({"input": 0, "output": 0}, "without any noise"),
         ({"y": np.full(2000, np.inf)}, "inf"),
         ({"u": None}, "u has no channels"),
+        ({"delay": [[1, 2]]}, "a row for each output"),
+        ({"cycles": [24, 1]}, "more than 2 samples"),
+        ({"cycles": [86400]}, "less than half a cycle"),
     ],
 )
 def test_bad_input_is_refused(change, message):

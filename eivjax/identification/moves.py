@@ -1,0 +1,188 @@
+"""The neighbours of a structure.
+
+A move is a function of a structure, so that it can still be made after another one has been.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable, Iterable, Iterator
+from typing import TypeAlias
+
+import numpy as np
+
+from eivjax.identification import dead_times
+from eivjax.identification.model import Component, Structure, poles_near_one
+from eivjax.identification.whittle import Whittle
+
+Move: TypeAlias = Callable[[Structure], Structure]
+
+_UNDAMPED = 10  # a pole that decays fewer times than this within the record
+
+
+def of_order(fit: Whittle) -> Iterator[Move]:
+    """More poles or fewer."""
+    for change in (1, 2, -1, -2):
+        yield functools.partial(changed_dynamics, poles=change)
+
+
+def of_integrators(fit: Whittle) -> Iterator[Move]:
+    """Fix a pole that is near 1 there, or free one."""
+    near = poles_near_one(fit.model.matrices[0], fit.spectra.longest)
+    fixed = fit.model.structure.dynamics.integrators
+    for change in (1, 2, -1):
+        if fixed + change <= near:
+            yield functools.partial(changed_dynamics, integrators=change)
+
+
+def of_delays(fit: Whittle) -> Iterator[Move]:
+    """Half a sample later drops a path's D; the next half shifts the path, and frees D again."""
+    lateness = np.array(fit.model.structure.dynamics.lateness)
+    for paths in _sets_of_paths(lateness.shape):
+        for change in (1, 2, -1, -2):
+            yield functools.partial(changed_dynamics, lateness=change * paths)
+    for i, j, change in dead_times.jumps(fit):
+        path = np.zeros_like(lateness)
+        path[i, j] = 2 * change - lateness[i, j] % 2
+        if abs(change) > 1:
+            yield functools.partial(changed_dynamics, lateness=path)
+
+
+def of_delays_for_poles(fit: Whittle) -> Iterator[Move]:
+    """A pole at zero does what a shift does, so the two are traded."""
+    dynamics = fit.model.structure.dynamics
+    lateness = np.array(dynamics.lateness)
+    for paths in _sets_of_paths(lateness.shape):
+        for change in (1, 2, 3, -1, -2):
+            if np.any((lateness + change * paths) // 2 != dynamics.shifts):
+                poles = -int(np.sign(change))
+                yield functools.partial(changed_dynamics, poles=poles, lateness=change * paths)
+    for poles in (0, 1):  # each input as early in all outputs as in its first
+        yield functools.partial(changed_dynamics, poles=poles, lateness=lateness.min(0) - lateness)
+
+
+def of_memory(fit: Whittle) -> Iterator[Move]:
+    """Another model of the true input."""
+    structure = fit.model.structure
+    inputs = np.eye(len(structure.memory), dtype=int)
+    if len(inputs) > 1:
+        yield lambda s: s._replace(coupled=not s.coupled, memory=(max(s.memory),) * len(s.memory))
+        yield functools.partial(changed_noise, memory=-1)
+    for chosen in [1] if structure.coupled else inputs:
+        for change in (-1, 1, 2):
+            yield functools.partial(changed_noise, memory=change * chosen)
+
+
+def of_colour(fit: Whittle) -> Iterator[Move]:
+    """Another model of an output's noise."""
+    orders = fit.model.structure.colour
+    for lags, chosen in zip(orders, np.eye(len(orders), dtype=int), strict=True):
+        for change in (1, 2, -1) if lags < 2 else (1, -1, -lags):
+            yield functools.partial(changed_noise, colour=change * chosen)
+
+
+def of_feedback(fit: Whittle) -> Iterator[Move]:
+    """A longer controller, or a shorter one."""
+    yield lambda structure: structure._replace(feedback=structure.feedback + 1)
+    yield lambda structure: structure._replace(feedback=structure.feedback - 1)
+
+
+def of_components(fit: Whittle, periods: Iterable[float]) -> Iterator[Move]:
+    """Add or drop a ramp or a cycle, or move one between the true input and the sensors."""
+    structure = fit.model.structure
+    for period in periods:
+        present = {own for own in structure.components if own.period == period}
+        outputs = [Component("output_terms", i, period) for i in range(len(structure.colour))]
+        sensed = present.intersection(outputs)
+        changes = [present, sensed, *({own} for own in outputs)]
+        for j in range(len(structure.memory)):
+            pair = {Component("true_input", j, period), Component("input_terms", j, period)}
+            for own in sorted(pair):
+                changes.append({own})
+                if own not in present:
+                    exchange = {own} | (pair & present)
+                    dropped = [set(), sensed, *({each} for each in sorted(sensed))]
+                    changes += [exchange | each for each in dropped]
+        for change in dict.fromkeys(map(frozenset, changes)):
+            yield functools.partial(_toggled, added=change - present, dropped=change & present)
+
+
+def of_new_cycles(fit: Whittle, periods: Iterable[float]) -> Iterator[Move]:
+    """Add a cycle to one channel."""
+    structure = fit.model.structure
+    places = [("output_terms", i) for i in range(len(structure.colour))]
+    places += itertools.product(("true_input", "input_terms"), range(len(structure.memory)))
+    for period, (role, channel) in itertools.product(periods, places):
+        added = frozenset([Component(role, channel, period)])
+        yield functools.partial(_toggled, added=added, dropped=frozenset())
+
+
+def of_cycles_for_poles(fit: Whittle) -> Iterator[Move]:
+    """A pair of poles that hardly decays, in the system or in a colour, may stand for a cycle."""
+    model, outputs = fit.model, range(len(fit.white))
+    for period in _undamped_periods(np.linalg.eigvals(model.matrices[0]), fit.spectra.longest):
+        added = frozenset(Component("output_terms", i, period) for i in outputs)
+        yield functools.partial(_traded, added=added, poles=-2, colour=0)
+    for i, fewer in enumerate(-2 * np.eye(len(outputs), dtype=int)):
+        for period in _undamped_periods(np.roots(model.values.colour[:, i]), fit.spectra.longest):
+            added = frozenset([Component("output_terms", i, period)])
+            yield functools.partial(_traded, added=added, poles=0, colour=fewer)
+
+
+def _traded(
+    structure: Structure, added: frozenset[Component], poles: int, colour: np.ndarray | int
+) -> Structure:
+    smaller = changed_noise(changed_dynamics(structure, poles), colour=colour)
+    return _toggled(smaller, added, frozenset())
+
+
+def _undamped_periods(poles: np.ndarray, length: int) -> list[float]:
+    is_undamped = (1 - np.abs(poles)) * length < _UNDAMPED
+    return (2 * np.pi / np.angle(poles[is_undamped & (poles.imag * length > np.pi)])).tolist()
+
+
+def changed_dynamics(
+    structure: Structure, poles: int = 0, lateness: np.ndarray | int = 0, integrators: int = 0
+) -> Structure:
+    """The structure with these numbers added to its own."""
+    old = structure.dynamics
+    new = old._replace(poles=old.poles + poles, integrators=old.integrators + integrators)
+    return structure._replace(dynamics=new.with_lateness(np.array(old.lateness) + lateness))
+
+
+def changed_noise(
+    structure: Structure, memory: np.ndarray | int = 0, colour: np.ndarray | int = 0
+) -> Structure:
+    """The structure with these numbers added to the orders of its autoregressions."""
+    return structure._replace(
+        memory=tuple(np.add(structure.memory, memory).tolist()),
+        colour=tuple(np.add(structure.colour, colour).tolist()),
+    )
+
+
+def with_period(structure: Structure, old: float, new: float) -> Structure:
+    """The structure with one period changed, and its harmonics with it."""
+
+    def changed(period: float) -> float:
+        ratio = old / period
+        return new / round(ratio) if ratio > 0.5 and abs(ratio - round(ratio)) < 1e-9 else period
+
+    moved = (own._replace(period=changed(own.period)) for own in structure.components)
+    return structure._replace(components=frozenset(moved))
+
+
+def _toggled(
+    structure: Structure, added: frozenset[Component], dropped: frozenset[Component]
+) -> Structure:
+    return structure._replace(components=structure.components - dropped | added)
+
+
+def _sets_of_paths(shape: tuple[int, ...]) -> list[np.ndarray]:
+    """All paths, those of each input, those of each output, and each alone, as masks."""
+    row, column = np.indices(shape)
+    masks = [
+        row >= 0,
+        *(column == j for j in range(shape[1])),
+        *(row == i for i in range(shape[0])),
+    ]
+    masks += [(row == i) & (column == j) for i, j in np.ndindex(shape)]
+    return list({mask.tobytes(): mask.astype(int) for mask in masks}.values())

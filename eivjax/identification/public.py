@@ -1,0 +1,107 @@
+"""The estimate in the user's units, as a `StateSpace` and a `Noise` with their errors."""
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from eivjax.identification import autoregression
+from eivjax.identification.model import LEVEL, RAMP, Component, JointModel, Parameters
+from eivjax.identification.response import Response
+from eivjax.model.noise import TERM_LISTS, Noise
+from eivjax.model.systems import StateSpace
+from eivjax.model.terms import Coloured, Cycle, Drift, Offset, Term
+
+_MARGINAL_LAGS = 2  # one of several correlated inputs needs this many more lags by itself
+_STEP = 1e-5  # of a finite difference, in standard errors
+
+
+class Autoregression(NamedTuple):
+    """One channel's, in standardised units."""
+
+    polynomial: np.ndarray
+    variance: np.ndarray
+
+
+class PublicModel(NamedTuple):
+    """What turns the values of a `JointModel` into the package's own types."""
+
+    model: JointModel
+    components: Sequence[Component]
+    response: Response
+    order: int
+
+    def checked(self) -> tuple[StateSpace, Noise]:
+        """The system and the noise, in the precision that JAX is set to."""
+        system, noise = self._at(self.model, self._sources(self.model))
+        terms = {role: getattr(noise, role) for role in TERM_LISTS}
+        matrices = system.A, system.B, system.C, system.D
+        return StateSpace(*matrices), Noise(noise.input, noise.output, **terms)
+
+    def deviations(self, spread: Parameters) -> tuple[StateSpace, Noise, None]:
+        """The change of both along each row of `spread`, with none in what is undetermined."""
+        marginal = self._sources(self.model) if self.model.structure.coupled else None
+        point = self.model.values.flat()
+
+        def at(vector: np.ndarray) -> tuple[StateSpace, Noise]:
+            model = self.model.at(vector)
+            return self._at(model, marginal or self._sources(model))
+
+        def slopes(centre: np.ndarray, *moved: np.ndarray) -> np.ndarray:
+            return ((np.array(moved) - centre) / _STEP).astype(jax.dtypes.canonicalize_dtype(float))
+
+        nearby = [at(point + _STEP * row) for row in np.nan_to_num(spread.flat())]
+        system, noise = jax.tree.map(slopes, at(point), *nearby)
+        return system, noise, None
+
+    def _sources(self, model: JointModel) -> list[Autoregression]:
+        """The true inputs. Correlated ones keep only their own spectra."""
+        source, drive, memory = model.values.source, model.values.drive, model.structure.memory
+        if not model.structure.coupled:
+            return [Autoregression(source[: p + 1, j, j], drive[j]) for j, p in enumerate(memory)]
+        covariances = autoregression.autocovariances(source, drive, len(source) + _MARGINAL_LAGS)
+        alone = (
+            autoregression.made_stationary(*autoregression.yule_walker(own[:, None, None]))
+            for own in np.diagonal(covariances, axis1=1, axis2=2).T
+        )
+        return [Autoregression(polynomial.ravel(), variance[0]) for polynomial, variance in alone]
+
+    def _at(self, model: JointModel, sources: list[Autoregression]) -> tuple[StateSpace, Noise]:
+        """Unchecked, and in NumPy. The coloured terms come first, as the entries' names say."""
+        values, (of_u, of_y) = model.values, np.split(self.response.scale, [len(sources)])
+        terms: dict[str, list[Term]] = {role: [] for role in TERM_LISTS}
+        terms["true_input"] += [_coloured(own, of_u[j], j) for j, own in enumerate(sources)]
+        for i, lags in enumerate(model.structure.colour):
+            own = Autoregression(values.colour[: lags + 1, i], values.colour_drive[i])
+            terms["output_terms"] += [_coloured(own, of_y[i], i)] * (lags > 0)
+        in_order = sorted(self.components, key=lambda own: (own.role, -own.period, own.channel))
+        for (role, period), alike in itertools.groupby(
+            in_order, lambda own: (own.role, own.period)
+        ):
+            terms[role].append(_deterministic(period, tuple(own.channel for own in alike)))
+        A, B, C, D = self.response._replace(matrix=values.system).realisation(self.order)
+        return StateSpace.unchecked(A=A, B=B, C=C, D=D), Noise.unchecked(
+            input=model.input_noise * np.outer(of_u, of_u),
+            output=model.output_noise * np.outer(of_y, of_y),
+            **{role: tuple(listed) or None for role, listed in terms.items()},
+        )
+
+
+def _coloured(process: Autoregression, unit: float, channel: int) -> Coloured:
+    return Coloured.unchecked(
+        coefficients=-process.polynomial[1:],
+        variance=np.asarray(process.variance * unit**2),
+        order=len(process.polynomial) - 1,
+        channels=(channel,),
+    )
+
+
+def _deterministic(period: float, channels: tuple[int, ...]) -> Term:
+    if period == LEVEL:
+        return Offset(channels=channels)
+    if period == RAMP:
+        return Drift.unchecked(variance=np.zeros(()), order=2, channels=channels)
+    fixed = {"variance": np.zeros(()), "harmonics": 1, "channels": channels}
+    return Cycle.unchecked(period=np.asarray(period), **fixed)

@@ -1,0 +1,113 @@
+"""Errors that allow for the structure having been chosen from the same records.
+
+The true input is seldom exactly an autoregression, and one that is too short takes some of the
+input's noise for signal. All errors allow for that. Another structure of the system widens the
+bars of the response, if the records allow it and it says something else.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from eivjax.identification import moves
+from eivjax.identification.criterion import MOST_MEMORY
+from eivjax.identification.finish import Maximum, at_fit
+from eivjax.identification.model import Parameters, Structure
+from eivjax.identification.response import Response
+from eivjax.identification.search import Search, evaluated
+from eivjax.identification.whittle import Whittle
+
+_INVOLVED = 1e-4  # a value's share of a flat direction
+_STEPS, _MORE_LAGS = 8, 4
+_MOST_ALTERNATIVES = 4
+_BEHIND = 12  # a difference of the criterion
+# At most frequencies, an alternative must be so many times as uncertain as the model, and by this
+# share of the response. Otherwise one more parameter would widen the bars of every fit.
+_WIDER, _LARGE = 2.0, 0.08
+_ANGLES = np.pi * (np.arange(40) + 0.5) / 40
+
+
+def spread_of(maximum: Maximum) -> Parameters:
+    """A square root of the covariance, with its rows first. NaN marks what is undetermined."""
+    model, free = maximum.model, maximum.model.free().flat()
+    flat = np.abs(maximum.flat) / np.abs(maximum.flat).max(0, initial=0)
+    rows = np.zeros((maximum.spread.shape[1], len(free)))
+    rows[:, free] = np.where((flat > _INVOLVED).any(1), np.nan, maximum.spread.T)
+    return model.values.shaped(rows)
+
+
+def with_truncation(maximum: Maximum, search: Search) -> Parameters:
+    """The same with one more row: how far a longer model of the input moves the estimate."""
+    spread, structure = spread_of(maximum), maximum.model.structure
+    memory = np.minimum(np.add(structure.memory, _MORE_LAGS), MOST_MEMORY)
+    origin = evaluated(maximum.model, search.spectra) if structure.source_is_free else None
+    centre = origin and search.fitted(origin, structure, _STEPS)
+    longer = centre and search.fitted(
+        centre, structure._replace(memory=tuple(memory.tolist())), _STEPS
+    )
+    if centre is None or longer is None:
+        return spread
+    old, new = centre.model.values, longer.model.values
+    shift = old.shaped(0 * old.flat())._replace(
+        system=new.system - old.system, input=new.input - old.input, output=new.output - old.output
+    )
+    # Part of the shift is chance, which is less in all samples than in those of the search.
+    return old.shaped(np.vstack([spread.flat(), shift.flat() / np.sqrt(max(maximum.weight, 1))]))
+
+
+def _fewer_rows(rows: np.ndarray) -> np.ndarray:
+    """Another root of the same covariance, with exact zeros where nothing varies."""
+    varies = rows.any(0)
+    fewer = np.zeros((min(len(rows), varies.sum()), rows.shape[1]))
+    fewer[:, varies] = np.linalg.qr(rows[:, varies]).R
+    return fewer
+
+
+def response_of(maximum: Maximum, spread: Parameters, scale: np.ndarray) -> Response:
+    """The system, with as few rows of spread as it has entries."""
+    matrix, dynamics = maximum.model.values.system, maximum.model.structure.dynamics
+    rows = spread.system.reshape(len(spread.system), -1)
+    rows = rows[:1] * np.nan if np.isnan(rows).any() else _fewer_rows(rows)
+    return Response(
+        matrix, rows.reshape(-1, *matrix.shape), dynamics.shifts, scale, dynamics.integrators
+    )
+
+
+def alternatives(
+    search: Search, response: Response, weight: float
+) -> Iterator[tuple[Structure, Response]]:
+    """Other systems that fit about as well, and that the response's own bars do not cover."""
+    own = response.at(_ANGLES)
+    size = np.linalg.norm(own.value / response.units, axis=(1, 2))
+    for fit in _runners_up(search):
+        other = at_fit(fit, weight)
+        rival = response_of(other, spread_of(other), response.scale)
+        found = rival.at(_ANGLES)
+        distance = np.hypot(np.abs(found.value - own.value), np.abs(found.stderr))
+        is_wider = np.median(distance / np.abs(own.stderr), axis=0).max() > _WIDER
+        share = np.median(np.linalg.norm(distance / response.units, axis=(1, 2))) / _rms(size)
+        if np.isfinite(distance).all() and is_wider and share > _LARGE:
+            yield fit.model.structure, rival
+
+
+def _rms(values: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(values**2)))
+
+
+def _runners_up(search: Search) -> Iterator[Whittle]:
+    """One pole more, a sample earlier, and the best of the other systems that were tried."""
+    best = search.best.model.structure
+    origins = {
+        moves.changed_dynamics(best, poles=1).dynamics: search.best,
+        moves.changed_dynamics(best, lateness=-1).dynamics: search.best,
+    }
+    for trial in sorted(search.trials.values(), key=lambda trial: trial.criterion):
+        dynamics = trial.model.structure.dynamics
+        is_near = trial.criterion < search.criterion + _BEHIND
+        if is_near and dynamics != best.dynamics and len(origins) < _MOST_ALTERNATIVES + 1:
+            origins.setdefault(dynamics, Whittle(trial.model, search.spectra))
+    for dynamics, origin in origins.items():
+        fit = search.fitted(origin, origin.model.structure._replace(dynamics=dynamics), 2 * _STEPS)
+        contains_best = origin is search.best
+        if fit and (contains_best or search.criterion_of(fit) < search.criterion + _BEHIND):
+            yield fit
