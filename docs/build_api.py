@@ -20,6 +20,7 @@ Every name is in the `eivjax` namespace. Models and results are immutable pytree
 `python docs/build_api.py` writes this page from the docstrings."""
 TOPICS = {
     "Models": "StateSpace DifferenceEquation ContinuousStateSpace Noise Weights Gaussian as_system",
+    "Nonlinear systems": "Nonlinear ContinuousNonlinear",
     "Sensor terms": "Offset Drift Coloured Cycle",
     "Estimation": "filter smooth log_likelihood sample Estimate steady_state SteadyState",
     "Prediction": "predict forecast Prediction",

@@ -11,6 +11,7 @@ from eivjax.interop import as_system
 from eivjax.learning import Fit, bounded, fit, fit_noise, identifiability, positive
 from eivjax.live import start, step
 from eivjax.model.noise import Gaussian, Noise, Weights
+from eivjax.model.nonlinear import ContinuousNonlinear, Nonlinear
 from eivjax.model.results import Estimate, FilterState, Simulation, SteadyState
 from eivjax.model.systems import ContinuousStateSpace, DifferenceEquation, StateSpace
 from eivjax.model.terms import Coloured, Cycle, Drift, Offset
@@ -22,6 +23,7 @@ from eivjax.simulation import simulate
 
 __all__ = [
     "Coloured",
+    "ContinuousNonlinear",
     "ContinuousStateSpace",
     "Cycle",
     "DataWarning",
@@ -33,6 +35,7 @@ __all__ = [
     "Gaussian",
     "Identification",
     "Noise",
+    "Nonlinear",
     "Offset",
     "Prediction",
     "Simulation",

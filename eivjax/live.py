@@ -11,7 +11,10 @@ from eivjax.estimation.program import Options, Problem, estimate_records, starti
 from eivjax.interop import AnySystem
 from eivjax.model.arrays import common_dtype
 from eivjax.model.noise import Gaussian, Noise
+from eivjax.model.nonlinear import NonlinearSystem
 from eivjax.model.results import Estimate, FilterState, Rows
+from eivjax.nonlinear.live import nonlinear_start, nonlinear_step
+from eivjax.nonlinear.unwrapping import unwrapped
 from eivjax.numerics.compilation import frugal_jit
 from eivjax.sensors.augmentation import without_terms
 from eivjax.sensors.estimation import explain_failure
@@ -23,7 +26,7 @@ from eivjax.tables.samples import read_sample
 
 
 def start(
-    system: AnySystem,
+    system: AnySystem | NonlinearSystem,
     noise: Noise,
     initial: Gaussian | None = None,
     *,
@@ -37,7 +40,8 @@ def start(
     Args:
         system: The system. Only its sizes matter here; each step may bring other values.
         noise: A `Noise`, likewise.
-        initial: None for an unknown start, or a `Gaussian` prior on `x[0]`.
+        initial: None for an unknown start, or a `Gaussian` prior on `x[0]`, which a nonlinear
+            system needs.
         lag: How many steps each estimate waits for later samples.
         t: The time stamp of the first sample, for a continuous system only.
         dtype: The precision of the state and of all steps; by default that of the model.
@@ -51,6 +55,8 @@ def start(
         >>> eiv.start(eiv.StateSpace(0.5, 1, 1), eiv.Noise(1, 1), eiv.Gaussian(2, 1)).mean
         Array([2.], dtype=float32)
     """
+    if isinstance(system, NonlinearSystem):
+        return nonlinear_start(system, noise, initial, t, Options("filter", lag=lag), dtype, robust)
     system = require_model(system, noise)
     if not isinstance(noise, Noise) or isinstance(initial, FilterState):
         raise TypeError(
@@ -69,7 +75,7 @@ def start(
 
 
 def step(
-    system: AnySystem,
+    system: AnySystem | NonlinearSystem,
     noise: Noise,
     state: FilterState,
     u: Any,
@@ -106,15 +112,18 @@ def step(
         >>> print(f"{rows.x[-1, 0]:.4f}")
         0.3862
     """
-    system = require_model(system, noise)
     if not isinstance(state, FilterState):
         raise TypeError(
             f"state is of type {type(state).__name__}, but must be a FilterState. "
             "Get one from eivjax.start, or from the .final of an estimate."
         )
     options = Options("filter", hold, "sequential", state.lag)
+    if isinstance(system, NonlinearSystem):
+        return nonlinear_step(system, noise, state, u, y, t, options)
+    system = require_model(system, noise)
     sample = read_sample(u, y, t, expectations(system, noise, state))
     problem = assemble(system, noise, sample, state, options, common_dtype(state.belief[0]))
+    problem = unwrapped(problem, hold)
     state, estimate = _advance(problem, options)
     explain_failure(estimate.ok, problem, options)
     return remembering(state, sample.labels), remembering(estimate, sample.labels)

@@ -20,12 +20,24 @@ from eivjax.estimation.arguments import (
 )
 from eivjax.estimation.digits import warn_of_lost_digits
 from eivjax.estimation.memory import require_room
+from eivjax.estimation.program import Problem
 from eivjax.interop import AnySystem
 from eivjax.model.arrays import cast, common_dtype, concrete
-from eivjax.model.noise import Gaussian, Noise, white_part
+from eivjax.model.noise import Gaussian, Noise, white_part, wrap_periods
+from eivjax.model.nonlinear import NonlinearSystem
 from eivjax.model.resolved import Model, is_valid, require_valid, resolve, resolve_prior
 from eivjax.model.results import Simulation
 from eivjax.model.systems import DifferenceEquation, System
+from eivjax.nonlinear.calls import (
+    channel_count,
+    require_fitting_noise,
+    require_start,
+    skeleton,
+    state_width,
+)
+from eivjax.nonlinear.faults import raise_if_faulty
+from eivjax.nonlinear.functions import Widths, checked_functions, output_width
+from eivjax.nonlinear.simulation import with_functions
 from eivjax.numerics.batching import nan_unless
 from eivjax.numerics.compilation import frugal_jit, is_plain_call
 from eivjax.numerics.gaussian import gaussian_rows
@@ -39,12 +51,13 @@ from eivjax.tables.rows import as_given, model_in_time_order
 _SHARED_LENGTH = 2**14  # records up to this length share one program
 _SHARED_VARYING_LENGTH = 2**8
 _TERMS_STREAM = 2**31 - 1  # beyond the keys that are split off for records
+_INTERVALS_STREAM = _TERMS_STREAM - 1
 _MOST_PADDED = 2**20  # samples; more than these repay a program of their own
 
 
 def simulate(
     key: Array,
-    system: AnySystem,
+    system: AnySystem | NonlinearSystem,
     noise: Noise,
     u: Any,
     *,
@@ -55,16 +68,19 @@ def simulate(
     """Drive a system with a true input, and measure input and output with Gaussian noise.
 
     For a fixed key the result is differentiable in the model and the input. Covariances may be
-    singular. A continuous system is sampled exactly.
+    singular. A continuous linear system is sampled exactly. For a `ContinuousNonlinear`, the
+    disturbance over each interval is that of the system linearised along it.
 
     Args:
         key: A JAX random key.
-        system: A `StateSpace`, `DifferenceEquation` or `ContinuousStateSpace`.
+        system: A `StateSpace`, `DifferenceEquation`, `ContinuousStateSpace`, `Nonlinear` or
+            `ContinuousNonlinear`.
         noise: A `Noise`. Its error terms are drawn too; an `Offset` with no prior is zero,
             and a `Drift` or a `Cycle` starts at zero. Its `true_input` has no effect.
+            With `wrap`, `y_measured` lies between zero and the period.
         u: The true input, `(..., T, r)`, without gaps; `(T, 0)` for a system with no input.
             Leading axes are records, each with its own draws.
-        initial: The distribution of `x[0]`. By default the system starts at rest.
+        initial: The distribution of `x[0]`. By default a linear system starts at rest.
         t, hold: As in `filter`.
 
     Returns:
@@ -78,9 +94,23 @@ def simulate(
         >>> run.y.ravel().tolist(), run.y_measured.shape
         ([0.0, 1.0, 0.5], (3, 1))
     """
-    system = require_model(system, noise)
-    _require_drawable(noise, u, initial)
-    dtype = common_dtype(system, noise, initial, u)
+    functions = None
+    if isinstance(system, NonlinearSystem):
+        require_start(noise, initial)
+        _require_drawable(noise, u, initial)
+        dtype, n, r = (
+            common_dtype(system, noise, initial, u),
+            state_width(initial),
+            channel_count("u", u),
+        )
+        widths = Widths(n, r, output_width(system, n, r, dtype))
+        functions = checked_functions(system, widths, dtype)
+        system = skeleton(system, widths)
+    else:
+        system = require_model(system, noise)
+        _require_drawable(noise, u, initial)
+        dtype = common_dtype(system, noise, initial, u)
+    periods = wrap_periods(noise.wrap, system.n_outputs)
     u, _, t, labels = read_input(u, t, expectations(system, noise))
     if is_plain := is_plain_call((key, system, noise, initial, u, t)):
         width = sum(signal_widths(system, noise)) + system.n_inputs + system.n_outputs
@@ -109,7 +139,24 @@ def simulate(
             "u or initial.cov holds NaN or an infinite value, but a simulation needs every true "
             "input and a finite prior. For gaps, put NaN into the measured signals afterwards."
         )
-    return as_given(simulation, labels)
+    if functions is not None:
+        problem = Problem(own, noise, initial, None, cast(u, dtype), simulation.y, timeline)
+        require_fitting_noise(problem)
+        own_key = jax.random.fold_in(key, _INTERVALS_STREAM)
+        simulation, fault = with_functions(own_key, functions, problem, simulation, hold)
+        raise_if_faulty(fault, functions, problem, labels)
+    return as_given(_wrapped(simulation, periods), labels)
+
+
+def _wrapped(simulation: Simulation, periods: np.ndarray) -> Simulation:
+    """The measured outputs, modulo their periods."""
+    if not periods.any():
+        return simulation
+    xp = array_module(simulation)
+    y = xp.asarray(simulation.y_measured)
+    periods = np.broadcast_to(periods.astype(y.dtype), y.shape)
+    y = xp.where(periods > 0, y % np.where(periods > 0, periods, 1), y)
+    return simulation.replace(y_measured=on_device(y))
 
 
 def _with_errors(simulation: Simulation, errors: Array, noise: Noise) -> Simulation:

@@ -1,4 +1,4 @@
-"""From the arguments of a call to a `Problem`. Nothing here compiles."""
+"""From the arguments of a call to a `Problem`."""
 
 import math
 import weakref
@@ -18,9 +18,11 @@ from eivjax.model.arrays import cast, common_dtype
 from eivjax.model.checks import count, require_choice
 from eivjax.model.labels import Labels
 from eivjax.model.noise import Gaussian, Noise, Weights
+from eivjax.model.nonlinear import NonlinearSystem
 from eivjax.model.resolved import disturbance_width
 from eivjax.model.results import Estimate, FilterState
 from eivjax.model.systems import ContinuousStateSpace, System
+from eivjax.nonlinear.unwrapping import unwrapped
 from eivjax.numerics.compilation import is_traced
 from eivjax.tables.names import matched_noise
 from eivjax.tables.reading import Record, expectations, read_batch
@@ -35,6 +37,21 @@ _casts: weakref.WeakKeyDictionary[object, dict[np.dtype, Any]] = weakref.WeakKey
 
 
 def prepare(
+    system: AnySystem,
+    noise: Noise | Weights,
+    u: Any,
+    y: Any,
+    initial: Any,
+    t: Any,
+    options: Options,
+    dtype: np.dtype | None = None,
+) -> tuple[Problem, Labels]:
+    """Check a call on a linear system, and make its wrapped outputs continuous."""
+    problem, labels = read_call(system, noise, u, y, initial, t, options, dtype)
+    return unwrapped(problem, options.hold), labels
+
+
+def read_call(
     system: AnySystem,
     noise: Noise | Weights,
     u: Any,
@@ -61,7 +78,7 @@ def assemble(
     options: Options,
     dtype: np.dtype,
 ) -> Problem:
-    """`prepare`, for a record that has been read."""
+    """`read_call`, for a record that has been read."""
     _require_options(options)
     prior, state = _split_initial(initial, system)
     u, y, t, labels = record
@@ -115,6 +132,12 @@ def _state_in_precision(state: FilterState, dtype: np.dtype) -> FilterState:
 
 def require_model(system: Any, noise: Any) -> System:
     """The system, converted if need be. Raises unless it is one, and the noise suits it."""
+    if isinstance(system, NonlinearSystem):
+        raise TypeError(
+            f"system is a {type(system).__name__}, but this call is for linear systems: the gains "
+            "of a nonlinear one depend on the record. Use filter or smooth, or pass a StateSpace "
+            "with the Jacobians of f and h at an operating point."
+        )
     if not isinstance(system, System):
         if not is_foreign(system):
             raise TypeError(

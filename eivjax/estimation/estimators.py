@@ -8,23 +8,30 @@ from eivjax.continuous.steady import weighted_steady_state
 from eivjax.estimation.arguments import (
     in_precision,
     prepare,
+    read_call,
     require_model,
     require_robust,
     require_settling,
 )
-from eivjax.estimation.program import Options, score_records
+from eivjax.estimation.program import Options
 from eivjax.interop import AnySystem
 from eivjax.model.arrays import common_dtype
 from eivjax.model.noise import Gaussian, Noise, Weights
+from eivjax.model.nonlinear import NonlinearSystem
 from eivjax.model.results import Estimate, FilterState, SteadyState
-from eivjax.sensors.estimation import estimate_with_sensors, likelihood_with_sensors, plain_problem
+from eivjax.nonlinear.calls import read_nonlinear
+from eivjax.nonlinear.estimation import nonlinear_estimate, nonlinear_likelihood
+from eivjax.nonlinear.extended import ROBUST
+from eivjax.nonlinear.samples import ORDINARY
+from eivjax.nonlinear.unwrapping import unwrapped
+from eivjax.sensors.estimation import estimate_with_sensors, likelihood_with_sensors
 from eivjax.sensors.steady import steady_state_with_terms
 from eivjax.tables.names import matched_noise
 from eivjax.tables.rows import as_given
 
 
 def filter(
-    system: AnySystem,
+    system: AnySystem | NonlinearSystem,
     noise: Noise | Weights,
     u: Any,
     y: Any,
@@ -42,23 +49,25 @@ def filter(
 
     Row `t` is the least-squares estimate from the samples up to `t + lag`, or to the end of the
     record. The algorithm is the modified Kalman filter for `Noise`, and the Riccati differential
-    equation for `Weights`. A `DifferenceEquation` also has the Cholesky recursion.
+    equation for `Weights`. A `DifferenceEquation` also has the Cholesky recursion. A nonlinear
+    system has the extended filter, which is linearised at its newest estimates of `x` and `u`.
 
     Args:
-        system: A `StateSpace`, `DifferenceEquation` or `ContinuousStateSpace`, or a linear system
-            of python-control or SciPy.
+        system: A `StateSpace`, `DifferenceEquation`, `ContinuousStateSpace`, `Nonlinear` or
+            `ContinuousNonlinear`, or a linear system of python-control or SciPy.
         noise: A `Noise`, or `Weights` for a continuous system.
         u: The measured input, `(..., T, r)`; 1-D is one channel and None is no input. Leading
             axes are records. NaN, masked and null entries are missing values. A table is read
             by its column names and in the order of its dates.
         y: The measured output, `(..., T, m)`, likewise.
         initial: None for an unknown start, a `Gaussian` prior on `x[0]`, or `earlier.final` to
-            resume.
+            resume. A nonlinear system needs one of the last two.
         t: Time stamps, for a continuous system only. Dated tables bring their own.
         hold: How a continuous system's true input moves between samples: `"zero"` holds it,
             `"first"` interpolates it.
         lag: How many later samples each row may use.
-        steady: Use the settled gains from the first sample on. This is suboptimal at the start.
+        steady: Use the settled gains from the first sample on. This is suboptimal at the start
+            and, for the smoother, at the end too.
         covariances: Whether to return the error covariances.
         method: `"auto"`, `"sequential"` or `"parallel"` in time, which changes only the speed.
             Or `"cholesky"`, for a complete record of a `DifferenceEquation` with an unknown start.
@@ -85,7 +94,7 @@ def filter(
 
 
 def smooth(
-    system: AnySystem,
+    system: AnySystem | NonlinearSystem,
     noise: Noise | Weights,
     u: Any,
     y: Any,
@@ -101,7 +110,8 @@ def smooth(
     """Estimate the true input, output and state at each sample from the whole record.
 
     The result is the trajectory of the system that lies closest to the measurements, each
-    distance weighted by its inverse covariance. Time and memory are linear in the length.
+    distance weighted by its inverse covariance. Time and memory are linear in the length. For a
+    nonlinear system it is found by damped Gauss-Newton steps from the filter's estimate.
 
     Args:
         system, noise, u, y, initial, t, hold, steady, covariances, method, robust: As in `filter`.
@@ -125,7 +135,7 @@ def smooth(
 
 
 def log_likelihood(
-    system: AnySystem,
+    system: AnySystem | NonlinearSystem,
     noise: Noise,
     u: Any,
     y: Any,
@@ -158,25 +168,10 @@ def log_likelihood(
             "Use smooth(...).cost, or pass a Noise."
         )
     options = Options("likelihood", hold, method)
+    if isinstance(system, NonlinearSystem):
+        return nonlinear_likelihood(read_nonlinear(system, noise, u, y, initial, t, options))
     problem, _ = prepare(system, noise, u, y, initial, t, options)
     return likelihood_with_sensors(problem, options)
-
-
-def objective(
-    system: AnySystem,
-    noise: Noise | Weights,
-    u: Any,
-    y: Any,
-    *,
-    initial: Gaussian | FilterState | None = None,
-    t: Any = None,
-    hold: str = "zero",
-    method: str = "auto",
-) -> tuple[Array, Array, Array]:
-    """The log-likelihood, cost and `ok` of each record, for optimisers: failures do not raise."""
-    options = Options("likelihood", hold, method)
-    problem, _ = prepare(system, noise, u, y, initial, t, options)
-    return score_records(plain_problem(problem)[1], options)
 
 
 def steady_state(system: AnySystem, noise: Noise | Weights) -> SteadyState:
@@ -210,7 +205,7 @@ def steady_state(system: AnySystem, noise: Noise | Weights) -> SteadyState:
 
 
 def _estimate(
-    system: AnySystem,
+    system: AnySystem | NonlinearSystem,
     noise: Noise | Weights,
     u: Any,
     y: Any,
@@ -219,6 +214,10 @@ def _estimate(
     options: Options,
     robust: bool,
 ) -> Estimate:
-    problem, labels = prepare(system, noise, u, y, initial, t, options)
     require_robust(robust, noise)
+    if isinstance(system, NonlinearSystem):
+        call = read_nonlinear(system, noise, u, y, initial, t, options)
+        return as_given(nonlinear_estimate(call, bool(robust)), call.labels)
+    problem, labels = read_call(system, noise, u, y, initial, t, options)
+    problem = unwrapped(problem, options.hold, ROBUST if robust else ORDINARY)
     return as_given(estimate_with_sensors(problem, options, bool(robust)), labels)

@@ -15,15 +15,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from eivjax import estimation
-from eivjax.estimation.arguments import prepare
+from eivjax.estimation.arguments import prepare, read_call
 from eivjax.estimation.program import Options
 from eivjax.learning.levels import with_levels
 from eivjax.learning.parameters import Model
 from eivjax.model.noise import Gaussian, Noise, has_terms
+from eivjax.model.nonlinear import NonlinearSystem
 from eivjax.model.resolved import is_valid, resolve
 from eivjax.model.results import Estimate, FilterState, Rows
 from eivjax.model.systems import DifferenceEquation, System
 from eivjax.model.warning import DataWarning
+from eivjax.nonlinear.calls import read_nonlinear, skeleton, state_width
+from eivjax.nonlinear.functions import Widths
 from eivjax.numerics.compilation import is_plain_call
 from eivjax.numerics.precision import full_precision
 from eivjax.prediction import Prediction
@@ -79,7 +82,11 @@ class FittedModel(NamedTuple):
     ) -> Estimate:
         """The result of `filter` or `smooth`."""
         verb, options = getattr(estimation, task), Options(task, self.hold)._replace(**keywords)  # type: ignore[arg-type]
-        problem, labels = prepare(self.system, self.noise, u, y, self.initial, t, options)
+        if isinstance(self.system, NonlinearSystem):
+            call = read_nonlinear(self.system, self.noise, u, y, self.initial, t, options)
+            problem, labels = call.problem, call.labels
+        else:
+            problem, labels = read_call(self.system, self.noise, u, y, self.initial, t, options)
         u, y, keywords = problem.u, problem.y, keywords | {"t": problem.timeline, "hold": self.hold}
         found = verb(self.system, self.noise, u, y, initial=self.initial, robust=robust, **keywords)
         if robust:  # the same outliers for every model, since a changed verdict is no slope
@@ -190,6 +197,10 @@ def _shifted(part: Part, change: Part | None, step: Numbers | float) -> Part:
 def _is_usable(model: Model) -> Numbers:
     """Whether every covariance is semidefinite, and every coloured term stationary."""
     system, noise, initial = model
+    if isinstance(system, NonlinearSystem):  # a fit holds its noise in full, which shows the sizes
+        system = skeleton(
+            system, Widths(state_width(initial), noise.input.shape[-1], noise.output.shape[-1])
+        )
     prior = initial if isinstance(initial, Gaussian) else None
     xp, dtype = array_module(system, noise, prior), noise.output.dtype
     with np.errstate(all="ignore"):

@@ -5,14 +5,17 @@ from collections.abc import Sequence
 from typing import Literal, TypeAlias
 
 import jax
+import numpy as np
 import optax
 
 from eivjax.estimation.program import Options
+from eivjax.learning.backend import to_host
+from eivjax.learning.nonlinear import read_nonlinear_noise_call, read_nonlinear_tree_call
 from eivjax.learning.objective import Objective
 from eivjax.learning.outliers import without_outliers
 from eivjax.learning.parameters import NoiseParameters
 from eivjax.learning.parameters.pattern import Block
-from eivjax.learning.parameters.tree import Build, PyTree
+from eivjax.learning.parameters.tree import Build, PyTree, built_at_start, flatten
 from eivjax.learning.procedure import Settings, assemble, search
 from eivjax.learning.reading import Signal, read_noise_call, read_tree_call
 from eivjax.learning.records import Records
@@ -20,7 +23,10 @@ from eivjax.learning.report.findings import annotated
 from eivjax.learning.result import Fit
 from eivjax.learning.search.progress import Progress
 from eivjax.learning.selection import choose_terms, is_open
-from eivjax.model.noise import Gaussian
+from eivjax.learning.turns import with_turns
+from eivjax.model.arrays import common_dtype
+from eivjax.model.noise import Gaussian, as_wrap, with_wrap
+from eivjax.model.nonlinear import NonlinearSystem
 from eivjax.model.results import FilterState
 from eivjax.model.systems import System
 from eivjax.model.terms import Term, as_terms
@@ -30,7 +36,7 @@ TermList: TypeAlias = Sequence[Term] | Literal["auto"]
 
 
 def fit_noise(
-    system: System,
+    system: System | NonlinearSystem,
     u: Signal,
     y: Signal,
     *,
@@ -41,6 +47,7 @@ def fit_noise(
     input_terms: TermList = (),
     output_terms: TermList = (),
     true_input: TermList = (),
+    wrap: float | Sequence[float] | np.ndarray | None = None,
     robust: bool = False,
     initial: Gaussian | FilterState | None = None,
     t: Signal = None,
@@ -60,7 +67,8 @@ def fit_noise(
     the units. The estimates and their likelihood are differentiable; the standard errors are not.
 
     Args:
-        system: A `StateSpace`, `DifferenceEquation` or `ContinuousStateSpace`.
+        system: A `StateSpace`, `DifferenceEquation`, `ContinuousStateSpace`, `Nonlinear` or
+            `ContinuousNonlinear`. For the last two the likelihood is the extended filter's.
         u: The measured input, as in `filter`, or a list of records of any lengths. The records
             are pooled into one answer; `jax.vmap` gives one answer each.
         y: The measured output, likewise.
@@ -72,7 +80,8 @@ def fit_noise(
         disturbance: The same for the disturbance; None is no disturbance.
         input_terms, output_terms, true_input: Lists of terms, as in `Noise`.
             Each value that a term leaves as None is learned. `"auto"` chooses the terms;
-            that, and a `Coloured` with no order, need a plain call.
+            that, and a `Coloured` with no order, need a plain call and a linear system.
+        wrap: As in `Noise`. The learned noise keeps it.
         robust: Whether to find the outliers of both signals, and leave them out.
         initial, t, hold, method: As in `filter`. With a list of records, `t` is a list too.
         optimizer: An optax optimiser in place of L-BFGS. It sees the loss per measured value and
@@ -103,8 +112,17 @@ def fit_noise(
         if lists[role] != "auto":
             raise ValueError(f'{role} is {lists[role]!r}, but must be "auto" or a list of terms.')
     terms = {k: () if isinstance(own, str) else as_terms(k, own) for k, own in lists.items()}
-    call = read_noise_call(system, u, y, t, blocks, initial, Options("likelihood", hold, method))
+    options, periods = Options("likelihood", hold, method), as_wrap("wrap", wrap)
     choosing = bool(automatic) or any(is_open(term) for own in terms.values() for term in own)
+    if not isinstance(system, NonlinearSystem):
+        call = read_noise_call(system, u, y, t, blocks, initial, options)
+    elif choosing:
+        raise ValueError(
+            'Choosing terms, by "auto" or by a Coloured with no order, is for linear systems. Name '
+            "the terms of a nonlinear system, and compare the fits by their bic."
+        )
+    else:
+        call = read_nonlinear_noise_call(system, (u, y, t), blocks, periods, initial, options)
     if choosing and not is_plain_call(call.pose(call.records), terms):
         raise ValueError(
             'Choosing terms, by "auto" or by a Coloured with no order, needs a plain call. Choose '
@@ -121,6 +139,9 @@ def fit_noise(
         settings = Settings(optimizer, max_steps, batch_size, key, report)
         objective, starts = pose(call.records), None
         settings.check(objective)
+        if periods and not isinstance(system, NonlinearSystem):
+            call = call._replace(records=with_turns(pose, call.records, periods, settings, robust))
+            objective = pose(call.records)
         if choosing:
             if robust and objective.parameters.names:
                 objective = pose(without_outliers(pose, call.records, settings))
@@ -136,7 +157,9 @@ def fit_noise(
         if robust:
             objective = pose(without_outliers(pose, call.records, settings))
         solution = search(objective, settings, starts)
-    return annotated(assemble(objective, solution), solution, call)
+    found = assemble(objective, solution)
+    wrapped = {name: with_wrap(getattr(found, name), periods) for name in ("noise", "stderr")}
+    return annotated(found.noting(**wrapped), solution, call)
 
 
 def fit(
@@ -168,6 +191,7 @@ def fit(
     Args:
         build: A function, written in JAX, from `params` to `(system, noise)` or
             `(system, noise, initial)`. The noise may have terms, with all their values given.
+            The system may be nonlinear.
         params: The starting values, as any pytree. Wrap those that must stay above zero in
             `positive`, and those with limits in `bounded`. A start of the right magnitude also sets
             the scale of the search.
@@ -191,13 +215,26 @@ def fit(
         2.0
     """
     options = Options("likelihood", hold, method)
-    call, biased = read_tree_call(build, params, u, y, t, initial, objective, options)
+    outline, start = flatten(params)
+    built = built_at_start(build, outline, to_host(start).astype(common_dtype(params, u, y)))
+    is_nonlinear = isinstance(built, tuple | list) and any(
+        isinstance(part, NonlinearSystem) for part in built[:1]
+    )
+    if is_nonlinear:
+        call, biased = read_nonlinear_tree_call(
+            build, params, (u, y, t), initial, objective, options
+        )
+    else:
+        call, biased = read_tree_call(build, params, u, y, t, initial, objective, options)
     with Progress(progress) as report:
         settings, posed = (
             Settings(optimizer, max_steps, batch_size, key, report),
             call.pose(call.records),
         )
         settings.check(posed)
+        if not is_nonlinear and (periods := posed.parameters.outline_model().noise.wrap):
+            records = with_turns(call.pose, call.records, periods, settings, robust)
+            call, posed = call._replace(records=records), call.pose(records)
         if robust:
             posed = call.pose(without_outliers(call.pose, call.records, settings))
         solution = search(posed, settings)

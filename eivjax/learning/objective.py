@@ -94,6 +94,14 @@ class Objective:
             structure, [part.reshape(*leaf.shape, len(entries)) for leaf, part in pairs]
         )
 
+    def as_given(self, model: Model) -> Model:
+        """A model, or a change of one, with the kind of system that the user gave."""
+        return model
+
+    def check_model(self) -> None:
+        """Raise if the terms do not suit the system."""
+        self.augmentation.model(*self.parameters.outline_model())
+
     def larger(self, model: Model) -> Model:
         """The model for the estimators: with no terms left, and in full."""
         system, noise, initial = model
@@ -116,9 +124,9 @@ class Objective:
             self.larger(self.model(self.parameters.entries(point))), self.measurements
         )
 
-    def smooth(self, point: Array) -> Estimate:
+    def smooth(self, point: Array, covariances: bool = False) -> Estimate:
         """The larger model's estimate at a point."""
-        options = self.options._replace(task="smooth", covariances=False)
+        options = self.options._replace(task="smooth", covariances=covariances)
         return estimate_records(self.problem_at(point), options)
 
     def totals(self, point: Array) -> tuple[Array, Array]:

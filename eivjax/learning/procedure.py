@@ -19,7 +19,7 @@ from eivjax.learning.backend import (
     with_dtype,
 )
 from eivjax.learning.objective import Objective
-from eivjax.learning.parameters import NoiseParameters, TreeParameters
+from eivjax.learning.parameters import Model, NoiseParameters, TreeParameters
 from eivjax.learning.report.deviations import deviations
 from eivjax.learning.report.profile import profile
 from eivjax.learning.report.verdict import Status, judge
@@ -91,7 +91,7 @@ def search(objective: Objective, settings: Settings, starts: Array | None = None
         if plain and objective.records.samples() == 0:
             raise ValueError("y holds no measured value, so there is nothing to learn from.")
         if plain and not parameters.needs_jax:
-            objective.augmentation.model(*parameters.outline_model())  # for its checks
+            objective.check_model()
         if plain and all(np.isinf(landscape.evaluate(start).value) for start in starts):
             objective.raise_invalid(starts[0])
         outset, lifted = best_outset(landscape, starts, parameters.layout, objective.sketch())
@@ -136,7 +136,7 @@ def assemble(objective: Objective, solution: Solution) -> Fit:
         valid = verdict.status != Status.INVALID
         point, log_likelihood = (xp.where(valid, part, xp.nan) for part in found)
         entries = parameters.entries(point)
-        values, model = entries * parameters.units, objective.model(entries)
+        values, model = entries * parameters.units, objective.as_given(objective.model(entries))
         fields: dict = {"history": optimum.history, "steps": optimum.steps.astype(np.int32)}
         if isinstance(parameters, NoiseParameters):
             fields |= {"noise": model.noise, "stderr": parameters.shaped_like_noise(verdict.errors)}
@@ -144,7 +144,9 @@ def assemble(objective: Objective, solution: Solution) -> Fit:
             fields["_given"] = model.system, prior
         else:
             fields |= model._asdict()
-        fields["_deviations"] = deviations(solution.objective, verdict)
+        fields["_deviations"] = tuple(
+            objective.as_given(Model(*deviations(solution.objective, verdict)))
+        )
         if isinstance(parameters, TreeParameters):
             unflatten = parameters.outline.unflatten
             fields |= {"params": unflatten(values), "stderr": unflatten(verdict.errors)}
@@ -171,7 +173,7 @@ def _implicit(objective: Objective, point: Array, log_likelihood: Array) -> tupl
 def _implicit_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     """Differentiate the equation `gradient = 0`, not the search that solved it."""
     objective, (point, log_likelihood) = primals[0], _implicit(*primals)
-    answers = jax.grad(Objective.totals, argnums=1, has_aux=True)
+    answers = jax.grad(type(objective).totals, argnums=1, has_aux=True)
     hessian, slope = jax.jacfwd(answers, argnums=1)(objective, jnp.asarray(point))
     _, (push, direct) = jax.jvp(lambda own: answers(own, point), (objective,), tangents[:1])
     move = -jnp.linalg.solve(hessian, push)

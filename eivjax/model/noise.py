@@ -1,19 +1,21 @@
 """What is uncertain: noise covariances, their deterministic counterpart, and a prior."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from jax import Array
 
 from eivjax.model.arrays import as_numbers, as_parameter, concrete
-from eivjax.model.checks import require_finite, require_semidefinite
+from eivjax.model.checks import count, require_finite, require_semidefinite
 from eivjax.model.labels import Labelled, named_blocks
 from eivjax.model.rounding import warn_if_rounded
 from eivjax.model.struct import Struct
 from eivjax.model.terms import Term, as_terms
 
 TERM_LISTS = ("input_terms", "output_terms", "true_input")
+
+Wrap: TypeAlias = float | tuple[float, ...] | None
 
 
 class _TermList:
@@ -46,6 +48,8 @@ class Noise(Labelled):
         input_terms: A list of `Offset`, `Drift` and `Coloured`, added to the measured input.
         output_terms: Likewise, added to the measured output.
         true_input: Terms whose sum is the true input. A channel with none has no prior.
+        wrap: An output is read modulo this, such as 360 for an angle in degrees: a scalar, or one
+            for each output, with 0 for none. Its estimate is continuous.
 
     Example:
         >>> import eivjax as eiv
@@ -60,6 +64,9 @@ class Noise(Labelled):
     input_terms: _TermList = _TermList()
     output_terms: _TermList = _TermList()
     true_input: _TermList = _TermList()
+    wrap: Wrap = None
+
+    _static = ("wrap",)
 
     def __init__(
         self,
@@ -71,6 +78,7 @@ class Noise(Labelled):
         input_terms: Sequence[Term] | None = None,
         output_terms: Sequence[Term] | None = None,
         true_input: Sequence[Term] | None = None,
+        wrap: float | Sequence[float] | np.ndarray | None = None,
     ) -> None:
         if input is None or output is None:
             raise TypeError("Noise needs both input and output. Use 0 for an exact signal.")
@@ -84,6 +92,7 @@ class Noise(Labelled):
             input_terms=as_terms("noise.input_terms", input_terms) or None,
             output_terms=as_terms("noise.output_terms", output_terms) or None,
             true_input=as_terms("noise.true_input", true_input) or None,
+            wrap=as_wrap("noise.wrap", wrap),
         )
         if self.cross is not None:
             require_finite("noise.cross", self.cross)
@@ -95,6 +104,8 @@ class Noise(Labelled):
         for name in TERM_LISTS:
             terms = list(getattr(self, name))
             text = text.replace(f", {name}=tuple(...)", f", {name}={terms}" if terms else "")
+        if isinstance(self.wrap, tuple):
+            text = text.replace("wrap=tuple(...)", f"wrap={list(self.wrap)}")
         return text
 
 
@@ -197,8 +208,41 @@ def has_terms(noise: Noise | Weights) -> bool:
 
 
 def white_part(noise: Noise) -> Noise:
-    """The same noise without its terms."""
-    return Noise.unchecked(**vars(noise) | dict.fromkeys(TERM_LISTS))
+    """The same noise without its terms, and with no wrapping."""
+    return Noise.unchecked(**vars(noise) | dict.fromkeys((*TERM_LISTS, "wrap")))
+
+
+def with_wrap(noise: Noise, wrap: Wrap) -> Noise:
+    """The same noise with other periods, which `as_wrap` has checked."""
+    return noise if noise.wrap == wrap else Noise.unchecked(**vars(noise) | {"wrap": wrap})
+
+
+def as_wrap(name: str, value: float | Sequence[float] | np.ndarray | None) -> Wrap:
+    """The periods as plain numbers, which belong to a pytree's structure; None if all are zero."""
+    if value is None:
+        return None
+    periods = concrete(as_numbers(name, value))
+    if periods is None:
+        raise TypeError(f"{name} is traced, but must be known. Give it as a plain number.")
+    if periods.ndim > 1 or periods.dtype == bool or not ((periods >= 0) & (periods < np.inf)).all():
+        raise ValueError(
+            f"{name} is {value!r}, but must be a positive and finite period such as 360, or one "
+            "for each output, with 0 for an output that does not wrap."
+        )
+    if not periods.any():
+        return None
+    return tuple(map(float, periods)) if periods.ndim else float(periods)
+
+
+def wrap_periods(wrap: Wrap, outputs: int) -> np.ndarray:
+    """The period of each output, or zero. Raises if their number is not that of the outputs."""
+    if isinstance(wrap, tuple) and len(wrap) != outputs:
+        raise ValueError(
+            f"wrap has {count(len(wrap), 'period')}, but the system has "
+            f"{count(outputs, 'output')}. Give one for all outputs, or one for each, with 0 for an "
+            "output that does not wrap."
+        )
+    return np.broadcast_to(np.array(wrap or 0.0), (outputs,))
 
 
 def expand(name: str, block: Any, shape: tuple[int, int], xp: Any) -> Any:

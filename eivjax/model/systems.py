@@ -101,7 +101,7 @@ class _Matrices(_System):
             axis_names(M)[k] if getattr(M, "ndim", 0) == 2 else None for M, k in ((B, 1), (C, 0))
         )
         given = {"A": A, "B": B, "C": C, "D": in_order(D, y, u), "G": G, "H": in_order(H, y, None)}
-        matrices = {name: _as_matrix(name, M) for name, M in given.items() if M is not None}
+        matrices = {name: as_matrix(name, M) for name, M in given.items() if M is not None}
         if "D" in matrices and _is_plain_zero(D) and B is not None:
             shape = (matrices["C"].shape[-2], matrices["B"].shape[-1])
             matrices["D"] = as_parameter("D", np.zeros(shape, int))
@@ -311,7 +311,8 @@ def _is_plain_zero(value: Any) -> bool:
     return isinstance(value, int | float) and value == 0
 
 
-def _as_matrix(name: str, value: Any) -> Array:
+def as_matrix(name: str, value: Any) -> Array:
+    """One of a system's matrices, checked, with its shorthands spelt out."""
     shape = as_numbers(name, value).shape
     if shape in ((), (1,)):
         shape = (1, 1)

@@ -30,7 +30,7 @@ def free_run(call: DiscreteCall) -> Readings:
         cov=own.where(unknown[:, None] | unknown, 0, call.start.cov),
     )
     rest = call._replace(start=known, u=xp.where(missing, 0, call.u))
-    fixed = _response_to_unknowns(rest, unknown, missing)
+    fixed = response_to_unknowns(rest, unknown, missing)
     run = readings.from_input_alone(rest._replace(z=call.z - fixed.mean[..., :o]))
     undetermined = fixed.undetermined[..., o:] | fixed.undetermined[..., :o].any(-1, keepdims=True)
     return Readings(
@@ -41,7 +41,7 @@ def free_run(call: DiscreteCall) -> Readings:
     )
 
 
-def _response_to_unknowns(rest: DiscreteCall, unknown: Numbers, missing: Numbers) -> Readings:
+def response_to_unknowns(rest: DiscreteCall, unknown: Numbers, missing: Numbers) -> Readings:
     """Smooth a model with both parts as states, and probe what the second adds to the outputs."""
     A, B, C, D, G, H, V, Vd = rest.model
     xp, (n, r), q = rest.xp, B.shape[-2:], G.shape[-1]

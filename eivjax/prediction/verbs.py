@@ -11,24 +11,40 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from eivjax import estimation
-from eivjax.estimation.arguments import prepare, require_model
+from eivjax.estimation.arguments import in_precision, prepare, require_model
 from eivjax.estimation.program import Options, Problem
 from eivjax.interop import AnySystem
-from eivjax.model.arrays import concrete
-from eivjax.model.noise import Gaussian, Noise
+from eivjax.model.arrays import common_dtype, concrete
+from eivjax.model.labels import NO_LABELS
+from eivjax.model.noise import Gaussian, Noise, with_wrap, wrap_periods
+from eivjax.model.nonlinear import NonlinearSystem
 from eivjax.model.records import require_no_infinity
 from eivjax.model.results import FilterState
 from eivjax.model.systems import System
-from eivjax.numerics.compilation import is_plain_call
+from eivjax.nonlinear.calls import (
+    NonlinearCall,
+    expected_of,
+    read_nonlinear,
+    require_fitting_noise,
+    require_start,
+    skeleton,
+    state_width,
+)
+from eivjax.nonlinear.faults import raise_if_faulty
+from eivjax.nonlinear.functions import Widths, checked_functions
+from eivjax.nonlinear.samples import nearest_turn
+from eivjax.numerics.compilation import is_plain_call, is_traced
 from eivjax.numerics.precision import full_precision
+from eivjax.prediction import nonlinear
 from eivjax.prediction.free_run import free_run
 from eivjax.prediction.future import after_record
 from eivjax.prediction.horizon import ahead
-from eivjax.prediction.plans import read_plan
+from eivjax.prediction.plans import Plan, read_plan
 from eivjax.prediction.readings import Readings, marked, shared_gaps
 from eivjax.prediction.result import Prediction
 from eivjax.prediction.sampling import discrete_call, with_merged_levels
 from eivjax.sensors.arrays import Numbers, array_module, each_record, on_device
+from eivjax.tables.reading import read_batch
 from eivjax.tables.rows import as_given
 
 # A horizon is taken for a mistake if it exceeds both this many samples and this many records.
@@ -36,7 +52,7 @@ _PLAUSIBLE_SAMPLES, _PLAUSIBLE_RECORDS = 1000, 10
 
 
 def predict(
-    system: AnySystem,
+    system: AnySystem | NonlinearSystem,
     noise: Noise,
     u: ArrayLike | None,
     y: ArrayLike,
@@ -50,7 +66,8 @@ def predict(
 
     Row `k` is the reading at sample `k`, given `u` up to `k` and `y` up to `k - horizon`. A reading
     is what the output's sensor shows, with its terms and its white noise. Time and memory are
-    linear in the length, at any horizon.
+    linear in the length, at any horizon. For a nonlinear system the time also grows in proportion
+    to the horizon.
 
     Args:
         system, u, y, initial, t, hold: As in `filter`.
@@ -68,6 +85,10 @@ def predict(
         >>> print(f"{ahead.y[1, 0]:.2f}, variance {ahead.y_cov[1, 0, 0]:.3f}")
         1.25, variance 2.125
     """
+    if isinstance(system, NonlinearSystem):
+        call = read_nonlinear(system, noise, u, y, initial, t, Options("filter", hold))
+        _require_horizon(horizon, call.problem.y.shape[-2])
+        return _nonlinear_prediction(call, horizon)
     system = _checked_system(system, noise)
     problem, labels = prepare(system, noise, u, y, initial, t, Options("filter", hold))
     _require_horizon(horizon, problem.y.shape[-2])
@@ -86,7 +107,7 @@ def predict(
 
 
 def forecast(
-    system: AnySystem,
+    system: AnySystem | NonlinearSystem,
     noise: Noise,
     u: ArrayLike | None,
     y: ArrayLike,
@@ -129,7 +150,7 @@ def forecast(
 
 
 def planned_readings(
-    system: AnySystem,
+    system: AnySystem | NonlinearSystem,
     noise: Noise,
     u: ArrayLike | None,
     y: ArrayLike,
@@ -142,7 +163,10 @@ def planned_readings(
     has_levels: bool = False,
 ) -> Prediction:
     """`forecast`, whose plan with `has_levels` is at the level of the measured input."""
-    system, options = _checked_system(system, noise), Options("filter", hold)
+    options = Options("filter", hold)
+    if isinstance(system, NonlinearSystem):
+        return _nonlinear_forecast(system, noise, (u, y, future), initial, (t, t_future), options)
+    system = _checked_system(system, noise)
     plan = read_plan(system, noise, (u, y, future), initial, (t, t_future), options)
     past, later = plan.past, plan.future
     xp, batch = _back_end(past, later), np.broadcast_shapes(past.batch, later.batch)
@@ -161,10 +185,57 @@ def planned_readings(
             own.append(_repeated(later.timeline.valid, batch, 0))
         return each_record(of_one_record, past._replace(y=_repeated(past.y, batch, 2)), *own)
 
-    y_mean, y_cov = _computed(readings, past, batch, hold, xp)
+    return _as_forecast(*_computed(readings, past, batch, hold, xp), plan)
+
+
+def _as_forecast(y_mean: Numbers, y_cov: Numbers, plan: Plan) -> Prediction:
     fields = on_device({"y": y_mean, "y_cov": y_cov})
     result = as_given(Prediction.unchecked(**fields), plan.labels)
     return result.unchecked(**vars(result), _record_time=plan.record_time)
+
+
+def _nonlinear_prediction(call: NonlinearCall, horizon: int | None) -> Prediction:
+    functions, problem, options, labels = call
+    if horizon is None:
+        has_unknowns = nonlinear.has_unknowns(problem)
+        found, fault = nonlinear.free_run(functions, problem, has_unknowns, options.hold)
+    else:
+        found, fault = nonlinear.ahead(functions, problem, int(horizon), options.hold)
+    raise_if_faulty(fault, functions, problem, labels)
+    y_mean, y_cov = _finished(found, problem)
+    periods = wrap_periods(problem.random_noise.wrap, y_mean.shape[-1])
+    measured = nearest_turn(_repeated(problem.y, problem.batch, 2), y_mean, periods)
+    rows = Prediction.unchecked(y=y_mean, y_cov=y_cov, _measured=measured)
+    return as_given(rows, labels)._scored()
+
+
+def _nonlinear_forecast(
+    system: NonlinearSystem,
+    noise: Noise,
+    signals: tuple[ArrayLike | None, ArrayLike, ArrayLike],
+    initial: Gaussian | FilterState | None,
+    stamps: tuple[ArrayLike | None, ArrayLike | None],
+    options: Options,
+) -> Prediction:
+    require_start(noise, initial)
+    record = read_batch(*signals[:2], stamps[0], expected_of(system, noise, initial))
+    widths = Widths(state_width(initial), record.u.shape[-1], record.y.shape[-1])
+    dtype = common_dtype(system, noise, getattr(initial, "belief", initial), signals[:2])
+    blank = in_precision(skeleton(system, widths), dtype).labelled(system.labels)
+    plan = read_plan(blank, with_wrap(noise, None), signals, initial, stamps, options)
+    past = plan.past._replace(noise=with_wrap(plan.past.random_noise, noise.wrap))
+    require_fitting_noise(past)
+    functions = checked_functions(system, widths, past.y.dtype)
+    found, fault = nonlinear.after_record(functions, past, plan.future, options.hold)
+    raise_if_faulty(fault, functions, past, NO_LABELS)
+    return _as_forecast(*_finished(found, past), plan)
+
+
+def _finished(found: Readings, problem: Problem) -> tuple[Numbers, Numbers]:
+    """`_computed`, for readings whose failures have been reported already."""
+    xp = _back_end(problem) if not is_traced(found) else jnp
+    found = Readings._make(map(xp.asarray, found))
+    return _computed(lambda: found, problem, found.ok.shape, "zero", xp)
 
 
 def _checked_system(system: AnySystem, noise: Noise) -> System:

@@ -17,6 +17,7 @@ from eivjax.model.arrays import as_numbers, concrete
 from eivjax.model.noise import Gaussian, Noise
 from eivjax.model.results import FilterState
 from eivjax.model.struct import Struct
+from eivjax.nonlinear.calls import SizedSystem
 from eivjax.numerics.internals import eval_jaxpr
 
 PyTree: TypeAlias = Any  # the user's own containers, which only they can spell
@@ -272,13 +273,19 @@ def trace(
 
 def starting_model(build: Build, outline: Outline, start: Array) -> Model:
     """The model at the starting values, with every check that concrete values allow."""
+    with jax.ensure_compile_time_eval():
+        return as_model(built_at_start(build, outline, start))
+
+
+def built_at_start(build: Build, outline: Outline, start: Array) -> object:
+    """What `build` returns for the starting values."""
     if not callable(build):
         raise TypeError(
             f"build is a {type(build).__name__}, but must be a function from params to "
             "(system, noise). To learn only the noise of a given system, use fit_noise."
         )
     with jax.ensure_compile_time_eval():  # under jit too, constants of the model stay readable
-        return as_model(build(jax.tree.map(jnp.asarray, outline.unflatten(start))))
+        return build(jax.tree.map(jnp.asarray, outline.unflatten(start)))
 
 
 def as_model(built: object) -> Model:
@@ -289,7 +296,8 @@ def as_model(built: object) -> Model:
             "(system, noise, initial)."
         )
     model = Model(*built)
-    require_model(model.system, model.noise)
+    if not isinstance(model.system, SizedSystem):
+        require_model(model.system, model.noise)
     if not isinstance(model.noise, Noise):
         raise TypeError("build returned Weights, which have no likelihood. Return a Noise.")
     return model

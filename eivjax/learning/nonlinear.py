@@ -1,0 +1,253 @@
+"""The fits of a nonlinear system.
+
+A call is read as that of a linear system of the same sizes, so that it has the same checks,
+warnings and scales. Only the loss is different: it is the extended filter's likelihood or the
+smoother's cost.
+"""
+
+import dataclasses
+import functools
+from typing import NoReturn
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from eivjax.estimation.program import Options, Problem, score_records
+from eivjax.learning.backend import Array, constant, namespace, to_host, with_dtype
+from eivjax.learning.objective import Objective
+from eivjax.learning.parameters import Model, NoiseParameters
+from eivjax.learning.parameters.base import STATIC
+from eivjax.learning.parameters.pattern import Block
+from eivjax.learning.parameters.tree import Build, PyTree, flatten, trace
+from eivjax.learning.reading import Call, Signal, read_noise_call, read_tree_call
+from eivjax.learning.records import Records, channel_means
+from eivjax.model.arrays import common_dtype
+from eivjax.model.labels import NO_LABELS
+from eivjax.model.noise import Wrap, with_wrap, wrap_periods
+from eivjax.model.nonlinear import NonlinearSystem
+from eivjax.model.results import Estimate
+from eivjax.model.systems import System
+from eivjax.nonlinear.calls import (
+    Initial,
+    SizedSystem,
+    channel_count,
+    require_fitting_noise,
+    require_meaning,
+    require_prior,
+    sized,
+    state_width,
+)
+from eivjax.nonlinear.estimation import outliers, record_of, scores, solve
+from eivjax.nonlinear.faults import Cause, raise_if_faulty
+from eivjax.nonlinear.functions import Functions, Widths
+from eivjax.nonlinear.smoother import linearised
+from eivjax.numerics.compilation import frugal_jit
+from eivjax.sensors.arrays import each_record
+from eivjax.sensors.augmentation import Augmentation
+from eivjax.tables.names import matched_noise
+from eivjax.tables.rows import model_in_time_order
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class NonlinearObjective(Objective):
+    """What a fit minimises if its models hold a `SizedSystem`."""
+
+    wrap: Wrap = dataclasses.field(default=None, metadata=STATIC)  # unless the noise has its own
+
+    @functools.cached_property
+    def augmentation(self) -> Augmentation:
+        return Augmentation.of(*_on_skeleton(self.parameters.outline_model())[:2])
+
+    def check_model(self) -> None:
+        require_fitting_noise(self._call(self.parameters.outline_model(), self.measurements)[1])
+
+    def larger(self, model: Model) -> Model:
+        return super().larger(_on_skeleton(model))
+
+    def as_given(self, model: Model) -> Model:
+        return model._replace(system=model.system.system)  # type: ignore[union-attr]
+
+    def smooth(self, point: Array, covariances: bool = False) -> Estimate:
+        options = self.options._replace(task="smooth", covariances=covariances)
+        return solve(*self._call_at(point, self.measurements), options, False).estimate
+
+    def outliers(self, point: Array, measurements: Records) -> Array:
+        found = outliers(*self._call_at(point, measurements), self.options.hold, rescale=True)
+        u, y = self.augmentation.data(*(flags.astype(np.float32) for flags in found))
+        return namespace(u, y).concatenate([u, y], -1) == 1
+
+    def totals(self, point: Array) -> tuple[Array, Array]:
+        call = self._call_at(point, self.measurements)
+        if self.criterion == "cost":
+            estimate = solve(*call, self.options._replace(task="smooth", covariances=False), False)[
+                0
+            ]
+            log_likelihood, cost = estimate.log_likelihood, estimate.cost
+        else:
+            log_likelihood, cost, _ = scores(*call, self.options.hold)
+        loss = self._loss(log_likelihood.sum(), cost.sum(), self.measurements.equations())[0]
+        return loss, log_likelihood.sum()
+
+    def sketch(self) -> None:
+        """None, since a piece of a record has no prior to be linearised at."""
+
+    def raise_invalid(self, point: Array) -> NoReturn:
+        functions, problem = self._call_at(point, self.measurements)
+        options = self.options._replace(
+            task="smooth" if self.criterion == "cost" else "filter", covariances=False
+        )
+        raise_if_faulty(
+            solve(functions, problem, options, False).fault, functions, problem, NO_LABELS
+        )
+        raise ValueError(
+            "The gradient of the objective is not finite at the starting values. Check that f and "
+            "h have finite second derivatives along the record, and that build is differentiable."
+        )
+
+    def _score(self, entries: Array, data: Records) -> tuple[Array, Array, Array, Array, Array]:
+        found = _score_with_slopes(self, entries, data)
+        return to_host(found) if namespace(entries) is np else found
+
+    def _call_at(self, point: Array, measurements: Records) -> tuple[Functions, Problem]:
+        return self._call(self.model(self.parameters.entries(point)), measurements)
+
+    def _call(self, model: Model, measurements: Records) -> tuple[Functions, Problem]:
+        """The functions and the problem on the skeleton, from the larger model's measurements."""
+        system, noise, initial = with_dtype(model, self.records.y.dtype)
+        assert isinstance(system, SizedSystem)
+        signals = self.augmentation.by_channel(measurements.u, measurements.y)
+        model = Model(system.skeleton, with_wrap(noise, noise.wrap or self.wrap), initial)
+        problem = self.problem(model, Records(*signals, measurements.timeline))
+        return system.functions(self.records.y.dtype), problem
+
+
+def read_nonlinear_noise_call(
+    system: NonlinearSystem,
+    signals: tuple[Signal, Signal, Signal],
+    blocks: dict[str, Block],
+    wrap: Wrap,
+    initial: Initial,
+    options: Options,
+) -> Call:
+    """The call of `fit_noise`, as far as the white noise goes. `signals` are `(u, y, t)`."""
+    widths = _widths(signals, initial, options)
+    wrap_periods(wrap, widths.m)
+    numbers = [block for block in blocks.values() if not isinstance(block, str)]
+    dtype = common_dtype(system, getattr(initial, "belief", initial), signals[:2], numbers)
+    own = sized(system, widths, dtype)
+    inputs = read_noise_call(own.skeleton, *signals, blocks, initial, options).records.u
+    assert initial is not None
+    tangent = _tangent_system(*constant((own, initial.mean, channel_means(inputs).astype(dtype))))
+    call = read_noise_call(
+        to_host(tangent).labelled(system.labels), *signals, blocks, initial, options
+    )
+
+    def pose(records: Records) -> Objective:
+        parameters = call.pose(records).parameters
+        assert isinstance(parameters, NoiseParameters)
+        parameters = dataclasses.replace(parameters, system=to_host(own))  # type: ignore[arg-type]
+        return NonlinearObjective(parameters, records, options, wrap=wrap)
+
+    return call._replace(pose=pose)
+
+
+def read_nonlinear_tree_call(
+    build: Build,
+    params: PyTree,
+    signals: tuple[Signal, Signal, Signal],
+    initial: Initial,
+    criterion: str,
+    options: Options,
+) -> tuple[Call, bool]:
+    """The call of `fit`, and whether its result will be biased. `signals` are `(u, y, t)`."""
+    dtype = common_dtype(params, *signals[:2])
+
+    def with_sizes(params: PyTree) -> tuple:
+        system, noise, *prior = build(params)
+        start = prior[0] if prior and prior[0] is not None else initial
+        return sized(system, _widths(signals, start, options), dtype), noise, *prior
+
+    def on_skeleton(params: PyTree) -> tuple:
+        """`A` is zero, but is computed from the system's values, so that it shows their change."""
+        system, noise, *prior = with_sizes(params)
+        total = sum(jnp.sum(leaf) for leaf in jax.tree.leaves(system.system.params))
+        blank = system.skeleton
+        return blank.unchecked(**vars(blank) | {"A": blank.A * total}), noise, *prior
+
+    call, biased = read_tree_call(on_skeleton, params, *signals, initial, criterion, options)
+
+    def arranged(params: PyTree) -> tuple:
+        system, noise, *prior = with_sizes(params)
+        noise = model_in_time_order(matched_noise(noise, call.labels), call.given[0].labels)
+        return system, noise, *prior
+
+    outline, start = flatten(params)
+    parameters = to_host(trace(arranged, outline, to_host(start).astype(dtype), initial))
+    pose = functools.partial(NonlinearObjective, parameters, options=options, criterion=criterion)
+    return call._replace(pose=pose, dreads_feedback=False), biased
+
+
+def _widths(signals: tuple[Signal, Signal, Signal], initial: Initial, options: Options) -> Widths:
+    require_prior(initial)
+    require_meaning(options)
+    return Widths(
+        state_width(initial), channel_count("u", signals[0]), channel_count("y", signals[1])
+    )
+
+
+def _on_skeleton(model: Model) -> Model:
+    assert isinstance(model.system, SizedSystem)
+    return model._replace(system=model.system.skeleton)
+
+
+@frugal_jit()
+def _tangent_system(system: SizedSystem, mean: Array, u: Array) -> System:
+    """The system linearised at the prior's mean and this input, which sets the noise's scales."""
+    n, blank = system.n_states, system.skeleton
+    x = jnp.ravel(mean)[:n] if mean.ndim else jnp.full(n, mean)
+    (A, B), (C, D) = (
+        jax.tree.map(
+            lambda M: jnp.where(jnp.isfinite(M), M, 0),
+            jax.jacfwd(own, (0, 1))(x.astype(u.dtype), u),
+        )
+        for own in system.functions(u.dtype)
+    )
+    return blank.unchecked(A=A, B=B, C=C, D=D, G=blank.G)
+
+
+@frugal_jit(is_small=lambda *_: False)
+def _score_with_slopes(
+    objective: NonlinearObjective, entries: Array, data: Records
+) -> tuple[Array, Array, Array, Array, Array]:
+    """The log-likelihood, the cost, whether they are valid, and their slopes by the entries."""
+    hold, entries = objective.options.hold, jnp.asarray(entries)
+
+    def call(entries: Array) -> tuple[Functions, Problem]:
+        return objective._call(objective.parameters.model(entries), data)
+
+    def of_filter(entries: Array) -> tuple[Array, tuple]:
+        log_likelihood, cost, fault = scores(*call(entries), hold)
+        totals = jnp.stack([log_likelihood.sum(), cost.sum()])
+        return totals, (totals, (fault.cause == Cause.NONE).all())
+
+    if objective.criterion == "likelihood":
+        slopes, (totals, ok) = jax.jacrev(of_filter, has_aux=True)(entries)
+        return totals[0], totals[1], ok, slopes[0], slopes[1]
+
+    # At the smoother's minimum the cost has the slope of the problem linearised there.
+    options = Options("smooth", hold, covariances=False)
+    estimate, points, _ = solve(*call(entries), options, False)
+
+    def linear_cost(entries: Array) -> Array:
+        functions, problem = call(entries)
+
+        def of_record(problem: Problem, points: jax.Array) -> Array:
+            linear = linearised(record_of(functions, problem, options), points)[0]
+            return score_records(linear, Options("likelihood"))[1]
+
+        return each_record(of_record, problem, points).sum()
+
+    slope = jax.grad(linear_cost)(entries)
+    return estimate.log_likelihood.sum(), estimate.cost.sum(), estimate.ok.all(), -slope / 2, slope

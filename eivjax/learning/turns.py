@@ -1,0 +1,75 @@
+"""Wrapped outputs in the fit of a linear system: unwrap and fit in turn, until the turns repeat."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+
+from eivjax.learning.backend import (
+    Array,
+    constant,
+    namespace,
+    to_host,
+    trial_arithmetic,
+    while_loop,
+)
+from eivjax.learning.objective import Objective
+from eivjax.learning.procedure import Settings, search
+from eivjax.learning.records import Records
+from eivjax.model.noise import Wrap, with_wrap, wrap_periods
+from eivjax.nonlinear.extended import ROBUST
+from eivjax.nonlinear.samples import ORDINARY
+from eivjax.nonlinear.unwrapping import unwrapped
+from eivjax.numerics.compilation import is_plain_call
+
+_MOST_ROUNDS = 5
+
+
+def with_turns(
+    pose: Callable[[Records], Objective],
+    records: Records,
+    wrap: Wrap,
+    settings: Settings,
+    robust: bool,
+) -> Records:
+    """The records with continuous outputs. `pose` gives the objective for any records."""
+    periods = wrap_periods(wrap, records.y.shape[-1]).astype(records.y.dtype)
+    known = constant(records)
+    known = known._replace(
+        y=namespace(known).broadcast_to(known.y, known.batch + known.y.shape[-2:])
+    )
+    xp = np if is_plain_call(constant(pose(known)), settings.key) else jnp
+
+    def shifts_at(objective: Objective, point: Array) -> Array:
+        model = objective.model(objective.parameters.entries(point))
+        problem = objective.problem(model._replace(noise=with_wrap(model.noise, wrap)), known)
+        y = unwrapped(problem, objective.options.hold, ROBUST if robust else ORDINARY).y
+        return _whole_periods(xp.asarray(to_host(y)) - known.y, periods)
+
+    def next_round(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        left, shifts = state
+        solution = search(pose(known._replace(y=known.y + shifts)), settings)
+        new = shifts_at(solution.objective, solution.optimum.point)
+        return xp.where((new == shifts).all(), 0, left - 1), new
+
+    with trial_arithmetic():
+        first = constant(pose(known._replace(y=known.y + _between_neighbours(known.y, periods))))
+        shifts = shifts_at(first, xp.asarray(first.parameters.first_points[0], float))
+    if first.parameters.names:
+        state = xp.asarray(_MOST_ROUNDS), shifts
+        shifts = while_loop(lambda state: state[0] > 0, next_round, state)[1]
+    return records._replace(y=records.y + shifts)
+
+
+def _between_neighbours(y: Array, periods: np.ndarray) -> Array:
+    """The shifts that bring each reading closest to the one before it, across any gap."""
+    xp, rows = namespace(y), np.arange(y.shape[-2])[:, None]
+    latest = xp.maximum.accumulate(xp.where(xp.isfinite(y), rows, 0), axis=-2)
+    held = xp.take_along_axis(y, latest, -2)
+    return -xp.cumsum(_whole_periods(xp.diff(held, axis=-2, prepend=held[..., :1, :]), periods), -2)
+
+
+def _whole_periods(change: Array, periods: np.ndarray) -> Array:
+    xp = namespace(change)
+    turns = xp.round(change / np.where(periods > 0, periods, 1))
+    return xp.where(xp.isfinite(turns), turns, 0) * periods
