@@ -2,6 +2,7 @@
 
 python -m benchmarks.sensors offset     # warm times with and without an Offset
 python -m benchmarks.sensors outliers   # errors beside those with the outliers removed
+python -m benchmarks.sensors runs       # the same for fill values, dropouts and bursts
 python -m benchmarks.sensors coverage   # how often the 95% intervals of learned terms are right
 python -m benchmarks.sensors auto       # how often "auto" adds a term to white noise
 """
@@ -9,6 +10,7 @@ python -m benchmarks.sensors auto       # how often "auto" adds a term to white 
 import argparse
 import functools
 import time
+import warnings
 from collections.abc import Callable
 
 import jax
@@ -78,19 +80,53 @@ def outlier_errors() -> None:
     print("|---|--:|--:|--:|--:|")
     for name, system in SYSTEMS.items():
         squares = np.zeros((2, 2, 2, 2))  # (spoilt or clean, call, robust or reference, signal)
-        for seed in range(RECORDS):
-            truth, clean, spoilt = record(system, seed)
-            pairs = (spoilt, np.where(spoilt == clean, clean, np.nan)), (clean, clean)
-            for i, j in np.ndindex(2, 2):
-                call, (data, known) = (eiv.smooth, eiv.filter)[j], pairs[i]
-                both = call(system, noise, *data, robust=True), call(system, noise, *known)
-                determined = np.isfinite(np.hstack([both[1].u_cov, both[1].y_cov])[..., 0]).T
-                for k, estimate in enumerate(both):
-                    errors = np.hstack([estimate.u, estimate.y]).T - truth
-                    squares[i, j, k] += np.sum(errors**2, 1, where=determined)
+        made = [record(system, seed) for seed in range(RECORDS)]
+        truth, clean, spoilt = np.transpose(made, (1, 2, 0, 3))[..., None]
+        pairs = (spoilt, np.where(spoilt == clean, clean, np.nan)), (clean, clean)
+        for i, j in np.ndindex(2, 2):
+            call, (data, known) = (eiv.smooth, eiv.filter)[j], pairs[i]
+            both = call(system, noise, *data, robust=True), call(system, noise, *known)
+            determined = np.isfinite(np.stack([both[1].u_cov, both[1].y_cov]))[..., 0]
+            for k, estimate in enumerate(both):
+                errors = np.stack([estimate.u, estimate.y]) - truth
+                squares[i, j, k] = np.sum(errors**2, (1, 2, 3), where=determined)
         ratios = np.sqrt(squares[:, :, 0] / squares[:, :, 1])[:, [0, 0, 1], [1, 0, 1]]
         cells = (f"{ratio:.2f}" for ratio in (*ratios[0], ratios[1].max()))
         print(f"| {name} | {' | '.join(cells)} |", flush=True)
+
+
+def with_run(system: eiv.StateSpace, kind: str, seed: int) -> tuple[np.ndarray, ...]:
+    """The true, clean and spoilt `(u, y)`. The run is in `u`, in `y` or in both, by turns."""
+    rng = np.random.default_rng(seed)
+    u = 3 + (np.sin(np.arange(LENGTH) / 8) if seed % 2 else rng.normal(size=LENGTH))
+    y = scipy.signal.dlsim((system.A, system.B, system.C, system.D, 1), u)[1][:, 0]
+    clean = np.stack([u, y]) + STD * rng.normal(size=(2, LENGTH))
+    spoilt, first = clean.copy(), rng.integers(100, 1000)
+    length = rng.integers(2, 0.4 * LENGTH if kind == "Fill value" else 51)
+    run = [[0], [1], [0, 1]][seed % 3], slice(first, first + length)
+    shifted = clean[run] + STD * rng.choice([-100, -10, 10, 30])
+    spoilt[run] = {"Fill value": -9999, "Dropout": 0, "Burst": shifted}[kind]
+    return np.stack([u, y]), clean, spoilt
+
+
+def run_errors(records: int = 12) -> None:
+    """The median and largest ratio of RMS errors in `y`, where the reference determines it."""
+    noise, kinds = eiv.Noise(STD**2, STD**2), ("Fill value", "Dropout", "Burst")
+    warnings.filterwarnings("ignore", "robust=True rejected")
+    print(f"| System | Call | {' | '.join(kinds)} |\n|---|---|--:|--:|--:|")
+    for name, system in SYSTEMS.items():
+        made = [with_run(system, kind, seed) for kind in kinds for seed in range(records)]
+        truth, clean, spoilt = np.transpose(made, (1, 2, 0, 3))[..., None]
+        for call in (eiv.smooth, eiv.filter):
+            robust = call(system, noise, *spoilt, robust=True)
+            gaps = call(system, noise, *np.where(spoilt == clean, clean, np.nan))
+            rows = np.isfinite(gaps.y_cov)[..., 0]
+            squares = [
+                np.sum((np.asarray(e.y) - truth[1]) ** 2, 1, where=rows) for e in (robust, gaps)
+            ]
+            ratios = np.sqrt(np.divide(*squares)).reshape(len(kinds), records)
+            cells = (f"{np.median(row):.2f}, {row.max():.2f}" for row in ratios)
+            print(f"| {name} | `{call.__name__}` | {' | '.join(cells)} |", flush=True)
 
 
 def simulated(noise: eiv.Noise, seed: int) -> tuple[eiv.StateSpace, np.ndarray, np.ndarray]:
@@ -125,6 +161,7 @@ def needless_terms(records: int = 40) -> None:
 STUDIES = {
     "offset": offset_costs,
     "outliers": outlier_errors,
+    "runs": run_errors,
     "coverage": coverage,
     "auto": needless_terms,
 }

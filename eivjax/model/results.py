@@ -15,7 +15,7 @@ from eivjax.model.struct import Struct
 class Hypotheses(Struct):
     """The most likely explanations of which past measurements were bad, the best first.
 
-    The first five fields have an axis of hypotheses behind those of the records.
+    The first six fields have an axis of hypotheses behind those of the records.
     """
 
     moments: Array  # columns: the mean, the unknown directions, and a root of the covariance
@@ -23,7 +23,9 @@ class Hypotheses(Struct):
     age: Array  # for how many samples it has agreed with the best on which channels are bad
     run: Array  # (r + m,), for how many samples each channel has been bad
     largest_jump: Array  # (r,), of each true input
+    hidden_change: Array  # (r,), the size of each true input's changes while it is not measured
     last_value: Array  # (r + m,), the last measurement of each channel
+    since_repeat: Array  # (r + m,), the values measured since one last equalled the one before
     log_change: Array  # (r,), the logarithm of each input's usual change between samples
     changes: Array  # (r,), how many changes that average rests on
 

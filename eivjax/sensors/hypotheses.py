@@ -30,15 +30,19 @@ LONGEST_SHIFT = 60
 
 _BEGIN_OUTPUT, _BEGIN_INPUT = 9.5, 11.0
 _DISGUISED = 2.0  # at most, for a bad input that looks like its neighbours
-_ALREADY_BAD = 5.0  # the discount on a new shift in a channel that is bad
+_AGAIN_OUTPUT, _AGAIN_INPUT = 2.0, 5.0  # the discount on a new shift in a channel that is bad
+_ERRATIC = 3.0  # the further discount for an input that has been bad for several samples
 _TOGETHER = 2.0  # the discount if another channel has gone bad in the same row
 _TYPICAL_FAULT = 10.0  # in standard deviations; smaller faults are no more likely than this one
 _SECOND = 4.0  # for the second sample of a shift, since lone spikes are more common than runs
 _CONTINUE = 0.1  # for each sample of a large shift
 _SMALLEST_SHIFT = 3.0  # in standard deviations; a smaller one is dearer to continue
-_REPEAT = 4.0  # for an output that repeats its last value, be it good or a fill value
+_REPEAT = 9.0  # for an output that repeats its last value, be it good or a fill value
+_RAREST = 8.0  # at most, for a good value that repeats in a channel whose values seldom do
 _JUMP = 5.0  # of the true input, if it is no larger than earlier ones
 _HIDDEN_JUMP, _HIDDEN_JUMP_SIZE = 10.0, 30.0  # of a true input that is not measured
+_FIRST_HIDDEN_JUMP = 2.0  # the price of that, if no change of the input has been seen yet
+_CALMING = 0.95  # After such a jump the input is taken to be lively; that fades by this factor.
 _LASTING = 10.0
 _AGEING = 1.0  # added to the rank for each sample in which a hypothesis agrees with the best
 _OUTDONE = 8.0  # added to the rank if a better hypothesis has the same channels bad
@@ -68,6 +72,7 @@ class _Beam(NamedTuple):
     age: Numbers
     run: Numbers
     largest_jump: Numbers
+    hidden_change: Numbers
     parent: Numbers  # the index of each before this sample
     began: Numbers  # for each channel, whether a shift began or changed in this sample
 
@@ -78,6 +83,7 @@ class _Reading(NamedTuple):
     value: Numbers  # zero if it is missing
     present: Numbers
     repeats: Numbers
+    rarity: Numbers  # the price of taking this value as good, if it repeats where few do
     deviation: Numbers  # of its noise
     usual_change: Numbers  # of an input; zero if that is not known
 
@@ -99,7 +105,9 @@ def first_hypotheses(
         age=xp.zeros((records, count), dtype),
         run=xp.zeros((records, count, w), np.int32),
         largest_jump=xp.zeros((records, count, r), dtype),
+        hidden_change=xp.zeros((records, count, r), dtype),
         last_value=xp.full((records, w), np.nan, dtype),
+        since_repeat=xp.zeros((records, w), dtype),
         log_change=xp.zeros((records, r), dtype),
         changes=xp.zeros((records, r), dtype),
     )
@@ -115,9 +123,11 @@ def advance(
     usual = xp.where(before.changes > 0, 2 * xp.exp(before.log_change), 0)
     beam = _predicted(before, model, xp.maximum(usual, deviation[:, :r]), xp)
     known = xp.where(present, values, 0)
+    rarity = xp.where(repeats, xp.minimum(2 * xp.log1p(before.since_repeat), _RAREST), 0)
     for channel in range(layout.channels):
         parts = (
-            part[:, channel : channel + 1] for part in (known, present, repeats, deviation, usual)
+            part[:, channel : channel + 1]
+            for part in (known, present, repeats, rarity, deviation, usual)
         )
         beam = _measure(beam, model, _Reading(*parts), channel, layout, xp)
 
@@ -149,7 +159,9 @@ def advance(
         age=xp.where(agrees, beam.age + present[:, r:].any(-1, keepdims=True), 0),
         run=run,
         largest_jump=beam.largest_jump,
+        hidden_change=_CALMING * beam.hidden_change,
         last_value=xp.where(present, values, before.last_value),
+        since_repeat=xp.where(repeats, 0, before.since_repeat + present),
         log_change=log_change,
         changes=changes,
     )
@@ -164,7 +176,8 @@ def _predicted(before: Hypotheses, model: FaultModel, change: Numbers, xp: Modul
     moments = xp.concatenate([moments, *(zeros + part[:, None] for part in added)], -1)
     parent = xp.zeros(before.score.shape, np.int32) + np.arange(zeros.shape[1], dtype=np.int32)
     began = xp.zeros(before.run.shape, bool)
-    return _Beam(moments, before.score, before.age, before.run, before.largest_jump, parent, began)
+    kept = before.score, before.age, before.run, before.largest_jump, before.hidden_change
+    return _Beam(moments, *kept, parent, began)
 
 
 class _Prediction(NamedTuple):
@@ -261,9 +274,14 @@ def _prices(
         size = _TYPICAL_FAULT**2 + z[..., 1] ** 2
         begin = _BEGIN_OUTPUT + width[..., 1] + xp.log(size) + expected[..., 1] * repeats[..., 0]
         fill, unit = _REPEAT, prediction.deviation[..., 0]
-    begin = begin - xp.where(bad, _ALREADY_BAD, _TOGETHER * beam.began.any(-1))
+    accept = accept + reading.rarity[..., None]
+    begin = begin + reading.rarity  # so that a run of one value is seen to begin at its first
+    again = _AGAIN_INPUT + _ERRATIC * (run > 2) if is_input else _AGAIN_OUTPUT
+    begin = begin - xp.where(bad, again, _TOGETHER * beam.began.any(-1))
     going_on = xp.fmax(_SMALLEST_SHIFT**2 - (shift / unit) ** 2, _CONTINUE)
-    going_on = going_on + _SECOND * (run == 1) + _LASTING * (run >= LONGEST_SHIFT)
+    going_on = going_on + _SECOND * (run == 1)
+    lasting = _LASTING * (run >= LONGEST_SHIFT)
+    begin, going_on = begin + lasting, going_on + lasting
 
     is_fill = bad & reading.repeats
     used = reading.present & ~is_fill
@@ -272,7 +290,8 @@ def _prices(
     if is_input:
         # An exact input is a command and is never bad. Behind an unused one the truth may jump.
         begin = xp.where(reading.deviation > 0, begin, np.inf)
-        begin = xp.where(used, begin, stay + _HIDDEN_JUMP)
+        jump = xp.where(reading.usual_change > 0, _HIDDEN_JUMP, _FIRST_HIDDEN_JUMP)
+        begin = xp.where(used, begin, stay + jump)
     else:
         begin = xp.where(used, begin, np.inf)
     stay = xp.fmin(stay, _IMPOSSIBLE)  # Some way must remain open, even after an overflow.
@@ -299,10 +318,16 @@ def _update(
     accepted = used & ~begins
     moments = xp.where((used & ~stays)[..., None, None] & is_shift[:, None], 0, moments)
 
-    largest_jump = beam.largest_jump
+    largest_jump, hidden_change = beam.largest_jump, beam.hidden_change
     if channel < layout.inputs:
         gain = model.increment[:, None, :, channel]
-        moments = _with_hidden_input(beam, moments, ~used, way, gain, reading, channel, layout, xp)
+        if xp is not np or not used.all() or hidden_change.any():
+            usual = xp.maximum(reading.usual_change, reading.deviation)
+            size = xp.maximum(_HIDDEN_JUMP_SIZE * usual, largest_jump[..., channel])
+            size = xp.where(way == _BEGIN, size, hidden_change[..., channel]) * ~used
+            moments = _with_hidden_input(moments, gain, size, reading, channel, layout, xp)
+            lively = xp.where(way == _BEGIN, size / 3, size)[..., None]
+            hidden_change = xp.where(is_channel[: layout.inputs], lively, hidden_change)
         jump = xp.where(accepted & ~prediction.unchecked, abs(row[..., 0]), 0)
         largest_jump = xp.maximum(largest_jump, jump[..., None] * is_channel[: layout.inputs])
     else:
@@ -327,31 +352,25 @@ def _update(
         moments=moments,
         run=xp.where(is_channel, run[..., None], beam.run),
         largest_jump=largest_jump,
+        hidden_change=hidden_change,
         began=beam.began | begins[..., None] & is_channel,
     )
 
 
 def _with_hidden_input(
-    beam: _Beam,
     moments: Numbers,
-    hidden: Numbers,
-    way: Numbers,
     direction: Numbers,
+    size: Numbers,
     reading: _Reading,
     channel: int,
     layout: StateLayout,
     xp: ModuleType,
 ) -> Numbers:
-    """Let an input that is not used jump. If nothing is known of its changes, make it unknown."""
-    if xp is np and not hidden.any():
-        return moments
+    """Widen an unused input's change to `size`. With no idea of its changes, make it unknown."""
     column = np.arange(moments.shape[-1])
-    usual = xp.maximum(reading.usual_change, reading.deviation)
-    size = xp.maximum(_HIDDEN_JUMP_SIZE * usual, beam.largest_jump[..., channel])
-    jumps = (hidden & (way == _BEGIN))[..., None] & (
-        column == len(column) - layout.inputs + channel
-    )
-    moments = xp.where(jumps[..., None, :], (direction * size[..., None])[..., None], moments)
+    wider = size > xp.maximum(reading.usual_change, reading.deviation)
+    wider = wider[..., None] & (column == len(column) - layout.inputs + channel)
+    moments = xp.where(wider[..., None, :], (direction * size[..., None])[..., None], moments)
     vacant = 1 + xp.argmin(abs(moments[..., 1 : 1 + layout.carried]).sum(-2), -1)
     unknown = (~reading.present & (reading.usual_change == 0))[..., None]
     unknown = unknown & (column == vacant[..., None])

@@ -48,6 +48,22 @@ def has_feedback(objective: Objective, point: Array) -> bool:
 
     direct = system.b[0] if isinstance(system, DifferenceEquation) else system.D
     delay = int(objective.options.hold != "zero" or np.any(direct) or np.any(noise.cross))
+    covariance = np.reshape(noise.input, (-1, *noise.input.shape[-2:])).mean(0)
+    return shows_feedback(innovations, u, y, covariance, delay, bool(noise.input_terms))
+
+
+def shows_feedback(
+    innovations: np.ndarray,
+    u: Array,
+    y: Array,
+    covariance: np.ndarray,
+    delay: int,
+    has_input_terms: bool,
+) -> bool:
+    """The test itself, given the `covariance` of the input's noise.
+
+    `delay` is 1 if an output may rightly share noise with the input of its own sample, and else 0.
+    """
     u, y = (
         np.broadcast_to(s - channel_means(s), (*innovations.shape[:-1], s.shape[-1]))
         for s in (u, y)
@@ -59,8 +75,7 @@ def has_feedback(objective: Objective, point: Array) -> bool:
     if not varies.any() or not _predicts_input(innovations, u, delay):
         return False
     tests = p_values(innovations)
-    trusted = min(tests["colour"].min(), tests["offset"].min()) > 0.01 and not noise.input_terms
-    covariance = np.reshape(noise.input, (-1, *noise.input.shape[-2:])).mean(0)
+    trusted = min(tests["colour"].min(), tests["offset"].min()) > 0.01 and not has_input_terms
     return trusted or _exceeds_open_loop(u, y, covariance[np.ix_(varies, varies)], delay)
 
 
