@@ -1,5 +1,7 @@
 """Learning and choosing sensor terms, and fits that withstand outliers."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -10,7 +12,12 @@ from scipy.signal import lfilter
 from statsmodels.tsa.arima_process import arma_acovf
 
 import eivjax as eiv
-from eivjax.model.terms import Coloured, Drift, Offset
+from eivjax.estimation.program import Options
+from eivjax.learning.procedure import Settings
+from eivjax.learning.reading import read_noise_call
+from eivjax.learning.selection import choose_terms
+from eivjax.learning.spectral import SpectralRanking
+from eivjax.model.terms import Coloured, Cycle, Drift, Offset
 
 SYSTEM = eiv.StateSpace(0.8, 1, 1)
 
@@ -92,6 +99,52 @@ def test_auto_blames_the_input_only_for_an_error_that_it_can_hold(is_in_input):
     # Either way the output misses by the same amount, so the likelihood is the same.
     u, y = (u + error, y) if is_in_input else (u, y - lfilter([0, 1], [1, -0.8], error))
     assert len(learn(u, y, input_terms="auto").noise.input_terms) == is_in_input
+
+
+def chosen(u, y, system=SYSTEM, **options):
+    """The terms that "auto" chooses for both sensors, before the final fit."""
+    blocks = {"input": "diagonal", "output": "diagonal", "cross": None, "disturbance": None}
+    call = read_noise_call(system, u, y, options.get("t"), blocks, None, Options("likelihood"))
+    given = {"input_terms": (), "output_terms": ()}
+    settings = Settings(None, 200, None, None, lambda loss: None)
+    terms = choose_terms(call.pose(call.records), given, list(given), settings)[0].parameters.terms
+    return {role: [type(term) for term in listed] for role, listed in terms.terms.items()}, terms
+
+
+@pytest.mark.parametrize("gaps", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_auto_finds_a_ramp_and_a_cycle(gaps):
+    (u, y, _), time = record(), np.arange(600)
+    y += time / 50 + 2 * np.sin(2 * np.pi * time / 24)
+    y[100 : 100 + 10 * gaps] = np.nan
+    kinds, free = chosen(u, y)
+    ramp, cycle = free.terms["output_terms"]
+    assert kinds == {"output_terms": [Drift, Cycle]}
+    assert (ramp.order, ramp.variance, cycle.period) == (2, 0, 24)
+
+
+def test_the_spectral_likelihood_has_its_gradient_and_ranks_like_the_exact_one():
+    rng = np.random.default_rng(0)
+    system = eiv.StateSpace([[0.5, 0.2], [0, -0.3]], [[1], [2]], np.eye(2), [[0.4], [0]])
+    u, y = rng.normal(size=(600, 1)), lfilter([1], [1, -0.5], rng.normal(size=(600, 2)), axis=0)
+    blocks = {"input": "diagonal", "output": "full", "cross": None, "disturbance": "scalar"}
+    call = read_noise_call(system, u, y, None, blocks, None, Options("likelihood"))
+    objective = call.pose(call.records)
+    terms = {"input_terms": (Drift(),), "output_terms": (Coloured(order=2),)}
+    objective = dataclasses.replace(objective, parameters=objective.parameters.with_terms(terms))
+    ranking, points = SpectralRanking(objective, print), objective.parameters.first_points[:2]
+    loss = ranking._loss(objective, ranking._regression(objective, points[0]))
+    steps = 1e-6 * np.eye(points.shape[1])
+    slopes = [
+        (loss.evaluate(points[0] + h).value - loss.evaluate(points[0] - h).value) for h in steps
+    ]
+    assert_allclose(
+        loss.evaluate(points[0]).gradient, np.array(slopes) / 2e-6, rtol=1e-4, atol=1e-4
+    )
+
+    spectral = [ranking._regression(objective, point).log_likelihood for point in points]
+    models = [objective.model(objective.parameters.entries(point)) for point in points]
+    exact = [eiv.log_likelihood(model.system, model.noise, u, y) for model in models]
+    assert abs(np.diff(exact)) > 50 and np.diff(spectral) == pytest.approx(np.diff(exact), abs=4)
 
 
 @pytest.mark.slow

@@ -11,8 +11,8 @@ from eivjax.identification.criterion import Limits
 from eivjax.identification.gaps import MOST_SAMPLES, is_sparse, pieces
 from eivjax.identification.logs import Logs
 from eivjax.identification.model import LEAST_VARIANCE, gramian_root
-from eivjax.identification.response import Response
-from eivjax.identification.search import Search
+from eivjax.identification.response import UncertainSystem
+from eivjax.identification.search import StructureSearch
 from eivjax.identification.stacks import product
 from eivjax.identification.whittle import Whittle
 
@@ -28,7 +28,7 @@ _FEEDBACK = (
 )
 
 
-def obstacles(search: Search, logs: Logs) -> list[str]:
+def obstacles(search: StructureSearch, logs: Logs) -> list[str]:
     """Why these records cannot identify a system. The first cause found explains the later ones."""
     return (
         list(_thin_inputs(logs))
@@ -83,7 +83,7 @@ def remarks(fit: Whittle, logs: Logs) -> Iterator[str]:
         )
 
 
-def doubtful_poles(response: Response, length: int) -> Iterator[str]:
+def doubtful_poles(response: UncertainSystem, length: int) -> Iterator[str]:
     """Of a pole that the records hardly show, and of one that is too slow for them.
 
     The least Hankel singular value is zero when a zero cancels a pole, whatever the basis.
@@ -141,7 +141,7 @@ def _window_powers(records: Sequence[np.ndarray], channel: int) -> tuple[np.ndar
     return np.linalg.eigvalsh(windows.T @ windows)[::-1] / max(len(windows), 1), len(windows)
 
 
-def _narrow_inputs(search: Search, logs: Logs) -> Iterator[str]:
+def _narrow_inputs(search: StructureSearch, logs: Logs) -> Iterator[str]:
     """A sinusoid spans two dimensions of a window of samples, and so determines two parameters."""
     structure, dynamics = search.best.model.structure, search.best.model.structure.dynamics
     for j in range(logs.inputs):
@@ -161,7 +161,7 @@ def _narrow_inputs(search: Search, logs: Logs) -> Iterator[str]:
             )
 
 
-def vagueness(fit: Whittle, response: Response, limits: Limits) -> Iterator[str]:
+def vagueness(fit: Whittle, response: UncertainSystem, limits: Limits) -> Iterator[str]:
     """Why the error bars leave the response open, if they do."""
     found = response.at(fit.spectra.angles[:: max(1, len(fit.spectra.z) // 100)])
     units = response.units

@@ -7,8 +7,8 @@ from eivjax.identification import checks, finish, levels, saturation, uncertaint
 from eivjax.identification.finish import Maximum
 from eivjax.identification.logs import Logs
 from eivjax.identification.model import Component, Parameters, Structure
-from eivjax.identification.response import Response
-from eivjax.identification.search import Search
+from eivjax.identification.response import UncertainSystem
+from eivjax.identification.search import StructureSearch
 
 
 class Conclusion(NamedTuple):
@@ -17,14 +17,14 @@ class Conclusion(NamedTuple):
     maximum: Maximum
     components: list[Component]  # with the levels
     spread: Parameters  # a square root of the covariance of its errors, with the rows first
-    response: Response
+    response: UncertainSystem
     alternatives: list[Structure]  # those that the response's bars cover
     obstacles: list[str]  # why the records cannot identify a system
     interrupted: bool
 
 
 def concluded(
-    search: Search, logs: Logs, offsets: bool, report: Callable[[str], None]
+    search: StructureSearch, logs: Logs, offsets: bool, report: Callable[[str], None]
 ) -> Conclusion:
     """After Ctrl-C, here or in the search, this is the search's best model as it stands."""
     components = levels.with_levels(search.best.model, logs, offsets)
@@ -41,7 +41,7 @@ def concluded(
 
 
 def _with_checks(
-    search: Search,
+    search: StructureSearch,
     logs: Logs,
     components: list[Component],
     offsets: bool,

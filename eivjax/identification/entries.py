@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from eivjax.identification.model import JointModel, Parameters
-from eivjax.identification.response import Response
+from eivjax.identification.response import UncertainSystem
 from eivjax.model.labels import Labels
 
 _CHANNELS = {"b[": "yu", "input": "uu", "output_terms": "y", "output": "yy", "true_input": "u"}
 
 
-class Entry(NamedTuple):
+class NamedValue(NamedTuple):
     """A reported number. The products of the `changes` of two entries sum to their covariance."""
 
     name: str
@@ -22,8 +22,12 @@ class Entry(NamedTuple):
 
 
 def entries_of(
-    model: JointModel, spread: Parameters, response: Response, white: tuple[str, ...], spare: int
-) -> list[Entry]:
+    model: JointModel,
+    spread: Parameters,
+    response: UncertainSystem,
+    white: tuple[str, ...],
+    spare: int,
+) -> list[NamedValue]:
     """The coefficients of the transfer function, the white noise's entries, then the terms'.
 
     The coefficients of `spare` further poles are zero, and undetermined.
@@ -37,7 +41,9 @@ def entries_of(
     ):
         units = (pattern.parts * np.outer(own, own)).max((1, 2))
         values, changes = getattr(model.values, block) * units, getattr(spread, block) * units
-        entries += map(Entry, [next(names) for _ in units], values, changes.T, pattern.is_variance)
+        entries += map(
+            NamedValue, [next(names) for _ in units], values, changes.T, pattern.is_variance
+        )
     for term, i in enumerate(np.flatnonzero(model.structure.colour).tolist()):
         parts = [
             (each.colour[..., i], each.colour_drive[..., i]) for each in (model.values, spread)
@@ -68,18 +74,18 @@ def _term(
     unit: float,
     values: tuple[np.ndarray, np.ndarray],
     changes: tuple[np.ndarray, np.ndarray],
-) -> Iterator[Entry]:
+) -> Iterator[NamedValue]:
     """Those of a `Coloured`, from its polynomial and its variance."""
     for k in range(lags):
-        yield Entry(
+        yield NamedValue(
             f"{name}.coefficients[{channel},{k}]", -values[0].item(k + 1), -changes[0][:, k + 1]
         )
-    yield Entry(
+    yield NamedValue(
         f"{name}.variance[{channel}]", unit**2 * float(values[1]), unit**2 * changes[1], True
     )
 
 
-def _coefficients(model: JointModel, response: Response, spare: int) -> Iterator[Entry]:
+def _coefficients(model: JointModel, response: UncertainSystem, spare: int) -> Iterator[NamedValue]:
     """Those of `sum_k a[k] y[t-k] = sum_k b[k] u[t-k]`, with one scalar `a` for all outputs."""
     both, changes = response.deviations(response.coefficients)
     both = np.pad(both, [(0, 0), (0, spare), (0, 0), (0, 0)])
@@ -88,8 +94,8 @@ def _coefficients(model: JointModel, response: Response, spare: int) -> Iterator
     b, of_b = both[1], changes[:, 1]
     shifts, direct = model.structure.dynamics.shifts, model.structure.dynamics.direct
     for k in range(1, len(a)):
-        yield Entry(f"a[{k}]", a[k], of_a[:, k])
+        yield NamedValue(f"a[{k}]", a[k], of_a[:, k])
     for i, j, k in np.ndindex(*b.shape[1:], len(b)):
         if k or direct[i, j]:
             name = f"b[{k + shifts[i, j]}]" + f"[{i},{j}]" * (b[0].size > 1)
-            yield Entry(name, b[k, i, j], of_b[:, k, i, j])
+            yield NamedValue(name, b[k, i, j], of_b[:, k, i, j])

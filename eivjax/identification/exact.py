@@ -45,7 +45,7 @@ def aligned(model: JointModel, signals: np.ndarray) -> tuple[np.ndarray, np.ndar
     return moved, left
 
 
-class _Process:
+class _LaggedStates:
     """A stationary autoregression among the states, its newest values first."""
 
     def __init__(self, polynomial: np.ndarray, drive: np.ndarray, lags: int, first: int) -> None:
@@ -94,11 +94,13 @@ def log_likelihood(
     """Its value on `aligned` records, NaN if it fails, and its gradient in the free values."""
     structure, values = model.structure, model.values
     n, r, m = structure.dynamics.poles, len(shifts), len(structure.colour)
-    processes = [_Process(values.source, values.drive, max(*structure.memory, shifts.max() + 1), n)]
+    processes = [
+        _LaggedStates(values.source, values.drive, max(*structure.memory, shifts.max() + 1), n)
+    ]
     coloured = np.flatnonzero(structure.colour)
     for i, order in zip(coloured, np.array(structure.colour)[coloured], strict=True):
         own = values.colour[: order + 1, i, None, None], values.colour_drive[i : i + 1]
-        processes.append(_Process(*own, order, processes[-1].states.stop))
+        processes.append(_LaggedStates(*own, order, processes[-1].states.stop))
     first_constant = processes[-1].states.stop
     blocks = [_transition(component.period, signals.shape[1]) for component in components]
     *places, size = np.cumsum([first_constant, *map(len, blocks)]).tolist()

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from eivjax.identification.moves import changed_dynamics
-from eivjax.identification.search import Search
+from eivjax.identification.search import StructureSearch
 from eivjax.identification.whittle import Whittle
 
 _FALSE_ALARM = 1e-5
@@ -13,7 +13,7 @@ _LAGS, _STEPS = 15, 10
 _FEWEST_CHANGES = 25  # a controller that passes noise on moves the input at many samples
 
 
-def has_feedback(search: Search) -> bool:
+def has_feedback(search: StructureSearch) -> bool:
     """A controller that acts within a sample passes for feedthrough, and leaves white residuals.
 
     So a model with feedthrough has to beat the best closed loop.
@@ -41,7 +41,7 @@ def excess(correlations: np.ndarray, samples: int) -> float:
     return float(samples * np.sum(correlations**2) / chdtri(correlations.size, _FALSE_ALARM))
 
 
-def _has_clear_feedthrough(search: Search) -> bool:
+def _has_clear_feedthrough(search: StructureSearch) -> bool:
     """Whether the search chose feedthrough, and the fit is much worse without it."""
     structure = search.best.model.structure
     if search.limits.delays is not None or structure.dynamics.dead_times.min() > 0:

@@ -14,7 +14,7 @@ from eivjax.identification import autoregression, exact
 from eivjax.identification.logs import Logs
 from eivjax.identification.model import Component, JointModel, output_normal, radius
 from eivjax.identification.scoring import FLAT, Quadratic, maximised, unit_scale
-from eivjax.identification.search import Search, evaluated
+from eivjax.identification.search import StructureSearch, evaluated
 from eivjax.identification.spectra import Spectra
 from eivjax.identification.whittle import Whittle
 
@@ -26,7 +26,7 @@ _MOST_PROBED = 40  # with more parameters, the expected curvature stands for the
 _SHORT_RECORD = 100
 
 # The log-likelihood of a model and its gradient in the free values, or None if it has none.
-Likelihood: TypeAlias = Callable[[JointModel], tuple[float, np.ndarray] | None]
+ValueAndGradient: TypeAlias = Callable[[JointModel], tuple[float, np.ndarray] | None]
 
 
 class Maximum(NamedTuple):
@@ -40,10 +40,10 @@ class Maximum(NamedTuple):
     weight: float = 1.0  # the information in all samples, over that in the search's spectra
 
 
-class _Objective:
+class _LocalLikelihood:
     """A likelihood in local coordinates, with a running estimate of its curvature."""
 
-    def __init__(self, start: JointModel, likelihood: Likelihood) -> None:
+    def __init__(self, start: JointModel, likelihood: ValueAndGradient) -> None:
         self.directions, self._free = start.directions(), start.free().flat()
         self._likelihood, self.information = likelihood, np.zeros((0, 0))
         self._last: _Point | None = None
@@ -95,14 +95,14 @@ class _Point(NamedTuple):
     model: JointModel
     log_likelihood: float
     gradient: np.ndarray
-    objective: _Objective
+    objective: _LocalLikelihood
 
     def score(self) -> tuple[np.ndarray, np.ndarray]:
         return self.gradient, self.objective.information_at(self)
 
 
 def maximum_of(
-    search: Search,
+    search: StructureSearch,
     logs: Logs,
     components: Sequence[Component],
     offsets: bool,
@@ -166,13 +166,13 @@ def _exact(
 
 
 def _maximum(
-    model: JointModel, likelihood: Likelihood, spectra: Spectra, weight: float, brief: bool
+    model: JointModel, likelihood: ValueAndGradient, spectra: Spectra, weight: float, brief: bool
 ) -> Maximum:
     """Take scoring steps, and accept a point only once the measured curvature confirms it.
 
     The likelihood holds about `weight` times the information of the spectra.
     """
-    objective = _Objective(model, likelihood)
+    objective = _LocalLikelihood(model, likelihood)
     directions, free, history = objective.directions, model.free().flat(), list[float]()
 
     def expected_at(model: JointModel) -> np.ndarray:

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from eivjax.identification import gaps
 from eivjax.identification.criterion import MOST_COLOUR, Limits
-from eivjax.identification.model import Dynamics, Pattern, Patterns
+from eivjax.identification.model import CovariancePattern, Dynamics, Patterns
 from eivjax.learning.parameters.pattern import Block, read_blocks
 from eivjax.model.checks import count
 from eivjax.model.labels import Labels
@@ -127,7 +127,9 @@ def read_patterns(input: Block, output: Block, logs: Logs) -> tuple[Patterns, tu
     patterns = []
     for own in (slice(r), slice(r, None)):
         block = parts[:, own, own]
-        patterns.append(Pattern((np.asarray(fixed) / units)[own, own], block[block.any((1, 2))]))
+        patterns.append(
+            CovariancePattern((np.asarray(fixed) / units)[own, own], block[block.any((1, 2))])
+        )
     return Patterns(*patterns), layout.names
 
 

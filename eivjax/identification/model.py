@@ -91,7 +91,7 @@ class Structure(NamedTuple):
         return sorted({component.period for component in self.components}, reverse=True)
 
 
-class Pattern(NamedTuple):
+class CovariancePattern(NamedTuple):
     """A covariance matrix that is `fixed` plus a weighted sum of `parts`."""
 
     fixed: np.ndarray  # (k, k)
@@ -152,16 +152,16 @@ class Parameters(NamedTuple):
 class Patterns(NamedTuple):
     """What the caller fixed of the white noise on each side."""
 
-    input: Pattern
-    output: Pattern
+    input: CovariancePattern
+    output: CovariancePattern
 
 
 class JointModel(NamedTuple):
     """A structure, what the caller fixed of the white noise, and values for the rest."""
 
     structure: Structure
-    input_pattern: Pattern
-    output_pattern: Pattern
+    input_pattern: CovariancePattern
+    output_pattern: CovariancePattern
     values: Parameters
 
     @property

@@ -9,7 +9,7 @@ import numpy as np
 
 from eivjax.identification import autoregression
 from eivjax.identification.model import LEVEL, RAMP, Component, JointModel, Parameters
-from eivjax.identification.response import Response
+from eivjax.identification.response import UncertainSystem
 from eivjax.model.noise import TERM_LISTS, Noise
 from eivjax.model.systems import StateSpace
 from eivjax.model.terms import Coloured, Cycle, Drift, Offset, Term
@@ -30,7 +30,7 @@ class PublicModel(NamedTuple):
 
     model: JointModel
     components: Sequence[Component]
-    response: Response
+    response: UncertainSystem
     order: int
 
     def checked(self) -> tuple[StateSpace, Noise]:

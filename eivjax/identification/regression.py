@@ -15,7 +15,7 @@ from eivjax.identification.stacks import adjoint, product, real_rows
 _RIDGE = 1e-13  # as a share of the diagonal; it lets regressors repeat each other
 
 
-class Regression:
+class WeightRegression:
     """Whitened regressors `(k, channels, F)`, and the first `early` samples of each output.
 
     The outputs are the last channels, and `white` whitens them.

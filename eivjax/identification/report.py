@@ -14,7 +14,7 @@ from eivjax.identification.logs import Logs
 from eivjax.identification.model import RAMP, JointModel
 from eivjax.identification.public import PublicModel
 from eivjax.identification.result import Identification
-from eivjax.identification.search import Search
+from eivjax.identification.search import StructureSearch
 from eivjax.identification.whittle import Whittle
 from eivjax.model.checks import count
 from eivjax.model.noise import Noise
@@ -30,7 +30,7 @@ _PLACES = {
 
 
 def described(
-    found: Conclusion, search: Search, logs: Logs, white: tuple[str, ...]
+    found: Conclusion, search: StructureSearch, logs: Logs, white: tuple[str, ...]
 ) -> Identification:
     """The result in the user's units. `white` names the free entries of the white noise."""
     maximum, model = found.maximum, found.maximum.model
@@ -92,7 +92,7 @@ def _likelihood_of(fit: Whittle, logs: Logs) -> float:
     return float(measured @ (each - np.log(logs.scale)))
 
 
-def _reason(found: Conclusion, search: Search, logs: Logs) -> str | None:
+def _reason(found: Conclusion, search: StructureSearch, logs: Logs) -> str | None:
     if found.interrupted:
         return "Not converged: the search was interrupted, and this is its best model so far."
     if found.maximum.converged:
@@ -112,7 +112,7 @@ def _spare_states(found: Conclusion, order: int) -> Iterator[str]:
         )
 
 
-def _remarks(found: Conclusion, logs: Logs, search: Search) -> Iterator[str]:
+def _remarks(found: Conclusion, logs: Logs, search: StructureSearch) -> Iterator[str]:
     structure = found.maximum.model.structure
     in_order = sorted(structure.components, key=lambda own: (-own.period, own.role, own.channel))
     for (period, role), alike in itertools.groupby(in_order, lambda own: (own.period, own.role)):

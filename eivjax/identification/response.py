@@ -40,7 +40,7 @@ class FrequencyResponse(NamedTuple):
     phase_stderr: np.ndarray
 
 
-class Response(NamedTuple):
+class UncertainSystem(NamedTuple):
     """A system in standardised units, and a square root of the covariance of its entries.
 
     Stored files hold these fields by name, so a new one needs a default.
@@ -114,7 +114,7 @@ class Response(NamedTuple):
             value, changes = self._at(angles)
             errors = [_stderr(changes), _stderr(changes / value)]
             for fields in self.alternatives:
-                other, changes = Response(**fields)._at(angles)
+                other, changes = UncertainSystem(**fields)._at(angles)
                 # The truth is then within two of these errors wherever it is within the other's.
                 for own, unit in zip(errors, (1, value), strict=True):
                     wider = _stderr(changes / unit) + _stderr((other - value)[None] / unit) / 2

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from eivjax.identification.response import FrequencyResponse, Response, Uncertain
+from eivjax.identification.response import FrequencyResponse, Uncertain, UncertainSystem
 from eivjax.learning.report.summary import Text, wrapped
 from eivjax.learning.result import Fit
 from eivjax.model.systems import StateSpace
@@ -36,7 +36,7 @@ class Identification(Fit):
     system: StateSpace
     delay: tuple[int, ...]
     orders: dict[str, np.ndarray]
-    _response: dict  # the fields of a `Response`
+    _response: dict  # the fields of a `UncertainSystem`
     _parameters: int
     _dead_times: tuple[tuple[int, ...], ...] | None
 
@@ -58,12 +58,12 @@ class Identification(Fit):
 
         An error is complex: that of the real part, plus `1j` times that of the imaginary part.
         """
-        return Response(**self._response).poles(self.order)
+        return UncertainSystem(**self._response).poles(self.order)
 
     @property
     def zeros(self) -> Uncertain:
         """The finite transmission zeros, like `poles`."""
-        return Response(**self._response).zeros()
+        return UncertainSystem(**self._response).zeros()
 
     @property
     def gain(self) -> Uncertain:
@@ -105,7 +105,7 @@ class Identification(Fit):
             raise ValueError(
                 "frequencies must be a list of finite real numbers, in radians a sample."
             )
-        return Response(**self._response).at(angles.astype(float))
+        return UncertainSystem(**self._response).at(angles.astype(float))
 
     def to_control(self) -> "control.StateSpace":
         """The system for python-control, with the names and the sampling period of the logs."""

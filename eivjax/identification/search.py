@@ -24,6 +24,7 @@ from eivjax.identification.moves import Move
 from eivjax.identification.scoring import maximised
 from eivjax.identification.spectra import Spectra
 from eivjax.identification.whittle import Whittle
+from eivjax.learning.periods import is_near, peaks
 
 _TOLERANCE, _STEPS = 0.2, 40
 _SAMPLES_A_PARAMETER = 5
@@ -45,7 +46,7 @@ class Trial(NamedTuple):
     log_likelihood: float
 
 
-class Search:
+class StructureSearch:
     """A search on complete records, of which the share `measured` was not filled in.
 
     Attributes:
@@ -75,7 +76,7 @@ class Search:
         self._excitation: list[float] = []
         self._hopeless: set[tuple] = set()  # moves that another model of the input will not rescue
 
-    def run(self) -> "Search":
+    def run(self) -> "StructureSearch":
         """Go round the kinds of move until none of them helps, or until Ctrl-C."""
         # Cycles and noise go first, or poles would be spent on them. Ramps and cycles are dropped
         # last, since one that is left out spoils all else.
@@ -105,12 +106,14 @@ class Search:
             self.interrupted = True
         return self
 
-    def again(self, **changes: bool | None) -> "Search":
+    def again(self, **changes: bool | None) -> "StructureSearch":
         """A finished search on the same records, with some limits changed."""
         if all(getattr(self.limits, name) == value for name, value in changes.items()):
             return self
         limits = self.limits._replace(**changes)  # type: ignore[arg-type]
-        search = Search(self.spectra.records, self._patterns, limits, self.measured, self._report)
+        search = StructureSearch(
+            self.spectra.records, self._patterns, limits, self.measured, self._report
+        )
         if search.run().interrupted:
             raise KeyboardInterrupt
         return search
@@ -209,7 +212,7 @@ class Search:
         return [own for own, found in channels.items() if found and min(found) < r]
 
     def _excites(self, period: float) -> bool:
-        return components.is_near(period, self._excitation, self.spectra.longest)
+        return is_near(period, self._excitation, self.spectra.longest)
 
     def _first_structure(self, guess: frozenset[Component]) -> Structure:
         limits, r, m = self.limits, len(self.spectra.u), len(self.spectra.y)
@@ -303,7 +306,7 @@ class Search:
             own / k for k in range(1, _MOST_HARMONICS + 1) for own in fit.model.structure.periods
         ]
         for residual in np.concatenate([fit.input_residual, fit.residual]):
-            for period in components.peaks(data.to_time(residual[0]), 1):
+            for period in peaks(data.to_time(residual[0]), 1):
                 if not self._excites(period):
                     periods.append(components.nearest(period, known, data.longest))
         return list(dict.fromkeys(periods))
@@ -334,7 +337,7 @@ class Search:
             yield changed(1 / (1 / period + step * float(np.clip(slope / bend, -10, 10))))
         longer = [own for own in here.model.structure.periods if period < own < RAMP]
         for simple in [*(own / round(own / period) for own in longer), float(round(period))]:
-            if simple > 2 and components.is_near(period, [simple], 4 * self.spectra.longest):
+            if simple > 2 and is_near(period, [simple], 4 * self.spectra.longest):
                 yield changed(simple)
 
     def _allows(self, structure: Structure) -> bool:
@@ -413,7 +416,7 @@ def evaluated(model: JointModel, spectra: Spectra) -> Whittle | None:
 
 def searched(
     records: Sequence[np.ndarray], patterns: Patterns, limits: Limits, report: Callable[[str], None]
-) -> Search:
+) -> StructureSearch:
     """A finished search on standardised records, which may have gaps."""
     exact = patterns.input.exact
     pieces = gaps.pieces(records, len(exact))
@@ -423,4 +426,4 @@ def searched(
         )  # aliases would pass for it
     limits = limits._replace(source_is_free=not exact.all(), exact_inputs=tuple(exact))
     complete, measured = gaps.filled(pieces, len(exact))
-    return Search(complete, patterns, limits, measured, report).run()
+    return StructureSearch(complete, patterns, limits, measured, report).run()

@@ -11,16 +11,16 @@ from eivjax.identification import autoregression, components
 from eivjax.identification.delays import output_groups
 from eivjax.identification.model import (
     LEAST_VARIANCE,
+    CovariancePattern,
     Dynamics,
     JointModel,
     Parameters,
-    Pattern,
     Patterns,
     Structure,
     gramian_root,
     output_normal,
 )
-from eivjax.identification.regression import Regression
+from eivjax.identification.regression import WeightRegression
 from eivjax.identification.spectra import Spectra
 from eivjax.identification.stacks import inverse, product, real_rows, resolvent, times
 from eivjax.identification.whittle import Whittle, groups_of, output_regressors
@@ -104,7 +104,7 @@ def first_model(structure: Structure, patterns: Patterns, data: Spectra) -> Whit
     model = JointModel(structure._replace(dynamics=static, feedback=0), *patterns, values)
     model = model.with_values(input=_input_noise(model, plain))
     # Until there is a response all of the output is noise, whatever variance the caller fixed.
-    as_noise = Pattern(np.diag(powers), 0 * patterns.output.parts)
+    as_noise = CovariancePattern(np.diag(powers), 0 * patterns.output.parts)
     fit = Whittle(model._replace(output_pattern=as_noise), data)
     fit.model = model
     return fit
@@ -194,7 +194,7 @@ def _with_gains(model: JointModel, fit: Whittle, modes: Modes) -> tuple[float, J
     regressors = sum(own.fed[i] * (own.late * fit.true_input[:, 0])[j, None] for own in groups)
     signals = np.concatenate([regressors, product(fit.white, data.y).swapaxes(0, 1)])
     unknowns = output_regressors(model, groups, fit.white, data)
-    Regression(data, unknowns, fit.white, int(dynamics.shifts.max())).remove(signals)
+    WeightRegression(data, unknowns, fit.white, int(dynamics.shifts.max())).remove(signals)
     rows = real_rows(signals)
     gram, gains = rows @ rows.T, np.zeros(free.shape)
     gains[free] = np.linalg.lstsq(gram[:-1, :-1], gram[:-1, -1])[0]

@@ -13,8 +13,8 @@ from eivjax.identification import moves
 from eivjax.identification.criterion import MOST_MEMORY
 from eivjax.identification.finish import Maximum, at_fit
 from eivjax.identification.model import Parameters, Structure
-from eivjax.identification.response import Response
-from eivjax.identification.search import Search, evaluated
+from eivjax.identification.response import UncertainSystem
+from eivjax.identification.search import StructureSearch, evaluated
 from eivjax.identification.whittle import Whittle
 
 _INVOLVED = 1e-4  # a value's share of a flat direction
@@ -36,7 +36,7 @@ def spread_of(maximum: Maximum) -> Parameters:
     return model.values.shaped(rows)
 
 
-def with_truncation(maximum: Maximum, search: Search) -> Parameters:
+def with_truncation(maximum: Maximum, search: StructureSearch) -> Parameters:
     """The same with one more row: how far a longer model of the input moves the estimate."""
     spread, structure = spread_of(maximum), maximum.model.structure
     memory = np.minimum(np.add(structure.memory, _MORE_LAGS), MOST_MEMORY)
@@ -63,19 +63,19 @@ def _fewer_rows(rows: np.ndarray) -> np.ndarray:
     return fewer
 
 
-def response_of(maximum: Maximum, spread: Parameters, scale: np.ndarray) -> Response:
+def response_of(maximum: Maximum, spread: Parameters, scale: np.ndarray) -> UncertainSystem:
     """The system, with as few rows of spread as it has entries."""
     matrix, dynamics = maximum.model.values.system, maximum.model.structure.dynamics
     rows = spread.system.reshape(len(spread.system), -1)
     rows = rows[:1] * np.nan if np.isnan(rows).any() else _fewer_rows(rows)
-    return Response(
+    return UncertainSystem(
         matrix, rows.reshape(-1, *matrix.shape), dynamics.shifts, scale, dynamics.integrators
     )
 
 
 def alternatives(
-    search: Search, response: Response, weight: float
-) -> Iterator[tuple[Structure, Response]]:
+    search: StructureSearch, response: UncertainSystem, weight: float
+) -> Iterator[tuple[Structure, UncertainSystem]]:
     """Other systems that fit about as well, and that the response's own bars do not cover."""
     own = response.at(_ANGLES)
     size = np.linalg.norm(own.value / response.units, axis=(1, 2))
@@ -94,7 +94,7 @@ def _rms(values: np.ndarray) -> float:
     return float(np.sqrt(np.mean(values**2)))
 
 
-def _runners_up(search: Search) -> Iterator[Whittle]:
+def _runners_up(search: StructureSearch) -> Iterator[Whittle]:
     """One pole more, a sample earlier, and the best of the other systems that were tried."""
     best = search.best.model.structure
     origins = {

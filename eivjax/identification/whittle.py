@@ -22,7 +22,7 @@ import numpy as np
 
 from eivjax.identification.delays import output_groups
 from eivjax.identification.model import JointModel
-from eivjax.identification.regression import Regression
+from eivjax.identification.regression import WeightRegression
 from eivjax.identification.spectra import Spectra
 from eivjax.identification.stacks import (
     adjoint,
@@ -157,7 +157,7 @@ class Whittle:
         self.share = self._share(len(in_output) / m + early)
         shares = np.repeat([self._share(len(in_input) / r), self.share], [r, m])
         self._scale = shares[:, None] ** -0.5
-        self._regression = Regression(data, basis * self._scale, self.white, early)
+        self._regression = WeightRegression(data, basis * self._scale, self.white, early)
 
         self._open = data.u  # the part that does not come from the output
         if model.structure.feedback:

@@ -1,8 +1,7 @@
 """Choose the terms of a noise, one step at a time, for as long as a step is worth its price.
 
-An unknown start enters the likelihood with a flat measure, which has units. So models are compared
-by the likelihood of the rest of a record given its first rows: those determine every unknown, and
-the measure cancels. The price is Schwarz's for each free value, and a fixed one for each unknown.
+The price is Schwarz's for each free value, and a fixed one for each unknown start. A `Ranking` fits
+the candidates: in the frequency domain where that holds, and otherwise by the exact likelihood.
 
 With no prior on the true input, the likelihood never looks at the measured input itself. It would
 gladly explain a disturbed output by an input error many times the size of the whole input. So a
@@ -15,23 +14,29 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eivjax.estimation.program import score_records
+from eivjax.learning import periods
 from eivjax.learning.backend import Array, trial_arithmetic
 from eivjax.learning.objective import Objective
 from eivjax.learning.parameters import NoiseParameters
 from eivjax.learning.procedure import Settings
+from eivjax.learning.ranking import ExactRanking, Ranking
 from eivjax.learning.report.residuals import p_values
-from eivjax.learning.search import maximise
-from eivjax.learning.search.start import best_outset
-from eivjax.model.terms import Coloured, Drift, Offset, Term
-from eivjax.sensors.readout import read_means
+from eivjax.learning.spectral import SpectralRanking
+from eivjax.model.terms import Coloured, Cycle, Drift, Offset, Term
 
 Terms = dict[str, tuple[Term, ...]]
 
 _HIGHEST_ORDER = {"input_terms": 4, "output_terms": 4, "true_input": 6}
+_MOST_CYCLES = 4  # in one channel
 _PRICE_OF_AN_UNKNOWN = 2.0
+# A period is searched for among thousands. It must also stand clear of the peaks of a signal that
+# is only nearly periodic, such as a movement by hand.
+_VALUES_A_PERIOD = 6
+_VALUES_A_RAMP = 2  # or a ramp would be fitted to the slowest swing of a coloured noise
 _TIE = 0.1  # in log-likelihood; of two equal explanations the first stays
 _WHITE = 0.01  # innovations with no smaller p-value call for no further error term
+_CLEAR = 2.0  # in standard errors
+_NEGLIGIBLE = 1e-9  # as a share of the measured signal's variance
 _TOO_LARGE = 2.0  # the variance of an error over that of the measured signal
 
 
@@ -43,9 +48,16 @@ class Shape(NamedTuple):
     given: int | None = None  # that term's place in its list
     order: int | None = None  # of the `Coloured`
     trend: int | None = None  # 0 for an `Offset`, or the order of a `Drift`
+    is_straight: bool = False  # whether that `Drift` has no variance, and so is a ramp
+    periods: tuple[float, ...] = ()  # of the cycles
+
+    @property
+    def unknowns(self) -> int:
+        """The number of its unknown starts."""
+        return (0 if self.trend is None else max(self.trend, 1)) + 2 * len(self.periods)
 
 
-class Candidate(NamedTuple):
+class TermChoice(NamedTuple):
     """A fitted choice."""
 
     shapes: tuple[Shape, ...]
@@ -73,48 +85,161 @@ def choose_terms(
     ]
     for role, width in (("output_terms", m), ("input_terms", r)):
         shapes += [Shape(role, (channel,)) for channel in range(width) if role in automatic]
+    exact = _Selection(objective, given, ExactRanking(settings.max_steps, settings.report))
+    selection = exact
+    if SpectralRanking.suits(objective, given):
+        selection = _Selection(objective, given, SpectralRanking(objective, settings.report))
+    best = selection.improved(selection.fitted(tuple(shapes), None), 0)
 
-    def fitted(shapes: tuple[Shape, ...], earlier: Candidate | None) -> Candidate:
-        return _fitted(objective, given, shapes, earlier, settings)
-
-    def improve(best: Candidate, first: int) -> Candidate:
-        seen = {best.shapes}
-        while True:
-            old, is_white = best, _is_white(best)
-            steps = [
-                (i, shape)
-                for i in range(first, len(old.shapes))
-                for shape in _neighbours(
-                    old.shapes[i], is_white, not (is_white or _hides_offset(old, given, i))
-                )
-            ]
-            # Offsets go first. They are quick to try, and a colour would be spent on mimicking one.
-            offsets = [(i, own) for i, own in steps if own.trend == 0 != old.shapes[i].trend]
-            for group in (offsets, steps):
-                for i, shape in group if best is old else ():
-                    trial = (*old.shapes[:i], shape, *old.shapes[i + 1 :])
-                    if trial not in seen:
-                        seen.add(trial)
-                        new = fitted(trial, old)
-                        is_better = new.merit > best.merit + _TIE
-                        best = new if is_better and _fits_in_input(new, shape) else best
-            if best is old:
-                return best
-
-    best = improve(fitted(tuple(shapes), None), 0)
     # A true input with a prior and one without have no common measure at all. So priors are
     # compared with each other, and a white one, which says nothing of the shape, is dropped.
     if "true_input" in automatic and r:
         least = 0 if objective.records.timeline is None else 1
         priors = tuple(Shape("true_input", (channel,), order=least) for channel in range(r))
-        best = improve(fitted(best.shapes + priors, best), len(best.shapes))
+        best = exact.improved(exact.fitted(best.shapes + priors, best), len(best.shapes))
         kept = tuple(own for own in best.shapes if (own.order, own.trend) != (0, None))
-        best = best if kept == best.shapes else fitted(kept, best)
+        best = best if kept == best.shapes else exact.fitted(kept, best)
+    elif selection is not exact and np.isfinite(best.merit):  # it has tried the other starts
+        return best.objective, best.point[None]
     return best.objective, np.vstack([best.point, best.objective.parameters.first_points])
 
 
+class _Selection(NamedTuple):
+    """The search among the shapes, for these records and these given terms."""
+
+    objective: Objective
+    given: Terms
+    ranking: Ranking
+
+    def improved(self, best: TermChoice, first: int) -> TermChoice:
+        """The best that steps in the shapes from the `first` on can reach."""
+        seen = {best.shapes}
+        while first < len(best.shapes):
+            old = best
+            for group in self._steps(old, first):
+                for i, shape in group if best is old else ():
+                    trial = (*old.shapes[:i], shape, *old.shapes[i + 1 :])
+                    if trial not in seen:
+                        seen.add(trial)
+                        new = self.fitted(trial, old)
+                        is_better = new.merit > best.merit + _TIE
+                        best = new if is_better and self._fits_in_input(new, shape) else best
+            if best is old:
+                break
+        return best
+
+    def fitted(self, shapes: tuple[Shape, ...], earlier: TermChoice | None) -> TermChoice:
+        """These shapes with their values, which start from those of an earlier candidate."""
+        objective = self._with_terms(shapes)
+        assert isinstance(objective.parameters, NoiseParameters)
+        point, height = self.ranking.fit(objective, _starts(objective.parameters, earlier))
+        values = len(point) + _VALUES_A_PERIOD * len(
+            {period for own in shapes for period in own.periods}
+        )
+        values += _VALUES_A_RAMP * sum(shape.is_straight for shape in shapes)
+        price = values * np.log(max(objective.records.samples(), 1)) / 2
+        price += _PRICE_OF_AN_UNKNOWN * sum(shape.unknowns for shape in shapes)
+        return TermChoice(shapes, objective, point, np.nan_to_num(height - price, nan=-np.inf))
+
+    def _steps(self, old: TermChoice, first: int) -> list[list[tuple[int, Shape]]]:
+        """Places and their new shapes. A later group is tried only if no earlier one helps.
+
+        Offsets, ramps and cycles go first. They are quick to try, and a colour would be spent on
+        mimicking one.
+        """
+        innovations = self.ranking.innovations(old.objective, old.point)
+        tests = p_values(innovations)
+        is_white = min(tests["offset"].min(), tests["colour"].min()) > _WHITE
+        found, fixed, others = _cycles_in(innovations, old.objective), [], []
+        for i, shape in list(enumerate(old.shapes))[first:]:
+            tries_trends = not (is_white or self._hides_offset(old, i))
+            if shape.role != "true_input" and shape.given is None:
+                fixed += [(i, own) for own in _fixed_terms(shape, tries_trends, found)]
+            others += [(i, own) for own in _neighbours(shape, is_white, tries_trends)]
+        return [fixed, others]
+
+    def _with_terms(self, shapes: tuple[Shape, ...]) -> Objective:
+        assert isinstance(self.objective.parameters, NoiseParameters)
+        parameters = self.objective.parameters.with_terms(_terms(self.given, shapes))
+        objective = dataclasses.replace(self.objective, parameters=parameters)
+        objective.augmentation.model(*parameters.outline_model())  # for its checks
+        return objective
+
+    def _hides_offset(self, old: TermChoice, place: int) -> bool:
+        """Whether a constant added to an error would leave no trace, as in an integrator's output.
+
+        A trend is then not tried. Its level would stay undetermined, and a `Coloured` comes as near
+        to a drift as the data can tell.
+        """
+        own = old.shapes[place]
+        if own.role == "true_input" or own.given is not None or own.trend is not None:
+            return False
+        shapes = (*old.shapes[:place], own._replace(trend=0), *old.shapes[place + 1 :])
+        before, after = (
+            self.ranking.undetermined(objective, old.point)
+            for objective in (old.objective, self._with_terms(shapes))
+        )
+        return bool((after > before).all())
+
+    def _fits_in_input(self, candidate: TermChoice, changed: Shape) -> bool:
+        """Whether an input's error shows in its signal, and varies no more than that does."""
+        if changed.role != "input_terms" or changed.given is not None or changed.channels is None:
+            return True
+        (channel,), measured = changed.channels, candidate.objective.records.u
+        if (bias := self.ranking.input_bias(candidate.objective, candidate.point)) is None:
+            return True
+        levels = np.stack(np.broadcast_arrays(bias[..., channel], measured[..., channel]))
+        for both in (levels, np.diff(levels)):
+            error, whole = both[:, np.isfinite(both).all(0)]
+            if error.size and error.var() > _TOO_LARGE * whole.var() > 0:
+                return False
+        return _shows_in(*levels.reshape(2, -1, levels.shape[-1]))
+
+
+def _shows_in(error: np.ndarray, measured: np.ndarray) -> bool:
+    """Whether the records `(records, T)` may hold this error.
+
+    If they do, their regression on it has a slope of 1. If it stands for a disturbance of the
+    output, the slope is not 1 but 0, or whatever the true input makes it.
+    """
+    seen = np.isfinite(error + measured)
+    error, rest = (
+        np.fft.rfft(np.where(seen, z - np.mean(z, where=seen), 0))
+        for z in (error, measured - error)
+    )
+    size, shortfall = np.sum(np.abs(error) ** 2), -np.vdot(error, rest).real
+    deviation = np.sqrt(np.sum(np.abs(error * rest) ** 2) / 2)
+    is_constant = size < _NEGLIGIBLE * np.sum(np.abs(rest) ** 2)
+    return bool(is_constant or shortfall <= max(size / 2, _CLEAR * deviation))
+
+
+def _cycles_in(innovations: np.ndarray, objective: Objective) -> list[float]:
+    """The period of the clearest line in each channel. Uneven time stamps show none."""
+    step = 1.0
+    if (timeline := objective.records.timeline) is not None:
+        steps = np.asarray(timeline.steps)[..., 1:]
+        if not steps.size or np.ptp(steps) > 1e-3 * (step := float(steps.mean())):
+            return []
+    channels = np.moveaxis(innovations.reshape(-1, *innovations.shape[-2:]), -1, 0).astype(float)
+    return [
+        step * periods.refined(period, records)
+        for records in channels
+        for period in periods.peaks(list(np.nan_to_num(records, posinf=0, neginf=0)), 1)
+    ]
+
+
+def _fixed_terms(shape: Shape, tries_trends: bool, cycles: list[float]) -> Iterator[Shape]:
+    """A sensor's shape with an offset, a ramp or a cycle more. None of them has a variance."""
+    if tries_trends or shape.trend:
+        yield shape._replace(trend=0, is_straight=False)
+        yield shape._replace(trend=2, is_straight=True)
+    for period in cycles if len(shape.periods) < _MOST_CYCLES else ():
+        if period not in shape.periods:
+            yield shape._replace(periods=(*shape.periods, period))
+
+
 def _neighbours(shape: Shape, is_white: bool, tries_trends: bool) -> Iterator[Shape]:
-    """The shapes that one step reaches: a higher order, another trend, or one term fewer."""
+    """The other shapes that one step reaches: a higher order, a drift, or one term fewer."""
     order, is_prior = shape.order or 0, shape.role == "true_input"
     if is_prior or not is_white or shape.given is not None:
         higher = range(order + 1, min(order + 2, _HIGHEST_ORDER[shape.role]) + 1)
@@ -122,115 +247,36 @@ def _neighbours(shape: Shape, is_white: bool, tries_trends: bool) -> Iterator[Sh
     if shape.given is not None:
         return
     if is_prior or tries_trends or shape.trend:
-        yield from (shape._replace(trend=new) for new in (0, 1))
+        yield from (shape._replace(trend=new, is_straight=False) for new in (0, 1))
     if is_prior:
         yield from (shape._replace(order=None, trend=new) for new in (1, 2))
     if shape.trend is not None and (shape.order is not None or not is_prior):
-        yield shape._replace(trend=None)
+        yield shape._replace(trend=None, is_straight=False)
     if order > 1 or order and not is_prior:
         yield shape._replace(order=order - 1 or None)
-
-
-def _hides_offset(old: Candidate, given: Terms, place: int) -> bool:
-    """Whether a constant added to an error would leave no trace, as in an integrator's output.
-
-    A trend is then not tried. Its unknown start would make every evaluation slow, and a `Coloured`
-    comes as near to a drift as the data can tell.
-    """
-    own = old.shapes[place]
-    if own.role == "true_input" or own.given is not None or own.trend is not None:
-        return False
-    shapes = (*old.shapes[:place], own._replace(trend=0), *old.shapes[place + 1 :])
-    before, after = (
-        np.sum(objective.smooth(old.point).final.belief.uncertainty.unknown, axis=-1)
-        for objective in (old.objective, _with_terms(old.objective, given, shapes))
-    )
-    return bool((after > before).all())
-
-
-def _is_white(candidate: Candidate) -> bool:
-    tests = p_values(np.asarray(candidate.objective.smooth(candidate.point).innovations))
-    return min(tests["offset"].min(), tests["colour"].min()) > _WHITE
-
-
-def _fits_in_input(candidate: Candidate, changed: Shape) -> bool:
-    """Whether a chosen input error varies no more than its signal, in level and from row to row."""
-    if changed.role != "input_terms" or changed.given is not None or changed.channels is None:
-        return True
-    objective, (channel,) = candidate.objective, changed.channels
-    larger = objective.smooth(candidate.point)
-    bias = read_means(objective.augmentation, larger.u, larger.y, larger.x, np)["u_bias"]
-    if bias is None:
-        return True
-    levels = np.stack(np.broadcast_arrays(bias[..., channel], objective.records.u[..., channel]))
-    for both in (levels, np.diff(levels)):
-        error, whole = both[:, np.isfinite(both).all(0)]
-        if error.size and error.var() > _TOO_LARGE * whole.var() > 0:
-            return False
-    return True
+    for period in shape.periods:
+        yield shape._replace(periods=tuple(own for own in shape.periods if own != period))
 
 
 def _terms(given: Terms, shapes: tuple[Shape, ...]) -> Terms:
     terms = {role: list(listed) for role, listed in given.items()}
-    for role, channels, place, order, trend in shapes:
-        if place is not None:
-            terms[role][place] = terms[role][place].replace(order=order)
+    for shape in shapes:
+        listed, channels = terms[shape.role], shape.channels
+        if shape.given is not None:
+            listed[shape.given] = listed[shape.given].replace(order=shape.order)
             continue
-        if trend is not None:
-            unknown = Drift(order=trend, channels=channels) if trend else Offset(channels=channels)
-            terms[role].append(unknown)
-        if order is not None:
-            terms[role].append(Coloured(order=order, channels=channels))
+        if shape.trend == 0:
+            listed.append(Offset(channels=channels))
+        elif shape.trend:
+            variance = 0.0 if shape.is_straight else None
+            listed.append(Drift(variance, order=shape.trend, channels=channels))
+        listed += [Cycle(period, channels=channels) for period in shape.periods]
+        if shape.order is not None:
+            listed.append(Coloured(order=shape.order, channels=channels))
     return {role: tuple(listed) for role, listed in terms.items()}
 
 
-def _with_terms(objective: Objective, given: Terms, shapes: tuple[Shape, ...]) -> Objective:
-    assert isinstance(objective.parameters, NoiseParameters)
-    parameters = objective.parameters.with_terms(_terms(given, shapes))
-    objective = dataclasses.replace(objective, parameters=parameters)
-    objective.augmentation.model(*parameters.outline_model())  # for its checks
-    return objective
-
-
-def _fitted(
-    objective: Objective,
-    given: Terms,
-    shapes: tuple[Shape, ...],
-    earlier: Candidate | None,
-    settings: Settings,
-) -> Candidate:
-    objective = _with_terms(objective, given, shapes)
-    assert isinstance(parameters := objective.parameters, NoiseParameters)
-    point: Array = np.zeros(0)
-    if parameters.names:
-        landscape = objective.landscape()._replace(report=settings.report)
-        starts, sketch = _starts(parameters, earlier), objective.sketch()
-        outset, _ = best_outset(landscape, starts, parameters.layout, sketch)
-        # Climbed from a sketch's maximum, it is near enough for a choice, and a step is dear.
-        is_near = sketch is not None and len(starts) > 1
-        point = outset.point if is_near else maximise(landscape, outset, settings.max_steps).point
-    problem, samples = objective.problem_at(point), objective.records.samples()
-    head = objective.measurements.without(np.zeros((), bool), ~_first_rows(objective))
-    model = objective.model(parameters.entries(point))
-    first_rows = objective.problem(objective.larger(model), head)
-    whole, first = (
-        np.sum(score_records(own, objective.options)[0]) for own in (problem, first_rows)
-    )
-    unknowns = sum(max(own.trend, 1) for own in shapes if own.trend is not None)
-    price = len(point) * np.log(max(samples, 1)) / 2 + _PRICE_OF_AN_UNKNOWN * unknowns
-    return Candidate(shapes, objective, point, np.nan_to_num(whole - first - price, nan=-np.inf))
-
-
-def _first_rows(objective: Objective) -> np.ndarray:
-    """Enough of each record, `(..., T, 1)`, for the unknown starts of any candidate."""
-    (u, y, _), n = objective.records, objective.augmentation.n
-    seen = ~np.isnan(y)
-    total = seen.sum(-2, keepdims=True)
-    needed = np.minimum(np.maximum(n + 3 * (u.shape[-1] + y.shape[-1]), total // 50), total // 2)
-    return (np.cumsum(seen, -2) - seen < needed).any(-1, keepdims=True)
-
-
-def _starts(parameters: NoiseParameters, earlier: Candidate | None) -> Array:
+def _starts(parameters: NoiseParameters, earlier: TermChoice | None) -> np.ndarray:
     """The usual starts, but coefficients of an unchanged order stay where they were."""
     starts = np.array(parameters.first_points)
     if earlier is None:

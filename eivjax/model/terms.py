@@ -154,8 +154,7 @@ class Cycle(_Term):
 
     Example:
         >>> import eivjax as eiv
-        >>> from eivjax.model.terms import Cycle
-        >>> Cycle(24, harmonics=2)
+        >>> eiv.Cycle(24, harmonics=2)
         Cycle(period=24, variance=0, harmonics=2)
 
     Reference:

@@ -17,10 +17,10 @@ from eivjax.identification.model import (
     LEVEL,
     RAMP,
     Component,
+    CovariancePattern,
     Dynamics,
     JointModel,
     Parameters,
-    Pattern,
     Structure,
 )
 
@@ -43,7 +43,7 @@ def fit():
 
 def test_the_exact_likelihood_is_a_dense_gaussian_and_has_its_gradient():
     rng, T = np.random.default_rng(0), 30
-    free, one = Pattern(np.zeros((1, 1)), np.ones((1, 1, 1))), np.ones(1)
+    free, one = CovariancePattern(np.zeros((1, 1)), np.ones((1, 1, 1))), np.ones(1)
     source, colour = np.array([1, -0.6])[:, None, None], np.array([[1], [0.4]])
     values = Parameters(
         np.array([[0.5, 2], [0.7, 0.3]]), source, one, one / 2, one / 3, colour, one

@@ -11,13 +11,13 @@ from eivjax.identification.logs import read_limits, read_logs, read_patterns
 from eivjax.identification.model import (
     RAMP,
     Component,
+    CovariancePattern,
     Dynamics,
     JointModel,
     Parameters,
-    Pattern,
     Structure,
 )
-from eivjax.identification.response import Response
+from eivjax.identification.response import UncertainSystem
 from eivjax.identification.search import searched
 from eivjax.identification.spectra import Spectra
 from eivjax.identification.whittle import Whittle
@@ -35,7 +35,7 @@ def found(u, y, order=None, delay=None):
     data = read_logs(u, y)
     model = search_on(data, order, delay).best.model
     dynamics, matrix = model.structure.dynamics, model.values.system
-    matrices = Response(matrix, matrix[None], dynamics.shifts, data.scale).realisation()
+    matrices = UncertainSystem(matrix, matrix[None], dynamics.shifts, data.scale).realisation()
     assert len(matrices[0]) == dynamics.order
     return model.structure, response(*matrices)
 
@@ -47,7 +47,10 @@ def order_and_delays(structure):
 @pytest.mark.parametrize("lateness", [((0, 5), (6, 11)), ((9, 2), (0, 7))])
 def test_the_score_is_the_derivative_of_the_likelihood(lateness):
     rng = np.random.default_rng(0)
-    z, free = rng.normal(size=(302, 4)), Pattern(np.zeros((2, 2)), np.eye(2)[:, None] * np.eye(2))
+    z, free = (
+        rng.normal(size=(302, 4)),
+        CovariancePattern(np.zeros((2, 2)), np.eye(2)[:, None] * np.eye(2)),
+    )
     source = np.concatenate([[[[1, 0], [0.3, 1]]], 0.1 * rng.normal(size=(2, 2, 2))])
     colour, ones = np.array([[1, 1], [0.3, 0.2], [0, 0.1]]), np.ones(2)
     system, loop = 0.3 * rng.normal(size=(4, 4)), 0.1 * rng.normal(size=(1, 2, 2))

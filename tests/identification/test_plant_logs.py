@@ -10,7 +10,6 @@ from scipy.signal import freqz, lfilter
 
 import eivjax as eiv
 from eivjax.identification import report, search
-from eivjax.model.terms import Cycle
 
 LAG = [0, 0.4], [1, -0.8]
 TIME = np.arange(2000)
@@ -41,7 +40,7 @@ def ramps_and_cycles(fit):
         (role, round(float(getattr(term, "period", 0))))
         for role in ("input_terms", "output_terms", "true_input")
         for term in getattr(fit.noise, role)
-        if isinstance(term, eiv.Drift | Cycle)
+        if isinstance(term, eiv.Drift | eiv.Cycle)
     }
 
 

@@ -1,0 +1,82 @@
+"""Fits of candidate terms, and what a choice among them needs to know, by the exact likelihood.
+
+An unknown start enters the likelihood with a flat measure, which has units. So models are compared
+by the likelihood of the rest of a record given its first rows: those determine every unknown, and
+the measure cancels.
+"""
+
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+
+from eivjax.estimation.program import score_records
+from eivjax.learning.backend import Array
+from eivjax.learning.objective import Objective
+from eivjax.learning.search import maximise
+from eivjax.learning.search.start import best_guess
+from eivjax.sensors.readout import read_means
+
+_STARTS_A_CHANNEL = 4  # enough for a ramp and a cycle
+
+
+class Ranking(Protocol):
+    """A way to fit and to judge models of the same records."""
+
+    def fit(self, objective: Objective, starts: np.ndarray) -> tuple[Array, float]:
+        """The best point from these starts, and a log-likelihood that compares with others."""
+
+    def innovations(self, objective: Objective, point: Array) -> np.ndarray:
+        """The whitened errors of prediction, `(..., T, outputs)`."""
+
+    def input_bias(self, objective: Objective, point: Array) -> Array | None:
+        """The estimate of the input's error terms, `(..., T, r)`."""
+
+    def undetermined(self, objective: Objective, point: Array) -> np.ndarray:
+        """For each record, how many of the model's unknowns it leaves open."""
+
+
+class ExactRanking:
+    """The `Ranking` that suits every model and every record."""
+
+    def __init__(self, max_steps: int, report: Callable[[float], None]) -> None:
+        self._max_steps, self._report = max_steps, report
+
+    def fit(self, objective: Objective, starts: np.ndarray) -> tuple[Array, float]:
+        """The best point from these starts, and the log-likelihood after the first rows."""
+        point: Array = np.zeros(0)
+        if objective.parameters.names:
+            loss, rough = objective.landscape()._replace(report=self._report), objective.sketch()
+            guess, _ = best_guess(loss, starts, objective.parameters.layout, rough)
+            # From the maximum on pieces of the record, the guess is near enough for a choice.
+            is_near = rough is not None and len(starts) > 1
+            point = guess.point if is_near else maximise(loss, guess, self._max_steps).point
+        head = objective.measurements.without(np.zeros((), bool), ~_first_rows(objective))
+        model = objective.larger(objective.model(objective.parameters.entries(point)))
+        whole, first = (
+            np.sum(score_records(objective.problem(model, data), objective.options)[0])
+            for data in (objective.measurements, head)
+        )
+        return point, float(whole - first)
+
+    def innovations(self, objective: Objective, point: Array) -> np.ndarray:
+        """Those of the larger model."""
+        return np.asarray(objective.smooth(point).innovations)
+
+    def input_bias(self, objective: Objective, point: Array) -> Array | None:
+        """The smoother's."""
+        larger = objective.smooth(point)
+        return read_means(objective.augmentation, larger.u, larger.y, larger.x, np)["u_bias"]
+
+    def undetermined(self, objective: Objective, point: Array) -> np.ndarray:
+        """Those that are still unknown at the record's end."""
+        return np.sum(objective.smooth(point).final.belief.uncertainty.unknown, axis=-1)
+
+
+def _first_rows(objective: Objective) -> np.ndarray:
+    """Enough of each record, `(..., T, 1)`, for the unknown starts of any candidate."""
+    u, y, n = objective.records.u, objective.records.y, objective.augmentation.n
+    seen = ~np.isnan(y)
+    total = seen.sum(-2, keepdims=True)
+    needed = np.maximum(n + _STARTS_A_CHANNEL * (u.shape[-1] + y.shape[-1]), total // 50)
+    return (np.cumsum(seen, -2) - seen < np.minimum(needed, total // 2)).any(-1, keepdims=True)
