@@ -109,7 +109,7 @@ def with_run(system: eiv.StateSpace, kind: str, seed: int) -> tuple[np.ndarray, 
     return np.stack([u, y]), clean, spoilt
 
 
-def run_errors(records: int = 12) -> None:
+def run_errors(records: int = 6) -> None:
     """The median and largest ratio of RMS errors in `y`, where the reference determines it."""
     noise, kinds = eiv.Noise(STD**2, STD**2), ("Fill value", "Dropout", "Burst")
     warnings.filterwarnings("ignore", "robust=True rejected")

@@ -6,6 +6,7 @@ import pytest
 import scipy.signal
 
 import eivjax as eiv
+from eivjax.sensors import loops
 from eivjax.sensors.outliers import outlier_weights
 
 SYSTEM = eiv.StateSpace([[0.9, 0.2], [-0.2, 0.9]], [0, 1], [1, 0])
@@ -139,3 +140,13 @@ def test_a_continuous_varying_model_on_uneven_stamps():
     robust = eiv.filter(system, NOISE, u, y, t=t, hold="first", robust=True)
     np.testing.assert_allclose(robust.x, expected.x, rtol=1e-7)
     jax.tree.map(np.testing.assert_allclose, robust.final.clock, expected.final.clock)
+
+
+@pytest.mark.slow
+def test_the_compiled_loops_of_a_long_batch_give_what_the_short_calls_give(monkeypatch):
+    u, y = np.stack([record(seed, 300)[2] for seed in (0, 1)], 1)[..., None]
+    short = eiv.filter(SYSTEM, NOISE, u, y, robust=True)
+    monkeypatch.setattr(loops, "LONGEST_UNCOMPILED", 100)
+    long = eiv.filter(SYSTEM, NOISE, u, y, robust=True)
+    for name in ("x", "u_weight", "y_weight", "log_likelihood"):
+        np.testing.assert_allclose(getattr(long, name), getattr(short, name), rtol=1e-7)
