@@ -6,6 +6,8 @@ from pathlib import Path
 import jax
 import pytest
 
+from eivjax.drivers import plain
+
 jax.config.update("jax_enable_x64", True)
 
 
@@ -24,3 +26,9 @@ def data_folder():
     if not folder.is_dir():
         pytest.skip(f"no measured records in {folder}; set EIVJAX_DATA to their folder")
     return folder
+
+
+@pytest.fixture(autouse=True)
+def fresh_choice_of_back_end():
+    """Whether a plain call is compiled must not depend on the tests that came before."""
+    plain.seconds_in_numpy.clear()

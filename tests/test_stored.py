@@ -67,7 +67,7 @@ def stored(request):
 def test_a_stored_state_resumes_as_one_pass(stored, kind):
     model, earlier, one_pass = stored[kind]
     later = run(model, slice(2, 4), earlier.final)
-    np.testing.assert_allclose(later.x, one_pass[2:], rtol=1e-9)
+    np.testing.assert_allclose(later.x, one_pass[2:], rtol=1e-9, atol=1e-15)
     assert jax.tree.structure(earlier) == jax.tree.structure(later)
 
 

@@ -1,6 +1,5 @@
 """Sensor terms give the dense definition."""
 
-import functools
 import pickle
 from pathlib import Path
 
@@ -14,9 +13,7 @@ import terms_oracle
 
 import eivjax as eiv
 from eivjax import Coloured, Drift, Offset
-from eivjax.estimation.arguments import prepare
-from eivjax.estimation.program import Options
-from eivjax.sensors import offsets, processes
+from eivjax.sensors import processes
 from eivjax.sensors.augmentation import Augmentation
 
 SIGNALS = ["u", "y", "x", "d", "u_bias", "y_bias"]
@@ -147,30 +144,6 @@ def test_a_sum_of_terms_is_known_where_its_parts_are_not():
     both = one.replace(output_terms=[Drift(0.2), Offset()])
     estimate = eiv.smooth(eiv.StateSpace(0.5, 1, 1), both, u, y)
     assert_rows(estimate, terms_oracle.smooth(p, one, u, y))
-
-
-@pytest.mark.slow
-def test_offsets_of_a_long_record_are_found_by_regression_with_the_same_result(monkeypatch):
-    monkeypatch.setattr(offsets, "_SHORTEST", 1000)
-    system, noise, prior, *_ = case(0)
-    noise = noise.replace(input_terms=[Offset()], output_terms=[], true_input=[])
-    u, y = np.random.default_rng(0).normal(size=(2, 1000, 2)) + 5
-    for task in ("filter", "smooth"):
-        options = Options(task)
-        quick = offsets.offset_estimate(
-            prepare(system, noise, u, y, prior, None, options)[0], options
-        )
-        usual = getattr(eiv, task)(system, noise, u, y, initial=prior, method="sequential")
-        own, expected = (
-            vars(rows) | {"final": eiv.filter(system, noise, u[:3], y[:3], initial=rows.final).x}
-            for rows in (quick, usual)
-        )
-        jax.tree.map(functools.partial(np.testing.assert_allclose, atol=1e-9), own, expected)
-    assert eiv.log_likelihood(system, noise, u, y, initial=prior) == pytest.approx(
-        float(usual.log_likelihood), rel=1e-10
-    )
-    blind = system.replace(B=system.B.at[:, 0].set(0), D=system.D.at[:, 0].set(0))
-    assert np.isinf(eiv.smooth(blind, noise, u, y, initial=prior).u_bias_cov[-1, 0, 0])
 
 
 def sampled_case():

@@ -8,9 +8,7 @@ where w is what the disturbance adds over the interval. So no stage needs a late
 input, which lets a filter stop and resume anywhere, with either hold.
 """
 
-from types import ModuleType
-
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from eivjax.continuous.clock import Clock, Timeline
@@ -20,6 +18,7 @@ from eivjax.model.checks import require_choice
 from eivjax.model.noise import Noise
 from eivjax.model.resolved import Model
 from eivjax.model.systems import ContinuousStateSpace
+from eivjax.numerics.backend import xp
 from eivjax.numerics.doubling import symmetric
 from eivjax.numerics.exponential import linear_response, map_steps
 
@@ -48,7 +47,7 @@ def hold_intervals(dynamics: tuple[Array, ...], steps: Array, hold: str) -> Inte
         own = iter(entries)
         A, B, density = (next(own) if M.ndim == 3 else M for M in dynamics)
         F, held, ramp, W = linear_response(A, B, density, step)
-        return (F, held - ramp, ramp, W) if hold == "first" else (F, held, jnp.zeros_like(held), W)
+        return (F, held - ramp, ramp, W) if hold == "first" else (F, held, xp.zeros_like(held), W)
 
     return map_steps(one_interval, steps, *varying)
 
@@ -56,20 +55,20 @@ def hold_intervals(dynamics: tuple[Array, ...], steps: Array, hold: str) -> Inte
 def model_dynamics(model: Model) -> tuple[Array, ...]:
     """A, B and the spectral density of G d; NaN if `H` slipped past `check_sampled`."""
     density = symmetric(model.G @ model.disturbance @ model.G.mT)
-    return model.A, model.B, jnp.where(jnp.any(model.H != 0), jnp.nan, density)
+    return model.A, model.B, xp.where(xp.any(model.H != 0), np.nan, density)
 
 
 def sampled_intervals(model: Model, timeline: Timeline, hold: str) -> Intervals:
     """F, B0, B1 and W for the intervals of a timeline, each `(S, ...)`."""
-    dynamics, steps = model_dynamics(model), jnp.asarray(timeline.steps)
-    steps = jnp.where(timeline.valid, steps, jnp.nan)
+    dynamics, steps = model_dynamics(model), xp.asarray(timeline.steps)
+    steps = xp.where(timeline.valid, steps, np.nan)
     length = _varying_length(dynamics)
     if length is None and timeline.earlier_dynamics is None:
         return hold_intervals(dynamics, steps, hold)
     length = length or max(len(steps), 2)
     dynamics = tuple(_entries(M, length) for M in dynamics)
     earlier = timeline.earlier_dynamics or tuple(M[0] for M in dynamics)
-    delayed = (jnp.concatenate([M0[None], M[:-1]]) for M0, M in zip(earlier, dynamics, strict=True))
+    delayed = (xp.concatenate([M0[None], M[:-1]]) for M0, M in zip(earlier, dynamics, strict=True))
     return hold_intervals(tuple(delayed), _stretch(steps, length), hold)
 
 
@@ -80,15 +79,13 @@ def sampled_stages(model: Model, timeline: Timeline, hold: str) -> Stages:
     F, B0, B1, W, C, D = (_entries(M, length) for M in (*intervals, model.C, model.D))
     n, r = B0.shape[1:]
     q = n if model.G.shape[-1] else 0
-    state = jnp.concatenate([F, B0, B1, _entries(jnp.eye(n, q, dtype=F.dtype), length)], axis=2)
-    input = _entries(jnp.eye(r, state.shape[2], n + r, dtype=F.dtype), length)
-    dynamics = jnp.concatenate([state, input], axis=1)
-    return make_stages(C @ state + D @ input, dynamics, state, model.measurement, W[:, :q, :q], jnp)
+    state = xp.concatenate([F, B0, B1, _entries(xp.eye(n, q, dtype=F.dtype), length)], axis=2)
+    input = _entries(xp.eye(r, state.shape[2], n + r, dtype=F.dtype), length)
+    dynamics = xp.concatenate([state, input], axis=1)
+    return make_stages(C @ state + D @ input, dynamics, state, model.measurement, W[:, :q, :q])
 
 
-def sampled_clock(
-    model: Model, timeline: Timeline, batch: tuple[int, ...] = (), xp: ModuleType = jnp
-) -> Clock:
+def sampled_clock(model: Model, timeline: Timeline, batch: tuple[int, ...] = ()) -> Clock:
     """The clock to resume from. A time-varying model's last entry holds until the next sample."""
     time = xp.broadcast_to(timeline.clock.time, (*batch, 3))
     if _varying_length((model.A, model.B, model.G, model.disturbance)) is None:
@@ -103,10 +100,10 @@ def _varying_length(matrices: tuple[Array, ...]) -> int | None:
 
 def _stretch(entries: Array, length: int) -> Array:
     """Repeat the last entry up to this length."""
-    return entries[jnp.minimum(jnp.arange(length), len(entries) - 1)]
+    return entries[xp.minimum(xp.arange(length), len(entries) - 1)]
 
 
 def _entries(matrix: Array, length: int) -> Array:
     if matrix.ndim == 2:
-        return jnp.broadcast_to(matrix, (length, *matrix.shape))
+        return xp.broadcast_to(matrix, (length, *matrix.shape))
     return matrix if len(matrix) == length else _stretch(matrix, length)

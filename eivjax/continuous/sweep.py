@@ -15,7 +15,7 @@ from jax import Array, lax
 from eivjax.continuous.flow import Flow, compose, started_at
 from eivjax.continuous.start import times
 from eivjax.numerics import loops
-from eivjax.numerics.batching import in_all_records
+from eivjax.numerics.backend import in_all_records
 from eivjax.numerics.recurrence import linear_recurrence
 from eivjax.numerics.small import product
 

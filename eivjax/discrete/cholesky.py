@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 
 from eivjax.discrete.belief import gaussian_belief, mark_undetermined
-from eivjax.discrete.passes import Passes, Request, split_signals
+from eivjax.discrete.passes import Passes, Request
 from eivjax.discrete.stages import Sizes, Stages
 from eivjax.numerics import loops
 from eivjax.numerics.literals import literal
@@ -35,7 +35,7 @@ class Band(NamedTuple):
 
 def coefficients(stage: Stages, sizes: Sizes) -> Array:
     """`[-b[k], a[k]]` for the lags 0 to `n`, stacked, read from the observer form."""
-    size, r, m = sizes[:3]
+    size, r, m = sizes.n, sizes.r, sizes.m
     a, inputs = -stage.rows[m : m + size, :m], -stage.rows[: m + size, size : size + r]
     b = jnp.concatenate([inputs[:m], inputs[m:] + product(a, inputs[:m])])
     return jnp.concatenate([-b, jnp.concatenate([np.eye(m, dtype=a.dtype), a])], axis=1)
@@ -83,7 +83,7 @@ def signal_step(
 def run(stage: Stages, u: Array, y: Array, request: Request) -> Passes:
     """Filter one complete record. It counts as singular if the recursion would lose digits."""
     sizes, V = request.sizes, stage.noise
-    (size, r, m), N = sizes[:3], coefficients(stage, request.sizes)
+    size, r, m, N = sizes.n, sizes.r, sizes.m, coefficients(stage, sizes)
     R, lags_ahead = autocorrelations(N, V, m), np.arange(size) // m
     units = np.eye(size + r + m, dtype=V.dtype)
 
@@ -112,9 +112,10 @@ def run(stage: Stages, u: Array, y: Array, request: Request) -> Passes:
         (np.arange(len(y)), jnp.hstack([u, y])),
     )
     (_, sums, cov), (innovations, signals, errors, log_norms) = loops.scan(step, start, samples)
+    means = {name: signals[:, at] for name, at in sizes.signals.items()}
     covs = {name: errors[:, at, at] for name, at in sizes.signals.items()}
     return Passes(
-        *(split_signals(signals, sizes), covs if request.covariances else None, innovations),
+        *(means, covs if request.covariances else None, innovations),
         *(jnp.sum(log_norms), jnp.sum(innovations**2), ~_is_well_conditioned(R)),
         *(gaussian_belief(sums, cov, literal(lags_ahead + len(y) < size // m)), None, None),
     )

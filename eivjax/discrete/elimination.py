@@ -5,34 +5,79 @@ replaces the source that contributes most to it (the *pivot*), and the other sou
 regression on it. A source that has run away, or that is unknown, is always the pivot of the first
 row that sees it. So it is solved for and never subtracted, and neither is its mean.
 
-An unknown start and a missing input are sources of infinite variance, which makes this Koopman
-and Durbin's exact diffuse filter. The pivoting is that of Powell and Reid for weighted least
-squares (On applying Householder transformations to linear least squares problems, 1969).
+A missing input, and an unknown start until `diffuse.py` takes it over, are sources of infinite
+variance, which makes this Koopman and Durbin's exact diffuse filter. The pivoting is that of Powell
+and Reid (On applying Householder transformations to linear least squares problems, 1969).
 """
 
+import math
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from eivjax.discrete.belief import Uncertainty, finite_part
-from eivjax.discrete.kalman import Gains, Readout, Targets
 from eivjax.discrete.stages import Sizes, Stages
 from eivjax.numerics import scaled
+from eivjax.numerics.backend import entry, read, scan, stop_gradient, xp
 from eivjax.numerics.literals import indices
 from eivjax.numerics.scaled import drop_residue, exact_product, magnitude, power_of_two, unscaled
 from eivjax.numerics.small import (
     block_diagonal,
     congruence,
     diagonal,
-    entry,
     first_largest,
     outer,
+    padded,
     product,
 )
 
 _INFINITE, _ABSENT = np.int32(2**29), np.int32(-(2**30))  # beyond any magnitude
+
+
+class Targets(NamedTuple):
+    """What a step reads out: the first `total` of (stacked signals, this sample's coordinates).
+
+    Only the last `with_cov` of those get a covariance.
+    """
+
+    total: int
+    with_cov: int
+
+
+class Readout(NamedTuple):
+    """The targets, or a part of them, given the samples so far.
+
+    Attributes:
+        mean: The map from the sources' means to the targets' means.
+        cov: The covariance of the targets.
+        cross: Their covariance with the scaled coordinates of the next state.
+        undetermined: Which targets have an infinite variance.
+    """
+
+    mean: Array
+    cov: Array
+    cross: Array
+    undetermined: Array
+
+
+class Gains(NamedTuple):
+    """What one sample does to the means, which depends on the gaps but on no measured value.
+
+    The columns stand for the sources' means, and then for an amount added to the next state.
+
+    Attributes:
+        predict: The map to the next coordinates.
+        whiten: The map to the standardised innovations.
+        log_norm: The log of the normalising constant of this sample's density.
+        singular: Whether an output was measured that could already be predicted exactly.
+    """
+
+    predict: Array
+    whiten: Array
+    filtered: Readout
+    log_norm: Array
+    singular: Array
 
 
 class Regression(NamedTuple):
@@ -46,6 +91,15 @@ class Regression(NamedTuple):
     rest: Readout
     unknown: Array
     sees: Array
+
+
+class Elimination(NamedTuple):
+    """One step, as the smoother takes it."""
+
+    before: Uncertainty
+    after: Uncertainty
+    gains: Gains
+    regression: Regression
 
 
 class _Tableau(NamedTuple):
@@ -68,9 +122,13 @@ class _Tableau(NamedTuple):
 
 def gain_step(
     before: Uncertainty, stage: Stages, seen: Array, sizes: Sizes, targets: Targets
-) -> tuple[Uncertainty, Gains, Regression]:
-    """One step of the Riccati recursion. `seen` marks the measured channels of (u, y)."""
-    n, r, m = sizes[:3]
+) -> tuple[Elimination, Array]:
+    """One step of the Riccati recursion. `seen` marks the measured channels of (u, y).
+
+    The second result is laid out as `Gains.whiten`. For each output that is spent on an unknown,
+    it gives the change of that unknown which the output asks for.
+    """
+    n, r, m = sizes.n, sizes.r, sizes.m
     start = _begin(before, stage, seen, sizes, targets.total)
     dtype, index = start.cov.dtype, indices(len(start.cov))
 
@@ -81,14 +139,14 @@ def gain_step(
         return (tableau, waiting & ~row), (row, pivot, tableau)
 
     # The outputs go in their order, and then the states from the most uncertain down.
-    waiting, turns = jnp.append(seen[r:], np.ones(n, bool)), indices(m + n)
-    (end, _), (rows, pivots, tableaus) = lax.scan(take_row, (start, waiting), turns)
-    column = jnp.sum(jnp.where(rows, pivots[:, None], 0), axis=0, dtype=np.uint32)
+    waiting, turns = xp.append(seen[r:], np.ones(n, bool)), indices(m + n)
+    (end, _), (rows, pivots, tableaus) = scan(take_row, (start, waiting), turns)
+    column = xp.sum(xp.where(rows, pivots[:, None], 0), axis=0, dtype=np.uint32)
     claimed = (column[:, None] == index[None]) & waiting[:, None]
 
     choose, kept = claimed.astype(dtype), claimed[m:].astype(dtype)
-    exponent = jnp.sum(jnp.where(claimed, end.exponent[None], 0), axis=1, dtype=np.int32)
-    unknown = jnp.any(claimed & end.unknown[None], axis=1)
+    exponent = xp.sum(xp.where(claimed, end.exponent[None], 0), axis=1, dtype=np.int32)
+    unknown = xp.any(claimed & end.unknown[None], axis=1)
     with_claimed = product(end.cov, choose.T)
     claimed_cov, on_kept = product(choose, with_claimed), product(end.rows[m:], kept.T)
     origin = product(choose, end.origin)
@@ -96,38 +154,58 @@ def gain_step(
         on_kept[:n], origin[m:, len(index) - n :], claimed_cov[m:, m:], exponent[m:], unknown[m:]
     )
 
-    mean_exponent = jnp.where(start.unknown, 0, start.exponent)[None]
-    means, _ = unscaled(origin, mean_exponent - jnp.where(unknown, 0, exponent)[:, None])
+    mean_exponent = xp.where(start.unknown, 0, start.exponent)[None]
+    means, _ = unscaled(origin, mean_exponent - xp.where(unknown, 0, exponent)[:, None])
 
     def readout(turn: Array) -> Readout:
         """The targets' part on the sources that were still free after this turn."""
-        tableau = _Tableau(*(entry(field, turn) for field in tableaus))
-        rows = jnp.where(tableau.free[None], tableau.rows[m + n :], 0)
+        tableau = read(tableaus, turn)
+        rows = xp.where(tableau.free[None], tableau.rows[m + n :], 0)
         mean, _ = unscaled(product(rows, tableau.origin), mean_exponent)
         rows, undetermined = finite_part(rows, tableau.exponent, tableau.unknown)
         final, _ = finite_part(end.rows[m + n :], end.exponent, end.unknown | ~tableau.free)
         cov = congruence(rows[targets.total - targets.with_cov :], tableau.cov)
         return Readout(mean, cov, product(final, with_claimed[:, m:]), undetermined)
 
-    readouts = lax.map(readout, turns[np.array([m - 1, -1])])  # A loop compiles once.
+    # A loop compiles once.
+    _, readouts = scan(lambda _, turn: (None, readout(turn)), None, turns[np.array([m - 1, -1])])
     filtered, rest = (Readout(*(field[i] for field in readouts)) for i in (0, 1))
     variances, spent = diagonal(claimed_cov)[:m], unknown[:m]
     usable = seen[r:] & (variances > 0)
-    variances = jnp.where(usable, variances, 1)
-    log_variances = jnp.log(variances) + exponent[:m].astype(dtype) * np.log(4).astype(dtype)
-    log_variances += jnp.where(usable & ~spent, np.log(2 * np.pi).astype(dtype), 0)
-    whiten = jnp.where(usable & ~spent, -lax.rsqrt(variances), 0)[:, None] * means[:m]
-    singular = jnp.any(seen[r:] & ~usable)
-    gains = Gains(means[m:], whiten, filtered, -jnp.sum(log_variances) / 2, singular)
-    sees = jnp.any(spent[:, None] & (origin[:m, :n] != 0), axis=0)
-    return after, gains, Regression(on_kept[n:], rest, before.unknown, sees)
+    variances = xp.where(usable, variances, 1)
+    log_variances = xp.log(variances) + exponent[:m].astype(dtype) * math.log(4)
+    log_variances += (usable & ~spent).astype(dtype) * math.log(2 * math.pi)
+    standardised = -means[:m] / xp.sqrt(variances)[:, None]
+    whiten = xp.where((usable & ~spent)[:, None], standardised, 0)
+    asked, _ = unscaled(xp.where((usable & spent)[:, None], standardised, 0), -exponent[:m, None])
+    singular = xp.any(seen[r:] & ~usable)
+    gains = Gains(means[m:], whiten, filtered, -xp.sum(log_variances) / 2, singular)
+    sees = xp.any(spent[:, None] & (origin[:m, :n] != 0), axis=0)
+    regression = Regression(on_kept[n:], rest, before.unknown, sees)
+    return Elimination(before, after, gains, regression), asked
+
+
+def on_known(matrix: Array, sizes: Sizes) -> Array:
+    """The same map of (coordinates, measured u, measured y), the only means that are not zero."""
+    signs = np.repeat(np.array([1, -1], matrix.dtype), [sizes.n, sizes.r + sizes.m])
+    return matrix[:, : len(signs)] * signs[None]
+
+
+def prediction(step: Elimination, sizes: Sizes) -> Array:
+    """The map from (coordinates, measured u, measured y) to the next coordinates.
+
+    The mean of an unknown is arbitrary. It is extrapolated, and dropped once it has run away.
+    """
+    after = step.after
+    has_run_away = after.unknown & (after.exponent > np.finfo(after.cov.dtype).nmant // 2)
+    return xp.where(has_run_away[:, None], 0, on_known(step.gains.predict, sizes))
 
 
 def _begin(before: Uncertainty, stage: Stages, seen: Array, sizes: Sizes, targets: int) -> _Tableau:
     """The sources, and one of no variance for each state, so that every state finds a pivot."""
-    n, r, m = sizes[:3]
+    n, r, m = sizes.n, sizes.r, sizes.m
     dtype, width = before.cov.dtype, stage.rows.shape[1]
-    unknown = jnp.concatenate([before.unknown, ~seen[:r], np.zeros(width - r, bool)])
+    unknown = xp.concatenate([before.unknown, ~seen[:r], np.zeros(width - r, bool)])
     share = scaled.residue_share(before.unknown, dtype)[None]
     on_state = exact_product(stage.rows[:, :n], before.basis, share)
 
@@ -135,17 +213,17 @@ def _begin(before: Uncertainty, stage: Stages, seen: Array, sizes: Sizes, target
     # unobservable and quick to decay, their rounding errors would in time reveal them.
     within = exact_product(before.inverse, on_state[m : m + n], share)
     following = exact_product(before.basis, within, share)
-    following = jnp.where(before.unknown[None], following, on_state[m : m + n])
-    on_state = jnp.concatenate([on_state[:m], following, on_state[m + n :]])
-    rows = jnp.concatenate([on_state, stage.rows[:, n:]], axis=1)
-    rows = jnp.concatenate([rows, np.eye(n, width, dtype=dtype)])[: m + n + targets]
-    rows = jnp.concatenate([rows, np.eye(len(rows), n, -m, dtype)], axis=1)
+    following = xp.where(before.unknown[None], following, on_state[m : m + n])
+    on_state = xp.concatenate([on_state[:m], following, on_state[m + n :]])
+    rows = xp.concatenate([on_state, stage.rows[:, n:]], axis=1)
+    rows = xp.concatenate([rows, np.eye(n, width, dtype=dtype)])[: m + n + targets]
+    rows = xp.concatenate([rows, np.eye(len(rows), n, -m, dtype)], axis=1)
 
     identity, missing = np.eye(width + n, dtype=dtype), unknown & (np.arange(width + n) >= n)
-    cov = block_diagonal(before.cov, jnp.pad((stage.noise + stage.noise.T) / 2, (0, n)))
-    cov = jnp.where(missing[:, None] | missing[None], identity, cov)
-    exponent = jnp.pad(before.exponent, (0, width))
-    return _Tableau(rows, jnp.asarray(identity), cov, exponent, unknown, jnp.ones(width + n, bool))
+    cov = block_diagonal(before.cov, padded((stage.noise + stage.noise.T) / 2, n, n))
+    cov = xp.where(missing[:, None] | missing[None], identity, cov)
+    exponent = padded(before.exponent, width)
+    return _Tableau(rows, xp.asarray(identity), cov, exponent, unknown, xp.ones(width + n, bool))
 
 
 def _eliminate(
@@ -154,44 +232,44 @@ def _eliminate(
     """Make a source of the eligible row with the largest term. Also return that row and pivot."""
     rows, origin, cov, exponent, unknown, free = tableau
     dtype, count = cov.dtype, len(eligible)
-    sizes = jnp.abs(lax.stop_gradient(rows[:count])) * eligible.astype(dtype)[:, None]
-    largest = jnp.max(sizes, axis=0)
+    sizes = xp.abs(stop_gradient(rows[:count])) * eligible.astype(dtype)[:, None]
+    largest = xp.max(sizes, axis=0)
     # A variance below `faint` has lost digits to underflow, so nothing is regressed on it, and it
     # yields to no term that is smaller still. Only the basis depends on that.
-    info = jnp.finfo(dtype)
+    info = np.finfo(dtype)
     faint = info.tiny / info.eps
-    scores = 2 * (magnitude(largest) + exponent) + magnitude(jnp.maximum(diagonal(cov), faint))
-    scores = jnp.where(free & (largest > 0), scores + unknown * _INFINITE, _ABSENT)
-    best, column = jnp.max(scores), first_largest(scores)
+    scores = 2 * (magnitude(largest) + exponent) + magnitude(xp.maximum(diagonal(cov), faint))
+    scores = xp.where(free & (largest > 0), scores + unknown * _INFINITE, _ABSENT)
+    best, column = xp.max(scores), first_largest(scores)
     row, found = first_largest(entry(sizes, column, axis=1)), best > _ABSENT
     is_pivot = (indices(len(cov)) == column) & found
     is_unknown = best > _INFINITE // 2
     size = (best - is_unknown * _INFINITE) >> 1
-    size = jnp.where(is_unknown | (size > scaled.plain_range(dtype)), size, 0)
+    size = xp.where(is_unknown | (size > scaled.plain_range(dtype)), size, 0)
 
     # The new source is `a @ sources`. Beside an unknown, finite variances count for nothing.
-    a = jnp.where(free & found, entry(rows, row), 0)
-    ratios = jnp.where(unknown == is_unknown, power_of_two(exponent - size, dtype), 0)
+    a = xp.where(free & found, entry(rows, row), 0)
+    ratios = xp.where(unknown == is_unknown, power_of_two(exponent - size, dtype), 0)
     share, fine = scaled.residue_share(unknown, dtype), scaled.residue_share(False, dtype)
     with_new = exact_product(a * ratios, cov, fine)
     variance = exact_product(a * ratios, with_new, fine)
-    is_random = variance > jnp.where(is_output, info.tiny, faint)
-    gain = jnp.where(free & ~is_pivot & is_random, with_new / jnp.where(is_random, variance, 1), 0)
+    is_random = variance > xp.where(is_output, info.tiny, faint)
+    gain = xp.where(free & ~is_pivot & is_random, with_new / xp.where(is_random, variance, 1), 0)
     # For a state any gain would do, as `cov` keeps what it leaves; its derivative may be vast.
-    gain = jnp.where(is_output, gain, lax.stop_gradient(gain))
+    gain = xp.where(is_output, gain, stop_gradient(gain))
 
     pivot = is_pivot.astype(dtype)
     change, stays = pivot - gain, 1 - pivot
     cov, own = cov * outer(stays, stays), outer(change * variance, change)
     through = outer(change, with_new * stays) + outer(with_new * stays, change)
-    cov = drop_residue(cov + through + own, jnp.abs(own), fine)
+    cov = drop_residue(cov + through + own, xp.abs(own), fine)
 
     gain *= ratios
     origin = stays[:, None] * origin + outer(pivot - gain, product(a, origin))
-    on_pivot = entry(rows, column, axis=1) / jnp.where(found, entry(a, column), 1)
-    rows = drop_residue(rows - outer(on_pivot, a), jnp.abs(rows), share[None]) * stays[None]
-    terms = product(jnp.abs(rows), jnp.abs(gain))
+    on_pivot = entry(rows, column, axis=1) / xp.where(found, entry(a, column), 1)
+    rows = drop_residue(rows - outer(on_pivot, a), xp.abs(rows), share[None]) * stays[None]
+    terms = product(xp.abs(rows), xp.abs(gain))
     rows += outer(drop_residue(on_pivot + product(rows, gain), terms, entry(share, column)), pivot)
     taken = (indices(count) == row) & found
-    exponent = jnp.where(is_pivot, size, exponent)
+    exponent = xp.where(is_pivot, size, exponent)
     return _Tableau(rows, origin, cov, exponent, unknown, free & ~is_pivot), taken, column

@@ -1,179 +1,205 @@
 """The modified Kalman filter of Markovsky and De Moor (2005), one sample at a time.
 
-The measured input stands in for the true one, so its noise drives the state and the output in
-the same step (their eqs. 15-17). The next state and the signals (eqs. 18-20) are all rows of
-coefficients on the sources of `stages.py`, and one gain corrects them together. Covariances are
-formed as `rows @ sources @ rows.T`, which is Joseph's form.
+The measured input stands in for the true one, so its noise drives the output and the next state in
+the same step (their eqs. 15-17). With the noises `w` of the input, the output and the disturbance,
 
-`gain_step` is that recursion as printed. It reports when it would lose digits, and
-`elimination.gain_step` then takes the same step by other means.
+    (y, next x) = F x + G u + E w,      F = [C; A],   G = [D; B],   E = [-D I H; -B 0 G].
+
+The step predicts both, and then conditions the next state on the measured outputs. Matrices may
+have lanes (`numerics/lanes.py`), and each mean has one column for each record that shares them.
+
+This is the textbook form. `keeps_digits` says when it can be trusted; `elimination.py` takes the
+same step where it cannot.
 """
 
+import math
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import chex
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from eivjax.discrete.belief import Uncertainty, mark_undetermined
 from eivjax.discrete.stages import Sizes, Stages
-from eivjax.numerics.literals import indices
+from eivjax.numerics.backend import entry, scan, shortcut, xp
+from eivjax.numerics.lanes import identity, stacked, symmetric, times, transformed, transposed
+from eivjax.numerics.literals import TRUE, indices
 from eivjax.numerics.scaled import plain_range
-from eivjax.numerics.small import diagonal, entry, outer, product
+from eivjax.numerics.small import diagonal, outer
 
 _FEW = 4  # A loop of so few turns costs more than its arithmetic.
 
 
-class Targets(NamedTuple):
-    """What a step reads out: the first `total` of (stacked signals, this sample's coordinates).
-
-    Only the last `with_cov` of those get a covariance.
-    """
-
-    total: int
-    with_cov: int
-
-
-class Readout(NamedTuple):
-    """The targets, or a part of them, given the samples so far.
+class Equations(NamedTuple):
+    """One sample of the model.
 
     Attributes:
-        mean: From the sources' means to theirs.
-        cross: Their covariance with the next coordinates, over the scales of those.
-        undetermined: Where they have an infinite variance.
+        F, G, E: As above, with `m + n` rows.
+        V: The covariance of `w`.
+        Q: The covariance of `E w`.
+        signals: The map from (x, w less the measurements) to the stacked true (x, u, y, d).
     """
 
-    mean: Array
-    cov: Array
-    cross: Array
-    undetermined: Array
-
-    def corner(self, targets: Targets) -> "Readout":
-        """What a step with fewer targets has written into these arrays."""
-        total, with_cov = targets
-        cov = self.cov[:with_cov, :with_cov]
-        return Readout(self.mean[:total], cov, self.cross[:total], self.undetermined[:total])
+    F: Array
+    G: Array
+    E: Array
+    V: Array
+    Q: Array
+    signals: Array
 
 
-class Gains(NamedTuple):
-    """What one sample does to the means, which depends on the gaps but on no measured value.
-
-    The columns stand for the sources' means, and then for an amount added to the next state.
+class Gain(NamedTuple):
+    """What one sample does to the means. It depends on the gaps, but on no measured value.
 
     Attributes:
-        predict: To the next coordinates.
-        whiten: To the standardised innovations.
-        log_norm: The log of the normalising constant of this sample's density.
-        singular: Whether an output was measured that could already be predicted exactly.
+        W: The inverse Cholesky factor of the innovation's covariance, `(m, m)`. The row and the
+            column of a missing output are zero.
+        K: The predictor gain on the standardised innovation, `(n, m)`.
     """
 
-    predict: Array
-    whiten: Array
-    filtered: Readout
-    log_norm: Array
-    singular: Array
+    W: Array
+    K: Array
 
 
-def gain_step(
-    before: Uncertainty, stage: Stages, seen: Array, sizes: Sizes, targets: Targets
-) -> tuple[Array, Uncertainty, Gains]:
-    """Whether the step keeps its digits; and the step. `seen` marks the measured (u, y)."""
-    (n, r, m), width = sizes[:3], stage.rows.shape[1]
-    rows = jnp.concatenate([product(stage.rows[:, :n], before.basis), stage.rows[:, n:]], axis=1)
-    following, own = product(before.inverse, rows[m : m + n]), np.eye(n, width, dtype=rows.dtype)
-    rows = jnp.concatenate([rows[:m], following, rows[m + n :], own])[: m + n + targets.total]
-    variances = jnp.append(diagonal(before.cov), diagonal(stage.noise))
-    terms = product(rows[: m + n] ** 2, variances)  # of each variance, before any cancel
+class Bounds(NamedTuple):
+    """What `keeps_digits` knows of the whole record, for each state; None where it knows nothing.
 
-    def with_sources(rows: Array) -> Array:
-        """The covariance of these rows with the sources."""
-        parts = product(rows[..., :n], before.cov), product(rows[..., n:], stage.noise)
-        return jnp.concatenate(parts, axis=-1)
-
-    def use_output(rows: Array, output: Array) -> tuple[Array, tuple[Array, Array]]:
-        innovation = entry(rows, output)
-        cross = with_sources(innovation)
-        variance = jnp.sum(innovation * cross)
-        precision = jnp.where(entry(seen[r:], output), _precision(variance), 0)
-        gain = product(rows, cross) * precision
-        return rows - outer(gain, innovation), (innovation, precision)
-
-    rows, used = lax.scan(use_output, rows, indices(m), unroll=m <= _FEW)
-    innovations, precisions = used
-    predict, signals = rows[m : m + n], rows[m + n :]
-    with_next = with_sources(predict).T
-    cov = product(predict, with_next)
-    cov = (cov + cov.T) / 2
-
-    def padded(matrix: Array) -> Array:
-        return jnp.pad(matrix, ((0, 0), (0, n)))
-
-    spread = signals[targets.total - targets.with_cov :]
-    filtered = Readout(
-        mean=padded(signals),
-        cov=product(with_sources(spread), spread.T),
-        cross=product(signals, with_next),
-        undetermined=jnp.zeros(targets.total, bool),
-    )
-    gains = Gains(
-        predict=jnp.concatenate([predict, before.inverse], axis=1),
-        whiten=padded(-jnp.sqrt(precisions)[:, None] * innovations),
-        filtered=filtered,
-        log_norm=jnp.sum(jnp.log(jnp.where(seen[r:], precisions / (2 * np.pi), 1))) / 2,
-        singular=jnp.array(False),
-    )
-    # An output whose own noise is a tiny share of its innovation cancels the prediction's digits,
-    # unless fresh noise keeps the variances up. Well before that happens here, it does in the
-    # smoother, which would then have to begin again.
-    least = max(jnp.finfo(cov.dtype).eps ** (1 / 3), 3e-4)
-    is_noisy = diagonal(stage.noise)[r : r + m] * precisions > least
-    stays_up = jnp.all(diagonal(cov) >= least * jnp.maximum(terms[m:], diagonal(before.cov)))
-    is_new = (precisions > 0) & (least * terms[:m] * precisions < 1)
-    holds = jnp.all(~seen[r:] | is_noisy | stays_up & is_new) & jnp.all(seen[:r])
-    holds &= jnp.all((before.exponent == 0) & ~before.unknown) & _suits_basis(cov)
-    return holds, before._replace(cov=cov), gains
-
-
-def _precision(variance: Array) -> Array:
-    """`1 / variance`, or zero if there is none.
-
-    LLVM turns `a - b > 0` into `a > b`, which holds even where the difference is flushed to zero.
+    Attributes:
+        information: The most that all later outputs can know of the state.
+        ceiling: The variance above which the state counts as running away.
     """
-    return jnp.where(variance > jnp.finfo(variance.dtype).tiny, 1 / variance, 0)
+
+    information: Array | None
+    ceiling: Array | None
+
+    def on_coordinates(self, basis: Array) -> "Bounds":
+        """The same for coordinates in this basis."""
+        information, ceiling = self
+        if information is not None:
+            information = xp.sum(xp.sqrt(information)[:, None] * xp.abs(basis), axis=0) ** 2
+        if ceiling is not None:
+            ceiling = xp.min(ceiling[:, None] / basis**2, axis=0, initial=np.inf)
+        return Bounds(information, ceiling)
 
 
-def _suits_basis(cov: Array) -> Array:
-    """Whether each coordinate keeps a fair share of its variance given those before it."""
+def equations(stage: Stages, sizes: Sizes, basis: tuple[Array, Array] | None = None) -> Equations:
+    """A stage in those letters. With a basis and its inverse, for coordinates in that basis."""
+    n, r, m = sizes.n, sizes.r, sizes.m
+    rows, V = stage.rows, symmetric(stage.noise)
+    chex.assert_shape(rows, (m + n + sizes.stacked, n + len(V), ...))
+    if basis is not None:
+        rows = stacked([times(rows[:, :n], basis[0]), rows[:, n:]], axis=1)
+        rows = stacked([rows[:m], times(basis[1], rows[m : m + n]), rows[m + n :]])
+    F, E = rows[: m + n, :n], rows[: m + n, n:]
+    return Equations(F, -E[:, :r], E, V, transformed(V, E), rows[m + n :])
+
+
+def gain_step(model: Equations, P: Array, seen: Array) -> tuple[Array, Gain]:
+    """The Riccati recursion (eq. 4): the next predicted covariance, and the gain.
+
+    `seen` marks the measured outputs, `(m, *lanes)`.
+    """
+    m = len(seen)
+    cov = transformed(P, model.F) + model.Q
+    W = _inverse_factor(cov[:m, :m], seen)
+    K = times(cov[m:, :m], transposed(W))
+    return symmetric(cov[m:, m:]) - times(K, transposed(K)), Gain(W, K)
+
+
+def mean_step(
+    model: Equations, gain: Gain, x: Array, measured: Array | None
+) -> tuple[Array, Array]:
+    """The next predicted state and the standardised innovation (eqs. 16-17).
+
+    `measured` stacks (u, y), with zeros for what is missing. None stands for all zeros.
+    """
+    m, r = len(gain.W), model.G.shape[1]
+    mean = times(model.F, x)
+    if measured is not None:
+        mean = mean + times(model.G, measured[:r])
+    innovation = times(gain.W, -mean[:m] if measured is None else measured[r:] - mean[:m])
+    return mean[m:] + times(gain.K, innovation), innovation
+
+
+def log_norm(gain: Gain) -> Array:
+    """The log of the normalising constant of the measured outputs' density."""
+    roots = diagonal(gain.W)
+    return xp.sum(xp.log(xp.where(roots > 0, roots / math.sqrt(2 * math.pi), 1)), axis=0)
+
+
+def _inverse_factor(S: Array, seen: Array) -> Array:
+    """Eliminate one output after another, and pass over the missing ones."""
+
+    def eliminate(rest: tuple[Array, Array], output: Array) -> tuple[tuple[Array, Array], Array]:
+        row, weights = (entry(matrix, output) for matrix in rest)
+        variance = entry(row, output)
+        counts = entry(seen, output) & _is_positive(variance)
+        scale = xp.where(counts, 1 / xp.sqrt(xp.where(counts, variance, 1)), 0)
+        row, weights = row * scale, weights * scale
+        return (rest[0] - outer(row, row), rest[1] - outer(row, weights)), weights
+
+    shape = S.shape[:2] + np.broadcast_shapes(S.shape[2:], seen.shape[1:])
+    start = xp.broadcast_to(S, shape), xp.broadcast_to(identity(len(S), S), shape)
+    return scan(eliminate, start, indices(len(S)), unroll=len(S) <= _FEW)[1]
+
+
+def _is_positive(variance: Array) -> Array:
+    """LLVM turns `a - b > 0` into `a > b`, which holds even if the difference underflows."""
+    return variance > np.finfo(variance.dtype).tiny
+
+
+def keeps_digits(
+    model: Equations,
+    covs: tuple[Array, Array],
+    gain: Gain,
+    seen: Array,
+    bounds: Bounds,
+    with_covariances: bool,
+) -> Array:
+    """Whether a step from `covs[0]` to `covs[1]` lost few digits, in each lane.
+
+    Args:
+        seen: The measured outputs.
+        with_covariances: Whether the error covariances of the signals will be read out.
+    """
+    (P, following), m, r = covs, len(seen), model.G.shape[1]
+    eps = np.finfo(P.dtype).eps
+    least = max(eps ** (1 / 3), 3e-4 * with_covariances)
+    precisions = diagonal(gain.W) ** 2
+    # The size of the terms of each predicted variance, before any of them cancel.
+    terms = times(model.F**2, diagonal(P)[:, None]) + times(model.E**2, diagonal(model.V)[:, None])
+    of_outputs, of_states = terms[:m, 0], terms[m:, 0]
+
+    # An output must tell something new. If its own noise is a tiny share of its innovation, it
+    # cancels the digits of what it measures; the recursion survives only if fresh noise follows.
+    is_new = (precisions > 0) & (least * of_outputs * precisions < 1)
+    is_noisy = diagonal(model.V)[r : r + m] * precisions > least
+    stays_up = xp.all(diagonal(following) >= least * xp.maximum(of_states, diagonal(P)), axis=0)
+    holds = xp.all(~seen | is_new & (is_noisy | stays_up & (not with_covariances)), axis=0)
+    holds &= xp.all(diagonal(following) < 4.0 ** plain_range(P.dtype), axis=0)
+    if bounds.ceiling is not None:
+        holds &= xp.all(diagonal(following) < bounds.ceiling, axis=0)
+
+    # Rounding acts as a little noise on each state. That is harmless if no later output could
+    # notice it, or if it is small beside the variance in every direction.
+    if bounds.information is None:
+        return holds & _is_well_conditioned(following)
+    is_unnoticed = xp.all(of_states * bounds.information < eps**-0.35, axis=0)
+    return shortcut(
+        xp.all(is_unnoticed),
+        lambda: holds,
+        lambda: holds & (is_unnoticed | _is_well_conditioned(following)),
+    )
+
+
+def _is_well_conditioned(P: Array) -> Array:
+    """Whether each state keeps a fair share of its variance, given the states before it."""
 
     def regress(rest: Array, index: Array) -> tuple[Array, Array]:
         row = entry(rest, index)
         variance = entry(row, index)
-        return rest - outer(row, row * _precision(variance)), variance
+        return rest - outer(row, xp.where(_is_positive(variance), row / variance, 0)), variance
 
-    if not cov.size:
-        return jnp.array(True)
-    _, left = lax.scan(regress, cov, indices(len(cov)), unroll=len(cov) <= _FEW)
-    variances, share = diagonal(cov), jnp.finfo(cov.dtype).eps ** (1 / 6)
-    return jnp.all((left >= share * variances) & (variances < 4.0 ** plain_range(cov.dtype)))
-
-
-def on_known(matrix: Array, sizes: Sizes) -> Array:
-    """The same map of (coordinates, measured u, measured y), the only means that are not zero."""
-    n, r, m = sizes[:3]
-    signs = np.repeat(np.array([1, -1], matrix.dtype), [n, r + m])
-    return matrix[:, : n + r + m] * signs[None]
-
-
-def prediction(gains: Gains, after: Uncertainty, sizes: Sizes) -> Array:
-    """From the known to the next coordinates.
-
-    The mean of an unknown is arbitrary. It is extrapolated, and dropped once it has run away.
-    """
-    has_run_away = after.unknown & (after.exponent > jnp.finfo(after.cov.dtype).nmant // 2)
-    return jnp.where(has_run_away[:, None], 0, on_known(gains.predict, sizes))
-
-
-def signal_covariances(cov: Array, undetermined: Array, sizes: Sizes) -> dict[str, Array]:
-    """The covariance of each signal, from that of the targets."""
-    cov = mark_undetermined((cov + cov.T) / 2, undetermined)
-    return {name: cov[where, where] for name, where in sizes.signals.items()}
+    if not len(P):
+        return TRUE
+    _, left = scan(regress, P, indices(len(P)), unroll=len(P) <= _FEW)
+    return xp.all(left >= np.finfo(P.dtype).eps ** (1 / 5) * diagonal(P), axis=0)

@@ -1,21 +1,13 @@
-"""What goes into the passes over some records, and what comes out, however they are driven."""
+"""What a call wants of the passes over its records, and what it gets."""
 
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from eivjax.discrete import elimination, kalman, score, smoother
-from eivjax.discrete.belief import Belief, Uncertainty
-from eivjax.discrete.elimination import Regression
+from eivjax.discrete.belief import Belief
 from eivjax.discrete.score import Derivatives
-from eivjax.discrete.smoother import Information
-from eivjax.discrete.stages import Sizes, Stages
-from eivjax.numerics.literals import literal
-from eivjax.numerics.small import diagonal
+from eivjax.discrete.stages import Sizes
 
 
 class Request(NamedTuple):
@@ -23,7 +15,9 @@ class Request(NamedTuple):
 
     Attributes:
         filter, smooth: The rows of that estimate.
+        covariances, innovations: Whether those come with the rows.
         noise, rows, data: The derivatives in those parts of the stages, and in the data.
+        lag: If not zero, how many later samples each smoothed row uses.
     """
 
     sizes: Sizes
@@ -34,6 +28,7 @@ class Request(NamedTuple):
     noise: bool = False
     rows: bool = False
     data: bool = False
+    lag: int = 0
 
     @property
     def estimates(self) -> bool:
@@ -41,55 +36,48 @@ class Request(NamedTuple):
         return self.filter or self.smooth
 
     @property
+    def spreads(self) -> bool:
+        """Whether there are rows of covariances."""
+        return self.estimates and self.covariances
+
+    @property
     def differentiates(self) -> bool:
         """Whether there are derivatives."""
         return self.noise or self.rows or self.data
 
     @property
-    def returns(self) -> bool:
-        """Whether there is a backward pass."""
-        return self.smooth or self.differentiates
-
-    @property
     def smooths(self) -> bool:
-        """Whether the backward pass needs the smoothed targets, and not only the adjoint."""
+        """Whether the backward pass needs smoothed values, and not only the adjoint."""
         return self.smooth or self.rows
 
     @property
     def evidence(self) -> int:
-        """The length of the vector that the backward pass carries."""
+        """The length of the vector that the backward pass carries: the adjoint, then the values."""
         return self.sizes.n * (1 + self.smooths)
 
-    def targets(self, quick: bool = False) -> kalman.Targets:
-        """What a step must read out. Only an elimination gives the smoother its own coordinates."""
-        own = self.sizes.n * (self.rows if quick else self.smooths)
-        count = self.sizes.stacked + own if self.smooths or self.filter else 0
-        return kalman.Targets(
-            count, count if self.estimates and self.covariances else own * (not quick)
-        )
+    @property
+    def term_shape(self) -> tuple[int, int]:
+        """The shape of one term of `score.py`."""
+        height = self.sizes.noises + self.sizes.n * self.rows
+        return height, self.sizes.noises + height * self.rows
 
-    def least_left(self, dtype: np.dtype) -> Array:
-        """The least `Smoothing.left` that will do. Derivatives need no smoothed covariance."""
-        eps = np.finfo(dtype).eps
-        return literal(np.asarray(eps ** (0.3 if self.smooth else 0.5), dtype))
+    @property
+    def backward_width(self) -> int:
+        """The length of a backward result: the smoothed signals, then the factors of `score.py`."""
+        factors = self.term_shape[0] * (1 + self.rows) * self.differentiates
+        return self.sizes.stacked * self.smooth + factors
 
-    def kept(self, known: Array, found: Array) -> Array:
-        """What the backward pass needs of a forward one: its whole vector, or the innovations."""
-        n, _, m, _, _ = self.sizes
-        return known if self.smooths else found[..., n : n + m]
+    def least_share(self, dtype: np.dtype) -> float:
+        """The least share of a variance that the smoother's adjoint form may leave.
 
-
-class Records(NamedTuple):
-    """Records of one model. `u`, `y` and the belief's coordinates lead with their axis."""
-
-    stages: Stages
-    belief: Belief
-    u: Array
-    y: Array
+        A covariance loses twice as many digits to that cancellation as a mean does.
+        """
+        eps = float(np.finfo(dtype).eps)
+        return max(eps**0.3, 1e-3) if self.spreads else eps**0.4
 
 
 class Passes(NamedTuple):
-    """The results; None where not requested. Every leaf leads with the axis of the records.
+    """The results for each record; None where not requested.
 
     Attributes:
         means, covs: One entry for each of the signals x, u, y and d.
@@ -104,139 +92,11 @@ class Passes(NamedTuple):
     cost: Array
     singular: Array
     final: Belief
-    of_cost: Derivatives | None
-    of_norm: Derivatives | None
+    of_cost: Derivatives | None = None
+    of_norm: Derivatives | None = None
 
-
-class ForwardNotes(NamedTuple):
-    """A sample's share of the totals, and what the backward pass needs of it."""
-
-    log_norm: Array
-    singular: Array
-    gains: kalman.Gains | None
-    basis: Array | None
-
-
-class BackwardNotes(NamedTuple):
-    """`Smoothing.left`, and the sample's terms of `Passes.of_norm`."""
-
-    left: Array
-    determinant: Array | None
-    precisions: Array | None
-
-
-class Step(NamedTuple):
-    """All that the signals need of one sample, in one direction.
-
-    A row vector times `matrix` is the vector to carry on, followed by the sample's results.
-    """
-
-    matrix: Array
-    covs: dict[str, Array] | None
-    notes: Any
-
-    def applied(self) -> "Step":
-        """What is left to keep once the matrix has been used."""
-        return Step._make((None, *self[1:]))
-
-
-@partial(jax.jit, static_argnames="request")
-def quick_forward(
-    before: Uncertainty, stage: Stages, seen: Array, request: Request
-) -> tuple[Array, Uncertainty, Step]:
-    """From (coordinates, u, y) to the next coordinates, the innovations and the signals.
-
-    This is the textbook form. The first result says whether it holds.
-    """
-    targets = request.targets(quick=True)
-    holds, after, gains = kalman.gain_step(before, stage, seen, request.sizes, targets)
-    return holds, after, _forward(gains, before, after, request)
-
-
-@partial(jax.jit, static_argnames="request")
-def careful_forward(
-    before: Uncertainty, stage: Stages, seen: Array, request: Request
-) -> tuple[Uncertainty, Step, Regression | None]:
-    """The same by elimination, which always holds."""
-    after, gains, regression = elimination.gain_step(
-        before, stage, seen, request.sizes, request.targets()
-    )
-    return after, _forward(gains, before, after, request), regression if request.smooths else None
-
-
-def _forward(
-    gains: kalman.Gains, before: Uncertainty, after: Uncertainty, request: Request
-) -> Step:
-    sizes, filtered = request.sizes, gains.filtered
-    signals = filtered.mean[: request.filter * sizes.stacked]
-    maps = [kalman.on_known(matrix, sizes) for matrix in (gains.whiten, signals)]
-    matrix = _as_matrix([kalman.prediction(gains, after, sizes), *maps])
-    covs = None
-    if request.filter and request.covariances:
-        covs = kalman.signal_covariances(filtered.cov, filtered.undetermined, sizes)
-    kept = (gains, before.basis) if request.returns else (None, None)
-    return Step(matrix, covs, ForwardNotes(gains.log_norm, gains.singular, *kept))
-
-
-@partial(jax.jit, static_argnames="request")
-def backward(
-    later: Information,
-    step: Step,
-    after: Uncertainty,
-    regression: Regression | None,
-    request: Request,
-) -> tuple[Information, Step]:
-    """From (kept vector, evidence) to the earlier evidence, the signals, and `a` and `s`."""
-    sizes, gains = request.sizes, step.notes.gains
-    if not request.smooths:
-        earlier, adjoint = smoother.adjoint_step(later, gains)
-        a, determinant = score.noise_factors(adjoint, sizes)
-        notes = BackwardNotes(jnp.ones((), a.dtype), determinant, _precisions(adjoint, request))
-        return earlier, Step(_as_matrix([adjoint.sources[: sizes.n], a]), None, notes)
-    if regression is None:
-        gains = gains._replace(filtered=gains.filtered.corner(request.targets(quick=True)))
-        earlier, smoothing = smoother.correcting_step(later, gains, after, sizes)
-    else:
-        earlier, smoothing = smoother.value_step(later, gains, regression, after, sizes)
-    maps = [smoothing.earlier, *[smoothing.targets[: sizes.stacked] for _ in range(request.smooth)]]
-    covs, terms = None, None
-    if request.smooth and request.covariances:
-        covs = kalman.signal_covariances(smoothing.cov, smoothing.undetermined, sizes)
-    if request.differentiates:
-        *factors, terms = (
-            score.factors(smoothing, step.notes.basis, sizes)
-            if request.rows
-            else score.noise_factors(smoothing.adjoint, sizes)
-        )
-        maps += factors
-    notes = BackwardNotes(smoothing.left, terms, _precisions(smoothing.adjoint, request))
-    return earlier, Step(_as_matrix(maps), covs, notes)
-
-
-def _precisions(adjoint: smoother.Adjoint, request: Request) -> Array | None:
-    return diagonal(adjoint.cov)[: request.sizes.r + request.sizes.m] if request.data else None
-
-
-def _as_matrix(maps: list[Array]) -> Array:
-    """Transposed, and filled up to whole vector registers."""
-    matrix = jnp.concatenate(maps).T
-    return jnp.pad(matrix, ((0, 0), (0, -matrix.shape[1] % 4)))
-
-
-def have_same_gaps(u: Array, y: Array) -> Array:
-    """Whether all the records along the first axis do."""
-    return jnp.all(jnp.isnan(u) == jnp.isnan(u[:1])) & jnp.all(jnp.isnan(y) == jnp.isnan(y[:1]))
-
-
-def split_signals(stacked: Array, sizes: Sizes) -> dict[str, Array]:
-    """The signals that lie stacked at the start of the last axis."""
-    return {name: stacked[..., where] for name, where in sizes.signals.items()}
-
-
-def cost_term(results: Array, request: Request) -> tuple[Array, Array]:
-    """From one sample's backward results: `a [a, s]'`, and the derivative in the data."""
-    n, r, m, q, _ = request.sizes
-    factors = results[request.evidence + request.smooth * request.sizes.stacked :]
-    width = r + m + q + n * request.rows
-    a, s = factors[:width], factors[width : (1 + request.rows) * width]
-    return a[:, None] * jnp.concatenate([a[: r + m + q], s])[None], -a[: r + m]
+    @property
+    def ok(self) -> Array:
+        """Which records have an answer. An infinity or an overflow always reaches these numbers."""
+        total = self.cost + self.log_norm + self.final.coordinates.sum(axis=-1)
+        return (abs(total) < np.inf) & ~self.singular

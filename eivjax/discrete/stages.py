@@ -6,11 +6,13 @@ measurements, and zero; their covariances are the state's and the noise's. The s
 that `C x + D u + H d - y` is zero, and gives the next state.
 """
 
-from types import ModuleType
+import itertools
 from typing import NamedTuple
 
 import numpy as np
 from jax import Array
+
+from eivjax.numerics.backend import xp
 
 
 class Sizes(NamedTuple):
@@ -25,13 +27,18 @@ class Sizes(NamedTuple):
     @property
     def signals(self) -> dict[str, slice]:
         """Where each estimated signal lies when all are stacked."""
-        ends = np.cumsum([0, self.reported, self.r, self.m, self.q]).tolist()
+        ends = list(itertools.accumulate([0, self.reported, self.r, self.m, self.q]))
         return {name: slice(*ends[i : i + 2]) for i, name in enumerate("xuyd")}
 
     @property
     def stacked(self) -> int:
         """The length of the stacked signals."""
-        return self.reported + self.r + self.m + self.q
+        return self.reported + self.noises
+
+    @property
+    def noises(self) -> int:
+        """The length of (input noise, output noise, disturbance)."""
+        return self.r + self.m + self.q
 
 
 class Stages(NamedTuple):
@@ -48,9 +55,7 @@ class Stages(NamedTuple):
     noise: Array
 
 
-def make_stages(
-    output: Array, dynamics: Array, report: Array, V: Array, W: Array, xp: ModuleType
-) -> Stages:
+def make_stages(output: Array, dynamics: Array, report: Array, V: Array, W: Array) -> Stages:
     """Stages from maps of the true (state, input, disturbance), and the two covariances.
 
     Each argument is one matrix, or a stack of them.

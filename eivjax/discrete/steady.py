@@ -7,7 +7,8 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import block_diag, solve_triangular
 
-from eivjax.discrete.belief import Belief, gaussian_belief
+from eivjax.discrete import regression
+from eivjax.discrete.belief import Belief, finite_part, gaussian_belief, mark_undetermined
 from eivjax.discrete.passes import Passes
 from eivjax.model.resolved import Model
 from eivjax.model.results import SteadyState
@@ -93,8 +94,8 @@ def _settle(model: Model) -> _Settled:
     x, u_noise, y_noise, d = jnp.split(jnp.eye(len(sources), dtype=A.dtype), [n, n + r, n + r + m])
     signals, next_state = jnp.vstack([x, -u_noise, innovation - y_noise, d]), jnp.hstack([A, drive])
     innovation_cov = _transformed(sources, innovation)
-    regression = sources @ innovation.T @ scaled_inverse(innovation_cov)
-    gain, K = signals @ regression, next_state @ regression
+    slopes = sources @ innovation.T @ scaled_inverse(innovation_cov)
+    gain, K = signals @ slopes, next_state @ slopes
     errors = signals - gain @ innovation, next_state - K @ innovation
     return _Settled(sources, innovation, *errors, innovation_cov, gain, K)
 
@@ -154,7 +155,7 @@ def smooth(model: Model, prior: Belief, filtered: Passes, covariances: bool, met
 def _start_shift(prior: Belief, P: Array, information: Array, adjoint: Array) -> Array:
     """The change of the first mean with which the settled covariance P acts as the prior does."""
     unit = unit_of(jnp.diag(information))
-    units, cov = jnp.outer(unit, unit), prior.covariance()
+    units, cov = jnp.outer(unit, unit), _covariance(prior)
     unknown = jnp.isposinf(jnp.diag(cov))
     both_unknown = jnp.outer(unknown, unknown)
     # Any finite covariance will do for the unknown states, whose mean is then fitted freely.
@@ -166,6 +167,16 @@ def _start_shift(prior: Belief, P: Array, information: Array, adjoint: Array) ->
     curvature = jnp.where(both_unknown, symmetric(inverse @ information), 0)
     free = jnp.linalg.pinv(curvature, hermitian=True) @ jnp.where(unknown, inverse @ adjoint, 0)
     return (free + excess @ inverse @ (adjoint - information @ free)) / unit
+
+
+def _covariance(belief: Belief) -> Array:
+    """The covariance of the state, infinite where it is undetermined."""
+    own, constants = belief.uncertainty, belief.constants
+    rows, undetermined = finite_part(own.basis, own.exponent, own.unknown)
+    cov = mark_undetermined(_transformed(own.cov, rows), undetermined)
+    T, threshold = regression.inverse_root(constants.root, constants.scale)
+    posterior = regression.Posterior(constants.estimate, T, threshold)
+    return regression.widened(cov, rows @ constants.regressors.T @ T, posterior)
 
 
 def _transformed(cov: Array, M: Array) -> Array:

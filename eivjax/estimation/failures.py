@@ -10,7 +10,7 @@ from jax import Array
 
 from eivjax.continuous.steady import weighted_steady_state
 from eivjax.discrete import steady
-from eivjax.estimation.program import Options, Problem, is_singular, settle
+from eivjax.estimation.program import Options, Problem, settle, singular_records
 from eivjax.model.arrays import concrete
 from eivjax.model.noise import Noise, Weights
 from eivjax.model.records import require_no_infinity
@@ -63,7 +63,7 @@ def raise_if_failed(ok: Array, problem: Problem, options: Options) -> None:
         raise_if_unsettled(settle(problem.system, problem.noise).ok, problem.system, problem.noise)
         if options.task == "smooth" and (_has_nan(problem.u) or _has_nan(problem.y)):
             raise ValueError(steady.SMOOTHER_GAPS)
-    if np.any(is_singular(problem, options.hold)):
+    if np.any(singular_records(problem, Options("likelihood", options.hold))):
         message = _SINGULAR
     elif options.method == "cholesky":
         message = _CHOLESKY_GAPS if _has_nan(problem.u) or _has_nan(problem.y) else _CHOLESKY_DIGITS

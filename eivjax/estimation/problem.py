@@ -1,10 +1,7 @@
 """A call of an estimator, and how its model becomes the stages and the belief of the recursions."""
 
-from types import ModuleType
-from typing import Literal, NamedTuple, TypeVar
+from typing import Literal, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -16,9 +13,9 @@ from eivjax.model.noise import Gaussian, Noise, Weights
 from eivjax.model.resolved import Model, resolve_prior
 from eivjax.model.results import FilterState
 from eivjax.model.systems import System
+from eivjax.numerics.backend import namespace, xp
 from eivjax.numerics.literals import literal
-
-T = TypeVar("T")
+from eivjax.numerics.small import padded
 
 
 class Options(NamedTuple):
@@ -55,7 +52,8 @@ class Problem(NamedTuple):
     @property
     def batch(self) -> tuple[int, ...]:
         """The axes of the records."""
-        return np.broadcast_shapes(*self.batches().values())
+        shapes = set(self.batches().values()) - {()}
+        return shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
 
     @property
     def random_noise(self) -> Noise:
@@ -74,8 +72,8 @@ def sizes_of(model: Model, timeline: Timeline | None) -> Sizes:
     return Sizes(n, r, m, q, n) if timeline is None else Sizes(n + r, r, m, n * bool(q), n)
 
 
-def stages_of(model: Model, timeline: Timeline | None, hold: str, xp: ModuleType = jnp) -> Stages:
-    """Of one record. Only a discrete model's can be made in NumPy."""
+def stages_of(model: Model, timeline: Timeline | None, hold: str) -> Stages:
+    """The stages of one record."""
     if timeline is not None:
         return sampled_stages(model, timeline, hold)
 
@@ -86,23 +84,20 @@ def stages_of(model: Model, timeline: Timeline | None, hold: str, xp: ModuleType
     A, B, C, D, G, H, measurement, disturbance = model
     dynamics = joined(A, B, G)
     state = literal(np.eye(*dynamics.shape[-2:], dtype=A.dtype))
-    return make_stages(joined(C, D, H), dynamics, state, measurement, disturbance, xp)
+    return make_stages(joined(C, D, H), dynamics, state, measurement, disturbance)
 
 
-def belief_of(problem: Problem, sizes: Sizes, dtype: np.dtype, xp: ModuleType = jnp) -> Belief:
+def belief_of(prior: Gaussian | None, sizes: Sizes, dtype: np.dtype) -> Belief:
     """Before the first sample. A sampled model's earlier input meets an interval of length zero."""
-    prior = resolve_prior(problem.prior, sizes.reported, dtype, xp)
-    if sizes.n > sizes.reported:
-        prior = jax.tree.map(lambda part: xp.pad(part, (0, sizes.r)), prior)
-    fresh = gaussian_belief(*prior, xp)
-    return fresh if problem.state is None else resumed(problem.state.belief, fresh)
+    parts = resolve_prior(prior, sizes.reported, dtype, namespace())
+    spare = sizes.n - sizes.reported
+    return gaussian_belief(*(padded(part, *[spare] * part.ndim) for part in parts))
 
 
-def resumed(earlier: T, fresh: T) -> T:
-    """A part of an earlier filter's state, once it is known to fit this call."""
-    if [a.shape for a in jax.tree.leaves(earlier)] != [a.shape for a in jax.tree.leaves(fresh)]:
+def require_fitting_state(fits: bool) -> None:
+    """Raise unless the state of an earlier filter has the sizes of this call."""
+    if not fits:
         raise ValueError(
             "initial comes from a call with other sizes or options than this one. Resume with a "
             "model of the same kind and sizes, and the same covariances=; or pass a Gaussian."
         )
-    return earlier

@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from eivjax.numerics.backend import running_on
 from eivjax.numerics.internals import HAS_KERNELS, is_untransformed
 from eivjax.numerics.precision import full_precision
 
@@ -39,7 +40,12 @@ def frugal_jit(
     """
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        jit = functools.partial(jax.jit, full_precision(function), static_argnames=static)
+        @functools.wraps(function)
+        def traced(*args: Any) -> Any:
+            with running_on("cpu"):  # The caller may be running on the host.
+                return full_precision(function)(*args)
+
+        jit = functools.partial(jax.jit, traced, static_argnames=static)
         nested = jit()
         outermost = functools.cache(lambda small: jit(compiler_options=_options(small)))
 
@@ -47,7 +53,8 @@ def frugal_jit(
         def call(*args: Any) -> Any:
             if not is_plain_call(args):
                 return nested(*args)
-            return outermost(is_small(*args))(*args)
+            with jax.debug_nans(False):  # NaN marks what is missing, and failures are explained.
+                return outermost(is_small(*args))(*args)
 
         return call
 

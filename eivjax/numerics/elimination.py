@@ -9,31 +9,48 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from eivjax.numerics.small import diagonal, one_hot_max, product
+from eivjax.numerics.backend import entry, on_host
+from eivjax.numerics.lanes import identity, shared, stacked, times, transposed
+from eivjax.numerics.literals import indices, literal
+from eivjax.numerics.small import diagonal, one_hot_max
 
 
 def invert_identity_plus(J: Array, P: Array) -> Array:
-    """(I + J P)^-1 for an information matrix `J` and a symmetric `P`.
+    """(I + J P)^-1 in each lane, for an information matrix `J` and a symmetric `P`.
 
     Where `J` has a zero row, the result has exactly the identity's row.
     """
-    n = len(J)
-    identity = np.eye(n, dtype=J.dtype)
-    unit = jnp.sqrt(jnp.abs(lax.stop_gradient(diagonal(J))))
+    n, unit_matrix = len(J), identity(len(J), J)
+    matrix = unit_matrix + times(P, J)  # the transpose of the one to invert
+    if on_host():
+        return transposed(_inverse_on_host(matrix))
+    unit = jnp.sqrt(jnp.abs(lax.stop_gradient(diagonal(J))))  # It makes the rows comparable.
+    places = shared(np.arange(n, dtype=np.uint32), J)
 
-    # The transpose I + P J is eliminated: scaling its rows by `unit` makes them comparable.
     def eliminate(carry: tuple[Array, Array], column: Array) -> tuple[tuple[Array, Array], Array]:
         table, free = carry
-        entries = jnp.where(column, table[:, :n], 0).sum(1)
+        entries = entry(table, column, axis=1)
         merit = jnp.where(free & (entries != 0), unit * jnp.abs(entries), -1)
-        chosen = one_hot_max(jnp.where((merit == 0) & ~column, -0.5, merit))
-        row = jnp.where(chosen[:, None], table, 0).sum(0) / jnp.where(chosen, entries, 0).sum()
+        merit = jnp.where((merit == 0) & (places != column), -0.5, merit)
+        chosen = places == jnp.where(merit == merit.max(0), places, n - 1).min(0)
+        row = jnp.where(chosen[:, None], table, 0).sum(0) / jnp.where(chosen, entries, 0).sum(0)
         table = jnp.where(chosen[:, None], row, table - entries[:, None] * row)
         return (table, free & ~chosen), chosen
 
-    table = jnp.hstack([identity + product(P, J), identity])
-    (table, _), order = lax.scan(eliminate, (table, jnp.ones(n, bool)), jnp.eye(n, dtype=bool))
-    return jnp.where(order[:, :, None], table[:, n:], 0).sum(1).T
+    if not n:
+        return matrix
+    start = stacked([matrix, unit_matrix], axis=1), jnp.ones(matrix.shape[1:], bool)
+    (table, _), order = lax.scan(eliminate, start, indices(n))
+    return transposed(jnp.where(order[:, :, None], table[:, n:], 0).sum(1))
+
+
+def _inverse_on_host(matrix: Array) -> Array:
+    """NaN throughout if any lane is singular."""
+    try:
+        inverse = np.linalg.inv(np.moveaxis(matrix, (0, 1), (-2, -1)))
+    except np.linalg.LinAlgError:
+        return matrix * np.nan
+    return literal(np.ascontiguousarray(np.moveaxis(inverse, (-2, -1), (0, 1))))
 
 
 class Inverse(NamedTuple):

@@ -11,9 +11,10 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from eivjax.numerics.batching import in_all_records
+from eivjax.numerics.backend import in_all_records, on_host, scan, select, stop_gradient, xp
 from eivjax.numerics.doubling import symmetric
 from eivjax.numerics.small import product
 
@@ -34,16 +35,19 @@ class Response(NamedTuple):
 
 
 def linear_response(A: Array, B: Array, density: Array, step: Array) -> Response:
-    """Solve dx/dt = A x + B u + white noise over one step, for `u` linear in time."""
-    identity = jnp.eye(len(A), dtype=A.dtype)
+    """Solve dx/dt = A x + B u + white noise over one step, for `u` linear in time.
+
+    On the host the arguments may lead with an axis of steps.
+    """
+    identity = np.eye(A.shape[-1], dtype=A.dtype)
     rate = norm_bound(A)
-    scaled = A / rate
+    scaled = A / rate[..., None, None]
 
     def next_term(term: Response, k: Array) -> tuple[Response, Response]:
         spread = scaled @ term.W
         held = scaled @ term.held / (k + 1)
         following = Response(
-            scaled @ term.F / (k + 1), held, held / (k + 2), (spread + spread.T) / (k + 1)
+            scaled @ term.F / (k + 1), held, held / (k + 2), (spread + spread.mT) / (k + 1)
         )
         return following, term
 
@@ -53,37 +57,42 @@ def linear_response(A: Array, B: Array, density: Array, step: Array) -> Response
             half.F + product(F, half.F),
             half.held + product(F, half.held),
             (half.held + half.ramp + product(F, half.ramp)) / 2,
-            half.W + symmetric(product(product(F, half.W), F.T)),
+            half.W + symmetric(product(product(F, half.W), F.mT)),
         )
 
-    first = Response(A, B, B / 2, density)
-    _, terms = lax.scan(next_term, first, series_orders(A.dtype))
+    steps = np.broadcast_shapes(*(M.shape[:-2] for M in (A, B, density)))
+    first = jax.tree.map(
+        lambda M: xp.broadcast_to(M, steps + M.shape[-2:]), Response(A, B, B / 2, density)
+    )
+    _, terms = scan(next_term, first, series_orders(A.dtype))
     response = sum_and_double(terms, double, rate, step)
     return response._replace(F=identity + response.F)
 
 
 def norm_bound(matrix: Array) -> Array:
     """A positive bound on the 1- and the infinity-norm. It only picks a scaling: no derivative."""
-    size = jnp.abs(lax.stop_gradient(matrix))
-    norm = jnp.maximum(size.sum(0).max(initial=0), size.sum(1).max(initial=0))
-    return jnp.where(norm == 0, 1, norm)
+    size = xp.abs(stop_gradient(matrix))
+    norm = xp.maximum(size.sum(-2).max(-1, initial=0), size.sum(-1).max(-1, initial=0))
+    return xp.where(norm == 0, 1, norm)
 
 
 def series_orders(dtype: jnp.dtype) -> Array:
     """1, 2, ...: the powers of time that a series needs to reach this precision."""
-    return jnp.arange(1, 15 if jnp.finfo(dtype).bits > 32 else 9, dtype=dtype)
+    return xp.arange(1, 15 if jnp.finfo(dtype).bits > 32 else 9, dtype=dtype)
 
 
 def sum_and_double(terms: T, double: Callable[[T], T], rate: Array, step: Array) -> T:
     """Sum `h (rate h)^k terms[k]` at a short `h = step / 2^j`, then apply `double` j times."""
-    reach = lax.stop_gradient(step) * rate / _SERIES_REACH
-    count = jnp.maximum(jnp.frexp(reach)[1], 0)
-    short = step * jnp.ldexp(jnp.ones_like(step), -count)
-    short = jnp.where(count <= _MOST_DOUBLINGS, short, jnp.nan)
+    reach = stop_gradient(step) * rate / _SERIES_REACH
+    count = xp.maximum(xp.frexp(reach)[1], 0)
+    short = step * xp.ldexp(xp.ones_like(step), -count)
+    short = xp.where(count <= _MOST_DOUBLINGS, short, np.nan)
     powers = [short]
     for _ in range(len(jax.tree.leaves(terms)[0]) - 1):
         powers.append(powers[-1] * (rate * short))
-    start = jax.tree.map(lambda term: jnp.tensordot(jnp.stack(powers), term, 1), terms)
+    start = jax.tree.map(
+        lambda term: xp.einsum("k...,k...ij->...ij", xp.stack(powers), term), terms
+    )
     return _repeat(double, start, count)
 
 
@@ -92,6 +101,10 @@ def _repeat(function: Callable[[T], T], start: T, count: Array) -> T:
 
     Idle rounds come first, while the values are small, so a discarded result cannot overflow.
     """
+    if on_host():
+        for remaining in range(min(count.max(), _MOST_DOUBLINGS), 0, -1):
+            start = select((remaining > count)[..., None, None], start, function(start))
+        return start
 
     def one_round(value: T, remaining: Array) -> tuple[T, None]:
         idle = remaining > count
@@ -111,6 +124,8 @@ def map_steps(function: Callable[..., T], *arrays: Array) -> T:
 
     The gradient recomputes each chunk, so its memory does not grow with the number of doublings.
     """
+    if on_host():
+        return function(*arrays)
     length = len(arrays[0])
     if length <= _STEPS_PER_CHUNK:
         return jax.vmap(function)(*arrays)

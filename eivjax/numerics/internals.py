@@ -7,8 +7,8 @@ the versions of jaxlib on which the tests have passed.
 """
 
 import contextlib
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeVar
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,8 +20,6 @@ from jax.typing import ArrayLike
 
 from eivjax.numerics.literals import literal
 from eivjax.numerics.small import LIBRARY_SIZE
-
-T = TypeVar("T")
 
 _IS_TESTED = (0, 10) <= tuple(map(int, jaxlib.__version__.split(".")[:2])) <= (0, 12)
 HAS_KERNELS = False
@@ -41,7 +39,17 @@ _SMALL = 64
 _REDUCTIONS = {"reduce_sum", "reduce_max", "reduce_min", "reduce_and", "reduce_or"}
 _PLAIN = {
     *("abs", "add", "add_any", "div", "exp", "integer_pow", "log", "max", "min", "mul", "neg"),
-    *("rem", "rsqrt", "sign", "sqrt", "square", "sub", "stop_gradient", "bitcast_convert_type"),
+    *(
+        "rem",
+        "round",
+        "rsqrt",
+        "sign",
+        "sqrt",
+        "square",
+        "sub",
+        "stop_gradient",
+        "bitcast_convert_type",
+    ),
     *("shift_left", "shift_right_arithmetic", "shift_right_logical"),
     *("and", "eq", "ge", "gt", "is_finite", "le", "lt", "ne", "not", "or", "select_n"),
     *("broadcast_in_dim", "concatenate", "convert_element_type", "copy", "iota", "pad"),
@@ -132,75 +140,3 @@ def weak_array(array: np.ndarray) -> Array | None:
         if (weak := jax.device_put(TypedNdArray(array, aval=kind))).weak_type:
             return weak
     return None
-
-
-def unless_unused(
-    function: Callable[[Any], T], leaner: Callable[[Any], Callable[[Any], T] | None], argument: Any
-) -> T:
-    """`function(argument)`, or `leaner(used)(argument)` once `jit` knows which results are used.
-
-    No compiler drops part of a kernel. `used` has a flag for each result. The leaner function, if
-    there is one, gives None for some of the unused. There is no derivative.
-    """
-    if _prunable is None:
-        return function(argument)
-    leaves, structure = jax.tree.flatten(argument)
-    body, shapes = jax.make_jaxpr(function, return_shape=True)(argument)
-    paths = [path for path, _ in jax.tree.leaves_with_path(shapes)]
-    layout = jax.tree.structure(shapes)
-
-    def lean(used: Sequence[bool]) -> Callable[..., list[Array]] | None:
-        def picked(*leaves: Array) -> list[Array]:
-            assert chosen is not None
-            results = dict(jax.tree.leaves_with_path(chosen(jax.tree.unflatten(structure, leaves))))
-            return [results[path] for path, is_used in zip(paths, used, strict=True) if is_used]
-
-        chosen = leaner(jax.tree.unflatten(layout, used))
-        return chosen and picked
-
-    return jax.tree.unflatten(layout, _prunable.bind(*leaves, body=body, lean=lean))
-
-
-def _prunable_primitive() -> Any:
-    from jax.extend.core import Primitive
-    from jax.interpreters.batching import fancy_primitive_batchers
-    from jax.interpreters.mlir import lower_fun, register_lowering
-    from jax.interpreters.partial_eval import dce_rules
-
-    def evaluate(*leaves: Array, body: Any, lean: Any) -> list[Array]:
-        return jaxpr_as_fun(body)(*leaves)
-
-    def batch(_: Any, leaves: Sequence[Array], axes: Sequence[Any], *, body: Any, lean: Any) -> Any:
-        if all(axis is None for axis in axes):
-            return primitive.bind(*leaves, body=body, lean=lean), [None] * len(body.out_avals)
-
-        def mapped(function: Callable | None) -> Any:
-            return function and jax.vmap(function, tuple(axes))
-
-        together = jax.make_jaxpr(mapped(jaxpr_as_fun(body)))(*leaves)
-        results = primitive.bind(*leaves, body=together, lean=lambda used: mapped(lean(used)))
-        return results, [0] * len(results)
-
-    def prune(used: list[bool], *context: Any) -> tuple[list[bool], Any]:
-        equation = context[-1]  # what precedes it depends on the version of JAX
-        needed = [any(used)] * len(equation.invars)
-        if not any(used) or (function := equation.params["lean"](used)) is None:
-            return needed, equation if any(used) else None
-        body = jax.make_jaxpr(function)(*(variable.aval for variable in equation.invars))
-        results = [v for v, is_used in zip(equation.outvars, used, strict=True) if is_used]
-        return needed, equation.replace(
-            outvars=results, params={"body": body, "lean": lambda _: None}
-        )
-
-    primitive: Any = Primitive("unless_unused")
-    primitive.multiple_results, primitive.to_lojax = True, evaluate
-    primitive.def_impl(evaluate)
-    primitive.def_abstract_eval(lambda *_, body, lean: body.out_avals)
-    register_lowering(primitive, lower_fun(evaluate))
-    fancy_primitive_batchers[primitive], dce_rules[primitive] = batch, prune
-    return primitive
-
-
-_prunable = None
-with contextlib.suppress(ImportError, AttributeError):
-    _prunable = _prunable_primitive() if _IS_TESTED else None

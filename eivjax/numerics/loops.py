@@ -8,10 +8,10 @@ from functools import partial
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 
 from eivjax.numerics import internals
+from eivjax.numerics.backend import platform
 from eivjax.numerics.batching import batched_like, on_one_cpu, with_vmap_rule
 
 T = TypeVar("T")
@@ -31,7 +31,7 @@ def fused(function: Callable[[T], Any], state: T) -> Any:
 
 def kernel(compute: Callable[[], T]) -> T:
     """`compute()` as one kernel, under any transformation. It may close over traced values."""
-    if not internals.HAS_KERNELS:
+    if not internals.HAS_KERNELS or platform() != "cpu":
         return compute()
     traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
     plain = partial(internals.eval_jaxpr, traced.jaxpr)
@@ -51,11 +51,6 @@ def kernel(compute: Callable[[], T]) -> T:
 def scan(step: Callable[[T, Any], tuple[T, Any]], start: T, xs: Any, **options: Any) -> Any:
     """`lax.scan` as one kernel."""
     return kernel(lambda: lax.scan(step, start, xs, **options))
-
-
-def repeat(count: Array, body: Callable[[Array, T], T], state: T) -> T:
-    """`lax.fori_loop` from zero, with an unsigned index, which needs no check for its sign."""
-    return lax.fori_loop(jnp.zeros_like(count), count, body, state)
 
 
 def map_in_turn(function: Callable[..., T], axes: Any, *args: Any) -> T:

@@ -5,20 +5,17 @@ instead, so that the time to compile does not grow with the length.
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from eivjax.numerics.batching import select, zeros_like_result
-from eivjax.numerics.literals import FALSE
+from eivjax.numerics.backend import select
 
 T = TypeVar("T")
 
 GROUP = 16  # Entries taken in turn, which cuts the work of the levels above by as much.
-_MOST_ROUNDS = 64
 
 
 def prefix_scan(combine: Callable[[T, T], T], entries: T, *, reverse: bool = False) -> T:
@@ -49,37 +46,6 @@ def doubling_scan(combine: Callable[[T, T], T], entries: T) -> T:
         return jax.vmap(select)(index >= reach, jax.vmap(combine)(earlier, totals), totals), None
 
     return lax.scan(level, entries, 2 ** jnp.arange((len(index) - 1).bit_length()))[0]
-
-
-def forgetful_scan(
-    step: Callable[[T, Any], tuple[T, Any]], agree: Callable[[T, T], Array], start: T, xs: Any
-) -> tuple[Array, T, Any]:
-    """`lax.scan` of a step that forgets its state: whether it did, the last state, and the results.
-
-    All groups run side by side from a guess, and hand their last states on, until those agree
-    with the guesses. That takes a round for each group over which the step remembers.
-    """
-    length = len(jax.tree.leaves(xs)[0])
-    groups = in_groups(xs), jnp.arange(length + -length % GROUP).reshape(-1, GROUP) < length
-
-    def masked(state: T, entry: tuple[Any, Array]) -> tuple[T, Any]:
-        following, result = step(state, entry[0])
-        return select(entry[1], following, state), result
-
-    def one_round(carry: tuple) -> tuple:
-        rounds, _, guesses, _ = carry
-        ends, results = jax.vmap(lambda *given: lax.scan(masked, *given))(guesses, groups)
-        starts = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b[:-1]]), start, ends)
-        return rounds + 1, jnp.all(jax.vmap(agree)(starts, guesses)), starts, (ends, results)
-
-    guesses = jax.tree.map(lambda a: jnp.broadcast_to(a, (len(groups[1]), *a.shape)), start)
-    first = np.int32(0), FALSE, guesses
-    _, agreed, _, (ends, results) = lax.while_loop(
-        lambda carry: ~carry[1] & (carry[0] < _MOST_ROUNDS),
-        one_round,
-        (*first, zeros_like_result(lambda: one_round((*first, None))[3])),
-    )
-    return agreed, jax.tree.map(lambda a: a[-1], ends), ungrouped(results, length)
 
 
 def in_groups(rows: T) -> T:

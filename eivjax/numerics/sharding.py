@@ -6,6 +6,8 @@ from typing import Any, TypeVar
 import jax
 from jax.sharding import NamedSharding, PartitionSpec
 
+from eivjax.numerics.backend import on_host
+
 T = TypeVar("T")
 
 
@@ -17,6 +19,8 @@ def placed_by_compiler(
     With explicit axes the sharding is part of each array's type, which every branch and loop in
     `function` would have to spell out.
     """
+    if on_host():
+        return function(tree)
     meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree))
     mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
     if mesh is None:

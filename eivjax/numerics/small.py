@@ -1,21 +1,21 @@
 """Arithmetic on the small matrices of a recursion's step."""
 
-import functools
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from eivjax.numerics.literals import indices
+from eivjax.numerics.backend import on_host, xp
+from eivjax.numerics.literals import indices, literal
 
 # From this many elements on, XLA's CPU backend hands a reduction to a library.
 LIBRARY_SIZE = 4096
 _BLOCKS = 4  # A product that must be cut into more than this is faster in the library.
-_UNROLLED = 1024  # Beyond about this many terms, a sum over rows is no longer vectorised.
 
 
 def product(a: Array | np.ndarray, b: Array | np.ndarray) -> Array:
     """`a @ b` at full precision. A small one is a fused sum, which beats a library call."""
+    if on_host():
+        return literal(a @ b)
     columns = b.shape[-1] if b.ndim > 1 else 1
     if max(a.ndim, b.ndim) > 2 or a.size * columns >= LIBRARY_SIZE:
         rows = (LIBRARY_SIZE - 1) // max(b.size, 1)
@@ -43,12 +43,20 @@ def outer(column: Array, row: Array) -> Array:
 
 def diagonal(matrix: Array) -> Array:
     """The diagonal, by a stride: `jnp.diagonal` is a gather, which is slower in a loop."""
-    return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
+    n, _, *lanes = matrix.shape
+    if on_host():
+        return matrix[np.arange(n), np.arange(n)] if lanes else matrix.diagonal()
+    return lax.slice_in_dim(matrix.reshape(n * n, *lanes), 0, n * n, n + 1)
 
 
 def deviations(first: Array, second: Array) -> Array:
     """The products of the standard deviations of two vectors with these covariances."""
-    return outer(jnp.sqrt(jnp.abs(diagonal(first))), jnp.sqrt(jnp.abs(diagonal(second))))
+    return outer(xp.sqrt(xp.abs(diagonal(first))), xp.sqrt(xp.abs(diagonal(second))))
+
+
+def is_same_covariance(first: Array, second: Array, tolerance: float) -> Array:
+    """Whether no entry differs by more than this share of the standard deviations' product."""
+    return xp.all(xp.abs(first - second) <= tolerance * deviations(first, first))
 
 
 def squared_radius(transition: Array) -> Array:
@@ -58,12 +66,25 @@ def squared_radius(transition: Array) -> Array:
 
 def block_diagonal(first: Array, second: Array) -> Array:
     """Two matrices along a diagonal."""
-    top = jnp.pad(first, ((0, second.shape[0]), (0, second.shape[1])))
-    return top + jnp.pad(second, ((first.shape[0], 0), (first.shape[1], 0)))
+    top = padded(first, 0, second.shape[1])
+    left = xp.zeros((len(second), first.shape[1]), top.dtype)
+    return xp.concatenate([top, xp.concatenate([left, second], axis=1)])
+
+
+def padded(array: Array, *counts: int) -> Array:
+    """With so many zeros added at the end of each leading axis. `np.pad` is ten times slower."""
+    counts += (0,) * (array.ndim - len(counts))
+    if not on_host():
+        return jnp.pad(array, [(0, count) for count in counts])
+    result = np.zeros([a + b for a, b in zip(array.shape, counts, strict=True)], array.dtype)
+    result[tuple(map(slice, array.shape))] = array
+    return literal(result)
 
 
 def first_largest(scores: Array) -> Array:
     """The index of the first largest score, unsigned so that indexing needs no check."""
+    if on_host():
+        return scores.argmax()
     index = indices(len(scores))
     return jnp.min(jnp.where(scores == jnp.max(scores), index, index[-1]))
 
@@ -71,33 +92,3 @@ def first_largest(scores: Array) -> Array:
 def one_hot_max(scores: Array) -> Array:
     """A boolean mask of the first largest score."""
     return indices(len(scores)) == first_largest(scores)
-
-
-def entry(array: Array, index: Array, axis: int = 0) -> Array:
-    """`array[index]` along an axis, as a slice: a gather would keep a loop from being a kernel."""
-    return lax.dynamic_index_in_dim(array, index, axis, keepdims=False)
-
-
-def times_entry(parts: list[Array], table: Array, index: Array) -> Array:
-    """`concatenate(parts) @ table[index]`. Joining the parts would keep it from being vectorised.
-
-    A large one adds up a few rows at a time, and so needs no library.
-    """
-    columns = table.shape[2]
-
-    def times_rows(vector: Array, first: Array | np.uint32) -> Array:
-        rows = lax.dynamic_slice(table, (index, first, np.uint32(0)), (1, len(vector), columns))
-        return product(vector, rows.reshape(len(vector), columns))
-
-    def times_part(vector: Array, first: np.uint32) -> Array:
-        if len(vector) * columns <= _UNROLLED:
-            return times_rows(vector, first)
-
-        def add(total: Array, row: Array) -> tuple[Array, None]:
-            return total + times_rows(lax.dynamic_slice(vector, (row,), (8,)), first + row), None
-
-        rows = indices(len(vector))[(spare := len(vector) % 8) :: 8]
-        return lax.scan(add, times_rows(vector[:spare], first), rows)[0]
-
-    firsts = np.cumsum([0, *map(len, parts)], dtype=np.uint32)
-    return functools.reduce(lax.add, map(times_part, parts, firsts))

@@ -13,7 +13,6 @@ from eivjax.model.resolved import require_valid
 from eivjax.model.results import Estimate
 from eivjax.sensors.arrays import array_module, on_device
 from eivjax.sensors.augmentation import Augmentation, without_terms
-from eivjax.sensors.offsets import offset_estimate, offset_likelihood
 from eivjax.sensors.outliers import find_outliers, with_gaps
 from eivjax.sensors.readout import read_estimate
 from eivjax.sensors.rejections import warn_of_rejections
@@ -23,8 +22,6 @@ from eivjax.sensors.steady import settled_prior
 
 def estimate_with_sensors(given: Problem, options: Options, robust: bool = False) -> Estimate:
     """The `Estimate` of a checked call. A failure raises where it can."""
-    if not robust and (quick := offset_estimate(given, options)) is not None:
-        return quick
     layout, problem = without_terms(given, options.covariances)
     if options.steady and (robust or has_terms(given.noise)):
         # The ordinary estimators stay at the settled covariance once they start there.
@@ -46,8 +43,6 @@ def estimate_with_sensors(given: Problem, options: Options, robust: bool = False
 
 def likelihood_with_sensors(given: Problem, options: Options) -> Array:
     """The log-likelihood of a checked call. A failure raises where it can."""
-    if (quick := offset_likelihood(given, options)) is not None:
-        return jax.device_put(quick)
     value, _, ok = score_records(plain_problem(given)[1], options)
     explain_failure(ok, given, options)
     return value

@@ -1,6 +1,6 @@
 """What pickles hold, so that the code stays free to move.
 
-A pickle of format 2 names `restore` and a *kind*, and holds the fields by name, as NumPy arrays.
+A pickle of format 2 or 3 names `restore` and a *kind*, and holds NumPy fields by name.
 A kind is the name of a public class, or a key of `_PARTS`. One of format 1 names modules and
 private classes of the first release, and `_MOVED` says what stands for each of those now.
 """
@@ -15,33 +15,29 @@ import numpy as np
 from eivjax.continuous.clock import Clock
 from eivjax.continuous.start import Knowledge
 from eivjax.continuous.weighted import WeightedBelief
-from eivjax.discrete.belief import Belief, Uncertainty
-from eivjax.discrete.elimination import Regression
-from eivjax.discrete.kalman import Gains, Readout
-from eivjax.discrete.lag import Pending
-from eivjax.discrete.passes import ForwardNotes, Step
-from eivjax.discrete.scanned import Forward
+from eivjax.discrete.belief import Belief, Constants, Uncertainty
+from eivjax.discrete.elimination import Elimination, Gains, Readout, Regression
+from eivjax.drivers.eliminations import Pending
 from eivjax.learning.report.summary import Text
 from eivjax.learning.report.verdict import Flat, Verdict
 from eivjax.model.labels import Labels
 from eivjax.model.results import RobustState
 from eivjax.model.struct import KINDS, Struct
 from eivjax.numerics.weak import weakly_typed
-from eivjax.stored import format1
+from eivjax.stored import format1, format2
 
 _PARTS: dict[str, type] = {
     "belief": Belief,
     "clock": Clock,
+    "constants": Constants,
+    "elimination": Elimination,
     "flat": Flat,
-    "forward": Forward,
-    "forward notes": ForwardNotes,
     "gains": Gains,
     "knowledge": Knowledge,
     "labels": Labels,
     "pending": Pending,
     "readout": Readout,
     "regression": Regression,
-    "step": Step,
     "uncertainty": Uncertainty,
     "verdict": Verdict,
     "weighted belief": WeightedBelief,
@@ -62,6 +58,8 @@ _KIND_OF = {part: kind for kind, part in _PARTS.items()}
 
 def restore(kind: str, fields: dict) -> object:
     """Rebuild what was stored. Fields that a class has gained since are None, or their default."""
+    if format2.is_earlier_form(kind, fields):
+        return format2.translated(kind, fields)
     if kind in _PARTS:
         return _PARTS[kind](**fields)
     if kind == "Rivals":  # An earlier search for outliers: the filter stays robust, and seeks anew.

@@ -10,11 +10,9 @@ import jax
 import numpy as np
 
 from eivjax.discrete.belief import Belief, Uncertainty
-from eivjax.discrete.elimination import Regression
-from eivjax.discrete.kalman import Gains, Readout
-from eivjax.discrete.lag import Pending
-from eivjax.discrete.passes import ForwardNotes, Step
-from eivjax.discrete.scanned import Forward
+from eivjax.discrete.elimination import Elimination, Gains, Readout, Regression
+from eivjax.drivers.eliminations import Pending
+from eivjax.stored import format2
 
 Basis = namedtuple("Basis", "L inverse")
 Unknowns = namedtuple("Unknowns", "directions log_scale")
@@ -43,7 +41,7 @@ def translated(belief: tuple, backlog: Backlog | None) -> tuple[Belief, Pending 
 
 
 def _one_record(belief: tuple, backlog: Backlog | None) -> tuple[Belief, Pending | None]:
-    mean, ((L, _), cov, (directions, log_scale), _) = belief
+    mean, ((L, _), cov, (directions, log_scale), _), _ = belief
     unknown, basis = np.any(directions != 0, axis=0), L.astype(float)
     waiting, places = list(range(len(L))), np.zeros(len(L), int)
     # Each unknown's direction replaces the column of the basis that it lies most along.
@@ -57,7 +55,7 @@ def _one_record(belief: tuple, backlog: Backlog | None) -> tuple[Belief, Pending
     finite, exponent = np.where(unknown[:, None], 0, of_e), np.floor(size).astype(np.int32)
     new_cov = finite @ cov @ finite.T + np.diag(unknown * 4 ** (size - exponent))
     after = Uncertainty._make([basis, inverse, new_cov, exponent, unknown])
-    new = Belief(inverse @ mean, after)
+    new = format2.belief(inverse @ mean, after)
     if backlog is None:
         return new, None
 
@@ -69,7 +67,7 @@ def _one_record(belief: tuple, backlog: Backlog | None) -> tuple[Belief, Pending
         rest = means - slope @ new.coordinates, errors, (by_adjoint - shift @ cov) @ finite.T
         rows.append(_pending_row(new, backlog, slope, *rest, hidden))
     known, forward = jax.tree.map(lambda *parts: np.stack(parts), *rows)
-    return new, Pending(known, forward, backlog.real)
+    return new, format2.pending(known, forward, backlog.real)
 
 
 def _on_last_evidence(backlog: Backlog, n: int) -> list[tuple[np.ndarray, ...]]:
@@ -116,7 +114,7 @@ def _pending_row(
     errors: np.ndarray,
     cross: np.ndarray,
     hidden: np.ndarray,
-) -> tuple[np.ndarray, Forward]:
+) -> tuple[np.ndarray, Elimination]:
     """A step that leaves the coordinates as they are, and reads the signals off them."""
     after, (r, m, q) = belief.uncertainty, (signal.shape[1] for signal in backlog.means[1:])
     (signals, n), unknown = slope.shape, np.asarray(after.unknown)
@@ -136,6 +134,6 @@ def _pending_row(
     gains = Gains._make([identity, np.zeros((m, width)), filtered, np.zeros(()), np.False_])
     rest = readout(constant, 0 * own_cov, hidden)
     regression = Regression._make([slope, rest, unknown, np.zeros(n, bool)])
-    notes = ForwardNotes._make([np.zeros(()), np.False_, gains, after.basis])
-    step = Step._make([None, None, notes])
-    return np.append(belief.coordinates, np.eye(1, r + m)), Forward(step, after, regression)
+    return np.append(belief.coordinates, np.eye(1, r + m)), Elimination(
+        after, after, gains, regression
+    )

@@ -1,0 +1,1 @@
+"""The loops that run the steps of `discrete/` over records: every trick, and no mathematics."""

@@ -1,0 +1,111 @@
+"""Put records into groups that share their gains, and take the results out again."""
+
+from typing import TypeVar
+
+import jax
+import numpy as np
+from jax import Array
+
+from eivjax.discrete.belief import Belief
+from eivjax.discrete.passes import Passes, Request
+from eivjax.drivers import schedule, segments
+from eivjax.drivers.data import Records
+from eivjax.numerics.backend import Platform, shortcut, xp
+from eivjax.numerics.literals import FALSE, TRUE
+
+T = TypeVar("T")
+
+
+def run(records: Records, request: Request, method: str, platform: Platform) -> Passes:
+    """The results of every record."""
+
+    def solve(together: bool) -> Passes:
+        return run_grouped(records, request, method, platform, together)
+
+    return shortcut(form_one_group(records), lambda: solve(True), lambda: solve(False))
+
+
+def run_grouped(
+    records: Records, request: Request, method: str, platform: Platform, together: bool
+) -> Passes:
+    """The same, where it is known whether the records form one group."""
+    grouped = in_groups(records, together)
+    chosen = schedule.choose(platform, request, grouped.y.shape[:3], method)
+    return by_record(segments.run(grouped, request, chosen)[1])
+
+
+def form_one_group(records: Records) -> Array:
+    """Whether all records have the same model, the same uncertainty and the same gaps."""
+    if len(records.y) == 1 or any(len(a) > 1 for a in records.stages):
+        return TRUE if len(records.y) == 1 else FALSE
+    belief = _with_means(records.belief, None, None)
+    leaves = [xp.isnan(records.u), xp.isnan(records.y), records.length, *jax.tree.leaves(belief)]
+    agree = [xp.all(a.max(axis=0) == a.min(axis=0)) for a in leaves if len(a) > 1]
+    return xp.all(xp.stack(agree))
+
+
+def in_groups(records: Records, together: bool) -> Records:
+    """One group of all the records, or one group for each."""
+    count, belief = len(records.y), records.belief
+
+    def of_record(a: Array) -> Array:
+        a = xp.broadcast_to(a, (count, *a.shape[1:]))
+        return a[None] if together else a[:, None]
+
+    def of_group(a: Array) -> Array:
+        if together:  # A slice would move a record between devices.
+            return a if len(a) == 1 else a.max(axis=0, keepdims=True)
+        return xp.broadcast_to(a, (count, *a.shape[1:]))
+
+    shared = jax.tree.map(of_group, _with_means(belief, None, None))
+    belief = _with_means(
+        shared, of_record(belief.coordinates), of_record(belief.constants.estimate)
+    )
+    u, y = of_record(records.u), of_record(records.y)
+    return Records(records.stages, belief, u, y, of_group(records.length))
+
+
+def by_record(results: Passes) -> Passes:
+    """The results of groups, with every leaf led by the records."""
+    shape, final = results.cost.shape, results.final
+
+    def of_record(tree: T) -> T:
+        def flat(a: Array) -> Array:
+            return xp.broadcast_to(a, shape + a.shape[2:]).reshape(
+                shape[0] * shape[1], *a.shape[2:]
+            )
+
+        return jax.tree.map(flat, tree)
+
+    def of_group(tree: T) -> T:
+        return of_record(jax.tree.map(lambda a: a[:, None], tree))
+
+    means = of_record((final.coordinates, final.constants.estimate))
+    of_norm = results.of_norm and results.of_norm._replace(start=results.of_norm.start[:, None])
+    return Passes(
+        *of_record((results.means, results.covs, results.innovations)),
+        log_norm=of_group(results.log_norm),
+        cost=of_record(results.cost),
+        singular=of_group(results.singular),
+        final=_with_means(of_group(_with_means(final, None, None)), *means),
+        of_cost=of_record(results.of_cost),
+        of_norm=of_record(of_norm),
+    )
+
+
+def _with_means(belief: Belief, coordinates: Array | None, estimate: Array | None) -> Belief:
+    """Replace the two leaves that depend on the measured values."""
+    constants = belief.constants._make(
+        [belief.constants.regressors, estimate, *belief.constants[2:]]
+    )
+    return Belief._make([coordinates, belief.uncertainty, constants])
+
+
+def without_padding(records: Records) -> Records:
+    """Let each record end with its last measurement. What follows adds nothing to its totals."""
+    count, samples, _ = records.y.shape
+    if isinstance(count, int) and count == 1:
+        return records
+    is_blank = xp.isnan(records.u).all(axis=2) & xp.isnan(records.y).all(axis=2)
+    ends = xp.where(is_blank, 0, xp.arange(1, samples + 1, dtype=np.uint32))
+    return records._replace(length=xp.minimum(records.length, ends.max(axis=1)))
