@@ -115,7 +115,7 @@ def prepare(records: Records, request: Request, schedule: Schedule) -> Job:
         of_model = partial(diffuse.reference, sizes=sizes, samples=samples)
         return loops.kernel(lambda: side_by_side(of_model, stages))
 
-    flags = xp.zeros((len(stages.rows), sizes.n), bool)
+    flags = xp.zeros((max(map(len, stages)), sizes.n), bool)
     unused = Reference(xp.zeros((*flags.shape, sizes.n), records.y.dtype), flags.any(axis=1), flags)
     is_needed = schedule.chunks > 1 or request.smooths
     is_unused = FALSE if is_needed else ~records.belief.constants.waiting.any()
