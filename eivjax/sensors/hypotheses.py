@@ -265,6 +265,8 @@ def _prices(
         plausible = xp.maximum(beam.largest_jump[..., channel, None] / prediction.deviation, 3)
         accept = xp.minimum(z**2, _JUMP) + 2 * xp.log(xp.maximum(z / plausible, 1))
         begin = _BEGIN_INPUT + xp.maximum(_DISGUISED - z[..., 1] ** 2, 0)
+        # A value that looks good gets no discount, or good values would join two spikes in a run.
+        again = (_AGAIN_INPUT + _ERRATIC * (run > 2)) * xp.minimum(z[..., 1] ** 2 / _JUMP, 1)
         fill, unit = 0.0, reading.deviation
     else:
         # An exact repeat is no evidence for any size of the noise, so it is priced without one.
@@ -273,10 +275,9 @@ def _prices(
         accept = width + xp.maximum(z**2, expected)
         size = _TYPICAL_FAULT**2 + z[..., 1] ** 2
         begin = _BEGIN_OUTPUT + width[..., 1] + xp.log(size) + expected[..., 1] * repeats[..., 0]
-        fill, unit = _REPEAT, prediction.deviation[..., 0]
+        again, fill, unit = _AGAIN_OUTPUT, _REPEAT, prediction.deviation[..., 0]
     accept = accept + reading.rarity[..., None]
     begin = begin + reading.rarity  # so that a run of one value is seen to begin at its first
-    again = _AGAIN_INPUT + _ERRATIC * (run > 2) if is_input else _AGAIN_OUTPUT
     begin = begin - xp.where(bad, again, _TOGETHER * beam.began.any(-1))
     going_on = xp.fmax(_SMALLEST_SHIFT**2 - (shift / unit) ** 2, _CONTINUE)
     going_on = going_on + _SECOND * (run == 1)
