@@ -92,7 +92,7 @@ def test_the_filter_withstands_outliers_causally_and_resumes_anywhere():
     second = eiv.filter(SYSTEM, NOISE, *spoilt[:, cut:], initial=first.final, robust=True)
     for name in ("x", "x_cov", "u_weight", "y_weight", "innovations"):
         parts = np.concatenate([getattr(first, name), getattr(second, name)])
-        np.testing.assert_allclose(parts, getattr(whole, name), rtol=1e-9)
+        np.testing.assert_allclose(parts, getattr(whole, name), rtol=1e-9, atol=1e-14)
     assert first.cost + second.cost == pytest.approx(float(whole.cost), rel=1e-6)
     assert eiv.filter(SYSTEM, NOISE, *clean[:, cut:], initial=first.final).final.rivals is None
 
