@@ -2,10 +2,10 @@
 
 from eivjax import plot
 from eivjax import stored as stored
-from eivjax.continuous.alignment import align
-from eivjax.continuous.discretization import discretize
 from eivjax.diagnostics import diagnose, fault_scores
-from eivjax.estimation import filter, log_likelihood, smooth, steady_state
+from eivjax.discretization import discretize
+from eivjax.draws import sample
+from eivjax.estimators import filter, log_likelihood, smooth, steady_state
 from eivjax.identification import Identification, identify
 from eivjax.interop import as_system
 from eivjax.learning import Fit, bounded, fit, fit_noise, identifiability, positive
@@ -18,8 +18,8 @@ from eivjax.model.terms import Coloured, Cycle, Drift, Offset
 from eivjax.model.warning import DataWarning
 from eivjax.numerics.riccati import solve_care, solve_dare
 from eivjax.prediction import Prediction, forecast, predict
-from eivjax.sensors.draws import sample
 from eivjax.simulation import simulate
+from eivjax.tables.alignment import align
 
 __all__ = [
     "Coloured",

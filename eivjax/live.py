@@ -6,8 +6,9 @@ import jax
 import numpy as np
 from jax.typing import DTypeLike
 
-from eivjax.estimation.arguments import assemble, prepare, require_model, require_robust
+from eivjax.estimation.arguments import assemble, require_model, require_robust
 from eivjax.estimation.program import Options, Problem, estimate_records, starting_state
+from eivjax.estimators import prepare
 from eivjax.interop import AnySystem
 from eivjax.model.arrays import common_dtype
 from eivjax.model.noise import Gaussian, Noise

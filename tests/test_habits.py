@@ -11,8 +11,8 @@ from test_records import compilations
 
 import eivjax as eiv
 from eivjax.continuous.clock import as_timeline
-from eivjax.estimation.arguments import prepare
 from eivjax.estimation.program import Options
+from eivjax.estimators import prepare
 
 KEY = jax.random.key(0)
 

@@ -14,8 +14,8 @@ from scipy import signal
 
 import eivjax as eiv
 from eivjax.continuous.clock import Clock
-from eivjax.estimation.arguments import prepare
 from eivjax.estimation.program import Options
+from eivjax.estimators import prepare
 
 pytestmark = pytest.mark.usefixtures("float32")
 

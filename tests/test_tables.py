@@ -14,8 +14,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import eivjax as eiv
-from eivjax.estimation.arguments import prepare
 from eivjax.estimation.program import Options
+from eivjax.estimators import prepare
 from eivjax.tables.names import with_names
 from eivjax.tables.reading import read_records
 

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from eivjax.estimation.arguments import prepare
 from eivjax.estimation.program import Options, fault_records
+from eivjax.estimators import prepare
 from eivjax.interop import AnySystem
 from eivjax.model.labels import Labelled
 from eivjax.model.noise import Gaussian, Noise, Weights

@@ -22,7 +22,6 @@ from eivjax.model.nonlinear import NonlinearSystem
 from eivjax.model.resolved import disturbance_width
 from eivjax.model.results import Estimate, FilterState
 from eivjax.model.systems import ContinuousStateSpace, System
-from eivjax.nonlinear.unwrapping import unwrapped
 from eivjax.numerics.compilation import is_traced
 from eivjax.tables.names import matched_noise
 from eivjax.tables.reading import Record, expectations, read_batch
@@ -34,21 +33,6 @@ _METHODS = ("auto", "sequential", "parallel", "cholesky")
 _KINDS = {"lag": int | np.integer, "steady": bool | np.bool_, "covariances": bool | np.bool_}
 # Casts of systems, noises and priors, which a loop of steps would repeat. Each dies with its key.
 _casts: weakref.WeakKeyDictionary[object, dict[np.dtype, Any]] = weakref.WeakKeyDictionary()
-
-
-def prepare(
-    system: AnySystem,
-    noise: Noise | Weights,
-    u: Any,
-    y: Any,
-    initial: Any,
-    t: Any,
-    options: Options,
-    dtype: np.dtype | None = None,
-) -> tuple[Problem, Labels]:
-    """Check a call on a linear system, and make its wrapped outputs continuous."""
-    problem, labels = read_call(system, noise, u, y, initial, t, options, dtype)
-    return unwrapped(problem, options.hold), labels
 
 
 def read_call(

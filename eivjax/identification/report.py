@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
-from eivjax.estimation import log_likelihood
+from eivjax.estimators import log_likelihood
 from eivjax.identification import checks
 from eivjax.identification.conclusion import Conclusion
 from eivjax.identification.entries import entries_of, title

@@ -14,9 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from eivjax import estimation
-from eivjax.estimation.arguments import prepare, read_call
+from eivjax import estimators as estimation
+from eivjax.estimation.arguments import read_call
 from eivjax.estimation.program import Options
+from eivjax.estimators import prepare
 from eivjax.learning.levels import with_levels
 from eivjax.learning.parameters import Model
 from eivjax.model.noise import Gaussian, Noise, has_terms

@@ -9,8 +9,8 @@ import numpy as np
 
 from eivjax.continuous.clock import Timeline
 from eivjax.continuous.stamps import as_stamps
-from eivjax.estimation.arguments import prepare
 from eivjax.estimation.program import Options
+from eivjax.estimators import prepare
 from eivjax.learning.backend import Array, namespace, to_host
 from eivjax.model.arrays import cast
 from eivjax.model.noise import Gaussian, Noise, white_part

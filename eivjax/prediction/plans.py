@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 
 from eivjax.continuous.clock import Timeline, as_timeline
 from eivjax.continuous.stamps import as_stamps, is_calendar
-from eivjax.estimation.arguments import prepare
 from eivjax.estimation.memory import require_room
 from eivjax.estimation.program import Options, Problem
+from eivjax.estimators import prepare
 from eivjax.model.arrays import as_numbers, cast, concrete
 from eivjax.model.checks import count
 from eivjax.model.columns import is_table

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from eivjax.continuous.clock import Timeline
-from eivjax.continuous.discretization import discretize
+from eivjax.discretization import discretize
 from eivjax.estimation.program import Options, Problem, estimate_records
 from eivjax.model.arrays import cast, concrete
 from eivjax.model.noise import TERM_LISTS, Gaussian, Noise

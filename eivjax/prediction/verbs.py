@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from eivjax import estimation
-from eivjax.estimation.arguments import in_precision, prepare, require_model
+from eivjax import estimators as estimation
+from eivjax.estimation.arguments import in_precision, require_model
 from eivjax.estimation.program import Options, Problem
+from eivjax.estimators import prepare
 from eivjax.interop import AnySystem
 from eivjax.model.arrays import common_dtype, concrete
 from eivjax.model.labels import NO_LABELS

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from eivjax.estimation.arguments import prepare
+from eivjax.estimation.arguments import read_call as prepare
 from eivjax.estimation.program import Options, Problem, estimate_records, fault_records
 from eivjax.model.noise import Noise, joint_covariance
 from eivjax.model.resolved import resolve_prior

@@ -2,20 +2,21 @@
 
 from typing import Any
 
+import numpy as np
 from jax import Array
 
 from eivjax.continuous.steady import weighted_steady_state
 from eivjax.estimation.arguments import (
     in_precision,
-    prepare,
     read_call,
     require_model,
     require_robust,
     require_settling,
 )
-from eivjax.estimation.program import Options
+from eivjax.estimation.program import Options, Problem
 from eivjax.interop import AnySystem
 from eivjax.model.arrays import common_dtype
+from eivjax.model.labels import Labels
 from eivjax.model.noise import Gaussian, Noise, Weights
 from eivjax.model.nonlinear import NonlinearSystem
 from eivjax.model.results import Estimate, FilterState, SteadyState
@@ -202,6 +203,21 @@ def steady_state(system: AnySystem, noise: Noise | Weights) -> SteadyState:
     require_settling(system, noise)
     dtype = common_dtype(system, noise)
     return steady_state_with_terms(in_precision(system, dtype), in_precision(noise, dtype), dtype)
+
+
+def prepare(
+    system: AnySystem,
+    noise: Noise | Weights,
+    u: Any,
+    y: Any,
+    initial: Any,
+    t: Any,
+    options: Options,
+    dtype: np.dtype | None = None,
+) -> tuple[Problem, Labels]:
+    """Check a call on a linear system, and make its wrapped outputs continuous."""
+    problem, labels = read_call(system, noise, u, y, initial, t, options, dtype)
+    return unwrapped(problem, options.hold), labels
 
 
 def _estimate(

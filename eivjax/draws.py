@@ -15,10 +15,11 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from eivjax.continuous.discretization import discretize
-from eivjax.estimation.arguments import prepare, signal_widths
+from eivjax.discretization import discretize
+from eivjax.estimation.arguments import signal_widths
 from eivjax.estimation.memory import require_room
 from eivjax.estimation.program import Options, Problem, estimate_records
+from eivjax.estimators import prepare
 from eivjax.interop import AnySystem
 from eivjax.model.labels import Labelled, Labels
 from eivjax.model.noise import Gaussian, Noise, expand
