@@ -70,8 +70,10 @@ def _simulate(system: eiv.DifferenceEquation, noise: eiv.Noise) -> eiv.Simulatio
 
 
 @frugal_jit()
-def _estimate(*arguments: Any) -> tuple[eiv.Estimate, eiv.Estimate]:
-    return eiv.filter(*arguments), eiv.smooth(*arguments)
+def _estimate(
+    system: eiv.StateSpace, noise: eiv.Noise, u: jax.Array, y: jax.Array
+) -> tuple[eiv.Estimate, eiv.Estimate]:
+    return eiv.filter(system, noise, u, y), eiv.smooth(system, noise, u, y)
 
 
 def _print_errors(run: eiv.Simulation, *estimates: eiv.Estimate) -> None:

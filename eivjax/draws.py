@@ -104,12 +104,16 @@ def sample(
     problem, labels = prepare(system, noise, u, y, initial, t, options)
     smoothed = estimate_with_sensors(problem, options)
     xp = array_module(smoothed)
-    open_ = _undetermined(smoothed)
+    undetermined = _undetermined(smoothed)
     if problem.timeline is not None:
-        open_.pop("d", None)  # white noise has no value at an instant
+        undetermined.pop("d", None)  # white noise has no value at an instant
     if xp is np:
-        _require_determined(open_, labels)
-        numbers = draws * math.prod(smoothed.y.shape[:-1]) * sum(signal_widths(*problem[:2]))
+        _require_determined(undetermined, labels)
+        numbers = (
+            draws
+            * math.prod(smoothed.y.shape[:-1])
+            * sum(signal_widths(problem.system, problem.noise))
+        )
         require_room("draws", 4 * numbers * smoothed.y.dtype.itemsize, "Draw fewer at a time.")
 
     layout, problem = without_terms(problem)
@@ -117,15 +121,15 @@ def sample(
     keys = jax.random.split(key, batch) if batch else key
     one_record = functools.partial(_draw_record, layout=layout, draws=int(draws), hold=hold)
     signals = each_record(one_record, problem, keys)
-    xp, back = array_module(signals, smoothed), None
+    xp, given_order = array_module(signals, smoothed), None
     if labels.order is not None:
-        back = np.argsort(labels.order)
+        given_order = np.argsort(labels.order)
     ok, fields = xp.asarray(smoothed.ok), {}
-    for name, unknown in open_.items():
+    for name, unknown in undetermined.items():
         paths = xp.moveaxis(signals[name], len(batch), 0)
         if xp is not np or unknown.any():
             paths = xp.where(xp.broadcast_to(unknown, paths.shape), np.nan, paths)
-        fields[name] = take_rows(paths, back)
+        fields[name] = take_rows(paths, given_order)
         ok = ok & ~unknown.any((-2, -1)) if name in "uyx" else ok
     return on_device(Draws.unchecked(**fields, ok=xp.asarray(ok))).labelled(labels)
 
@@ -179,9 +183,9 @@ def _draw_record(
     system, V, measured = _all_measured(problem, hold)
     k, xp = system.n_inputs, array_module(system, V, measured)
     noise = Noise.unchecked(input=V[..., :k, :k], output=V[..., k:, k:], cross=V[..., k:, :k])
-    shaken = _shaken(key, V, measured, draws)
-    shaken = array_module(shaken).asarray(shaken)
-    problem = Problem(system, noise, None, None, shaken[..., :k], shaken[..., k:], None)
+    perturbed = _perturbed(key, V, measured, draws)
+    perturbed = array_module(perturbed).asarray(perturbed)
+    problem = Problem(system, noise, None, None, perturbed[..., :k], perturbed[..., k:], None)
     rows = estimate_records(problem, Options("smooth", covariances=False))
     xp = array_module(rows)
     u, y = xp.asarray(rows.u), xp.asarray(rows.y)
@@ -190,7 +194,7 @@ def _draw_record(
 
 
 @frugal_jit("draws", is_small=lambda key, V, measured, draws: draws * measured.size < 100_000)
-def _shaken(key: Array, V: Array, measured: Array, draws: int) -> Array:
+def _perturbed(key: Array, V: Array, measured: Array, draws: int) -> Array:
     return measured[None] + gaussian_rows(key, V, (draws, len(measured)))
 
 

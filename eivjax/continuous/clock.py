@@ -4,6 +4,7 @@ Stamps are subtracted in the precision they came in, on the host where possible,
 keep their steps under float32.
 """
 
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -22,7 +23,7 @@ class Clock(NamedTuple):
     """Where a record ended."""
 
     time: Array  # (3,), the last stamp as a sum of parts, which survives rounding to float32
-    dynamics: Any = None  # what a time-varying model does after that stamp
+    dynamics: tuple[Array, ...] | None = None  # A, B and the density after it, if they vary
 
 
 class Timeline(NamedTuple):
@@ -35,7 +36,7 @@ class Timeline(NamedTuple):
     steps: Array
     valid: Array
     clock: Clock
-    earlier_dynamics: Any = None
+    earlier_dynamics: tuple[Array, ...] | None = None  # `Clock.dynamics` of the previous record
 
     @property
     def batch(self) -> tuple[int, ...]:
@@ -44,11 +45,11 @@ class Timeline(NamedTuple):
 
 
 def as_timeline(
-    t: Any, length: int, previous: Clock | None, dtype: DTypeLike, doubt: float = 0
+    t: object, length: int, previous: Clock | None, dtype: DTypeLike, clock_error: float = 0
 ) -> Timeline:
     """Check the time stamps `(..., T)` and take their differences. Traced faults clear `valid`.
 
-    `doubt` is how far the previous clock may have been rounded while it was stored.
+    `clock_error` is how far the previous clock may have been rounded while it was stored.
     """
     if isinstance(t, Timeline):
         return t
@@ -62,7 +63,7 @@ def as_timeline(
     clock = Clock(_parts(stamps[..., -1], dtype))
     first = np.zeros((), dtype)
     if previous is not None:
-        first = _pause(previous, stamps[..., 0], dtype, doubt, steps)
+        first = _pause(previous, stamps[..., 0], dtype, clock_error, steps)
     dynamics = None if previous is None else previous.dynamics
 
     xp = np if on_host and concrete(first) is not None else jnp
@@ -82,7 +83,7 @@ def _repeated(matrix: Array, batch: tuple[int, ...]) -> Array | np.ndarray:
     return jnp.broadcast_to(matrix, shape) if values is None else np.broadcast_to(values, shape)
 
 
-def _checked_stamps(t: Any, length: int) -> Any:
+def _checked_stamps(t: object, length: int) -> Any:
     if t is None:
         raise TypeError("A ContinuousStateSpace needs time stamps. Pass t=, one for each sample.")
     stamps = as_stamps("t", t)
@@ -110,24 +111,24 @@ def _are_ordered(stamps: Array) -> Array:
     return jnp.all(jnp.isfinite(stamps), -1) & jnp.all(stamps[..., 1:] >= stamps[..., :-1], -1)
 
 
-def _have_lost_steps(stamps: Any, xp: Any) -> Any:
+def _have_lost_steps(stamps: Any, xp: ModuleType) -> Array:
     """Whether single precision has merged stamps: some repeat, and the rest barely differ."""
     if stamps.dtype.kind != "f" or stamps.dtype.itemsize > 4:
         return xp.zeros(stamps.shape[:-1], bool)
-    steps, grain = stamps[..., 1:] - stamps[..., :-1], resolution(stamps, xp)
+    steps, spacing = stamps[..., 1:] - stamps[..., :-1], resolution(stamps, xp)
     moving = (steps > 0).sum(-1)
-    mostly_grain = 2 * ((steps > 0) & (steps <= 2 * grain)).sum(-1) > moving
-    beyond_whole_numbers = grain[..., 0] > 2
-    return (steps == 0).any(-1) & xp.where(moving > 0, mostly_grain, beyond_whole_numbers)
+    mostly_one_spacing = 2 * ((steps > 0) & (steps <= 2 * spacing)).sum(-1) > moving
+    beyond_whole_numbers = spacing[..., 0] > 2
+    return (steps == 0).any(-1) & xp.where(moving > 0, mostly_one_spacing, beyond_whole_numbers)
 
 
-def _merge_even(steps: np.ndarray, grain: np.ndarray) -> np.ndarray:
+def _merge_even(steps: np.ndarray, spacing: np.ndarray) -> np.ndarray:
     """One step for all, if they differ by no more than the rounding of the stamps."""
     if steps.shape[-1] < 2:
         return steps
     mean = steps.mean(-1, keepdims=True)
     spread = np.ptp(steps, axis=-1, keepdims=True)
-    return mean if (spread <= np.minimum(4 * grain, mean / 16)).all() else steps
+    return mean if (spread <= np.minimum(4 * spacing, mean / 16)).all() else steps
 
 
 def _parts(stamp: Any, dtype: DTypeLike) -> Any:
@@ -160,15 +161,15 @@ def _rounded(value: Any) -> Any:
     return np.ldexp(fraction.astype(np.float32).astype(value.dtype), exponent)
 
 
-def _pause(previous: Clock, stamp: Any, dtype: DTypeLike, doubt: float, steps: Any) -> Any:
+def _pause(previous: Clock, stamp: Any, dtype: DTypeLike, clock_error: float, steps: Any) -> Any:
     """The time from the end of the previous record to the start of this one."""
     start, end = _parts(stamp, previous.time.dtype), concrete(previous.time)
     if end is None or not isinstance(start, np.ndarray):
         high, middle, low = jnp.moveaxis(jnp.subtract(*_broadcast(start, previous.time)), -1, 0)
         return (high + middle + low).astype(dtype)
     pause = np.asarray((start.astype(float) - end).sum(-1))
-    if doubt:
-        pause = _restored(pause, doubt, steps)
+    if clock_error:
+        pause = _restored(pause, clock_error, steps)
     if (pause < 0).any():
         raise ValueError(
             f"t starts {-pause.min():.6g} before the record that initial= ended, but time stamps "
@@ -178,22 +179,29 @@ def _pause(previous: Clock, stamp: Any, dtype: DTypeLike, doubt: float, steps: A
     return np.asarray(pause.flat[0] if shared else pause, dtype)
 
 
-def _broadcast(*arrays: Any) -> list[Array]:
+def _broadcast(*arrays: Array | np.ndarray) -> list[Array]:
     shape = np.broadcast_shapes(*(array.shape for array in arrays))
     return [jnp.broadcast_to(array, shape) for array in arrays]
 
 
-def _restored(pause: np.ndarray, doubt: float, steps: np.ndarray) -> np.ndarray:
-    """The pause after a rounded clock: the record's own step, where the rounding allows that."""
+def _restored(pause: np.ndarray, clock_error: float, steps: np.ndarray) -> np.ndarray:
+    """The time since a clock that was rounded by up to `clock_error`.
+
+    If the record's usual step lies within that error of the pause, it is taken as the pause.
+    """
     usual = np.median(steps, -1) if steps.size else np.maximum(pause, 0)
-    if (doubt < 1e-3 * np.maximum(usual, pause)).all() or (pause == usual).all() and steps.size:
+    if (
+        (clock_error < 1e-3 * np.maximum(usual, pause)).all()
+        or (pause == usual).all()
+        and steps.size
+    ):
         return pause
-    fits = np.abs(pause - usual) <= doubt
+    fits = np.abs(pause - usual) <= clock_error
     taken = " This record is taken to follow it by its usual step." * bool(
         steps.size and fits.any()
     )
     warn(
         f"initial was stored by an early release, and opening it in float32 may have moved its "
-        f"clock by up to {doubt:.3g}.{taken} To keep the clock, {USE_FLOAT64}, before opening it."
+        f"clock by up to {clock_error:.3g}.{taken} To keep the clock, {USE_FLOAT64}, before opening it."
     )
     return np.where(fits, usual, pause)

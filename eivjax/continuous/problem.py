@@ -8,7 +8,7 @@ the output residual e = y - D u - C x reveals part of v. Removing that part leav
 in which W and S may be singular. Nothing here needs a column order of H or an inverse of Q.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,12 +21,12 @@ from eivjax.model.arrays import concrete
 from eivjax.model.checks import is_finite, is_semidefinite
 from eivjax.model.noise import Weights, expand
 from eivjax.model.resolved import system_matrices
-from eivjax.model.systems import ContinuousStateSpace
+from eivjax.model.systems import ContinuousStateSpace, System
 from eivjax.numerics.doubling import symmetric
 from eivjax.numerics.elimination import invert_identity_plus, invert_semidefinite
 
 
-class Problem(NamedTuple):
+class ReducedProblem(NamedTuple):
     """The reduced problem, and how the signals (u, y, d) follow from its solution."""
 
     A: Array  # (n, n)
@@ -45,38 +45,44 @@ class Problem(NamedTuple):
         return symmetric(self.residual.T @ self.S @ self.residual)
 
 
-def reduce_problem(system: ContinuousStateSpace, weights: Weights, dtype: DTypeLike) -> Problem:
-    """Bring any of the three cases to the common form."""
+def reduce_problem(
+    system: ContinuousStateSpace, weights: Weights, dtype: DTypeLike
+) -> ReducedProblem:
+    """Bring pure misfit, pure latency or their mix to the common form.
+
+    `V` is the inverse weight of the free signals v, which acts as their covariance. The residual e
+    then updates v as a measurement does in a Kalman filter, and leaves the covariance `V_after`.
+    """
     has_misfit, has_latency = weights.output is not None, weights.disturbance is not None
     A, B, C, D, G, H = system_matrices(system, has_latency, dtype)
     (n, r), (m, q) = B.shape, H.shape
     R, Q, P, Gamma, valid = _shared_weights(weights, (r, m, q, n), dtype)
     to_state, to_output = jnp.hstack([B, G]), jnp.hstack([D, H])
-    input_freedom, latent_freedom = invert_semidefinite(R), invert_semidefinite(P)
-    V = block_diag(input_freedom.matrix, latent_freedom.matrix)
-    spread = symmetric(to_output @ V @ to_output.T)
+    R_inverse, P_inverse = invert_semidefinite(R), invert_semidefinite(P)
+    V = block_diag(R_inverse.matrix, P_inverse.matrix)
+    output_cov = symmetric(to_output @ V @ to_output.T)
 
     if has_misfit:
-        share = invert_identity_plus(Q, spread)
+        share = invert_identity_plus(Q, output_cov)
         S, output_part = symmetric(share @ Q), share @ Q @ share.T
-        valid &= input_freedom.least_pivot > 0
+        valid &= R_inverse.least_pivot > 0
     else:
-        S, _, least_pivot = invert_semidefinite(spread)
+        S, _, least_pivot = invert_semidefinite(output_cov)
         output_part = jnp.zeros_like(S)
         valid &= least_pivot > 0
     coupling = V @ to_output.T
-    revealed = coupling @ S
-    kept = jnp.eye(r + q, dtype=dtype) - revealed @ to_output
-    hidden = kept @ V @ kept.T + coupling @ output_part @ coupling.T  # Joseph's form
+    gain = coupling @ S
+    kept = jnp.eye(r + q, dtype=dtype) - gain @ to_output
+    V_after = kept @ V @ kept.T + coupling @ output_part @ coupling.T  # Joseph's form
 
     identity = jnp.eye(n + r + m + n, dtype=dtype)
     x, u, y, costate = jnp.split(identity, [n, n + r, n + r + m])
     residual = y - D @ u - C @ x
-    v = revealed @ residual + hidden @ to_state.T @ costate
+    v = gain @ residual + V_after @ to_state.T @ costate
     drift = A @ x + B @ u + to_state @ v
     true_y = C @ x + D @ u + to_output @ v if has_misfit else y
-    white = jnp.diagonal(hidden) > jnp.finfo(dtype).eps * jnp.diagonal(V)
-    return Problem(
+    white = jnp.diagonal(V_after) > jnp.finfo(dtype).eps * jnp.diagonal(V)
+    return ReducedProblem(
         A=drift[:, :n],
         B=drift[:, n : n + r + m],
         W=symmetric(drift[:, n + r + m :]),
@@ -85,7 +91,7 @@ def reduce_problem(system: ContinuousStateSpace, weights: Weights, dtype: DTypeL
         Gamma=Gamma,
         signals=jnp.vstack([u + v[:r], true_y, v[r:]]),
         white=jnp.concatenate([white[:r], (to_output != 0).any(1) & has_misfit, white[r:]]),
-        valid=valid & (latent_freedom.least_pivot > 0) & is_finite((A, B, C, D, G, H)),
+        valid=valid & (P_inverse.least_pivot > 0) & is_finite((A, B, C, D, G, H)),
     )
 
 
@@ -95,7 +101,7 @@ def _shared_weights(
     """R, Q, P and Gamma as matrices, times their shares of the cost, and whether they are valid."""
     both = weights.output is not None and weights.disturbance is not None
     rho = jnp.asarray(weights.rho, dtype)
-    shares: list[Any] = [rho, rho, 1 - rho, 1 - rho] if both else [1] * 4
+    shares: list[Array | int] = [rho, rho, 1 - rho, 1 - rho] if both else [1] * 4
     valid = (rho > 0) & (rho < 1) if both else jnp.array(True)
     matrices = []
     for name, size, share in zip(_BLOCKS, sizes, shares, strict=True):
@@ -109,7 +115,7 @@ def _shared_weights(
 _BLOCKS = ("input", "output", "disturbance", "initial")
 
 
-def check_problem(system: Any, weights: Weights) -> None:
+def check_problem(system: System, weights: Weights) -> None:
     """Raise unless the paper's assumptions hold, as far as the values are concrete."""
     if not isinstance(system, ContinuousStateSpace):
         raise TypeError(

@@ -3,19 +3,19 @@
 import jax.numpy as jnp
 from jax import Array
 
-from eivjax.continuous.problem import Problem
+from eivjax.continuous.problem import ReducedProblem
 from eivjax.continuous.start import clean_product
 from eivjax.numerics.doubling import symmetric
 from eivjax.numerics.small import product
 
 
-def split_signals(problem: Problem, stacked: Array, axis: int) -> list[Array]:
+def split_signals(problem: ReducedProblem, stacked: Array, axis: int) -> list[Array]:
     """Cut an axis that stacks (u, y, d) into the three."""
     p = problem.B.shape[1]
     return jnp.split(stacked, [p - len(problem.S), p], axis)
 
 
-def signal_covariances(problem: Problem, x_cov: Array, unknown: Array) -> tuple[Array, ...]:
+def signal_covariances(problem: ReducedProblem, x_cov: Array, unknown: Array) -> tuple[Array, ...]:
     """The covariances of u, y, d and x. `unknown` spans the undetermined states."""
     x_cov = symmetric(x_cov)
     maps = split_signals(problem, problem.signals[:, : len(problem.A)], 0)

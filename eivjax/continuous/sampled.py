@@ -44,8 +44,8 @@ def hold_intervals(dynamics: tuple[Array, ...], steps: Array, hold: str) -> Inte
     varying = [M for M in dynamics if M.ndim == 3]
 
     def one_interval(step: Array, *entries: Array) -> Intervals:
-        own = iter(entries)
-        A, B, density = (next(own) if M.ndim == 3 else M for M in dynamics)
+        remaining = iter(entries)
+        A, B, density = (next(remaining) if M.ndim == 3 else M for M in dynamics)
         F, held, ramp, W = linear_response(A, B, density, step)
         return (F, held - ramp, ramp, W) if hold == "first" else (F, held, xp.zeros_like(held), W)
 

@@ -2,6 +2,7 @@
 
 import datetime
 import sys
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -37,7 +38,7 @@ def as_stamps(name: str, value: Any) -> Any:
     if getattr(getattr(value, "dtype", None), "tz", None):  # pandas with a time zone, to UTC
         value = value.tz_convert(None)
     if isinstance(value, list | tuple) and np.ndim(value[0]):
-        return np.stack([as_stamps(name, own) for own in value])
+        return np.stack([as_stamps(name, row) for row in value])
     stamps = np.asarray(value)
     if stamps.dtype == object:
         stamps = np.array([_as_numpy_time(item) for item in stamps.flat]).reshape(stamps.shape)
@@ -50,9 +51,9 @@ def _from_column(column: Any) -> Any:
         if is_calendar(column):
             return column.array
         return column.to_numpy() if column.dtype.kind in "iu" and not column.hasnans else column
-    own = wrapped(column)
-    exact = is_time_column(own) or own.dtype.is_integer()
-    return own.to_numpy() if exact else column_arrays(column)[0][1]
+    series = wrapped(column)
+    exact = is_time_column(series) or series.dtype.is_integer()
+    return series.to_numpy() if exact else column_arrays(column)[0][1]
 
 
 def first_entry(value: Any) -> Any:
@@ -81,7 +82,7 @@ def is_calendar(value: Any) -> bool:
     return isinstance(entry, kinds) or hasattr(entry, "start_time")
 
 
-def has_zone(value: Any) -> bool:
+def has_zone(value: object) -> bool:
     """Whether dates are instants, and not the readings of some clock."""
     return getattr(first_entry(value), "tzinfo", None) is not None
 
@@ -127,7 +128,7 @@ def elapsed(later: Any, earlier: Any) -> Any:
     return difference / SECOND if difference.dtype.kind == "m" else difference
 
 
-def resolution(stamps: Any, xp: Any) -> Any:
+def resolution(stamps: Any, xp: ModuleType) -> Any:
     """A bound on the gap between neighbouring representable stamps; zero for exact types."""
     if stamps.dtype.kind != "f":
         return np.zeros((*stamps.shape[:-1], 1))

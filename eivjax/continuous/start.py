@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from eivjax.continuous.flow import Flow, started_at
+from eivjax.continuous.flow import RiccatiFlow, started_at
 from eivjax.model.noise import Gaussian
 from eivjax.model.resolved import resolve_prior
 from eivjax.numerics.doubling import symmetric
@@ -29,13 +29,13 @@ class Knowledge(NamedTuple):
     offset: Array
 
 
-class Posterior(NamedTuple):
+class StartPosterior(NamedTuple):
     """The best shift of a sweep's starting mean, given the real prior."""
 
     shift: Array
     cov: Array  # the finite part of what it adds to the covariance; may be indefinite
     unknown: Array  # columns along which the shift is undetermined
-    saving: Array  # the cost it takes off
+    saving: Array  # by how much the shift lowers the cost
     knowledge: Knowledge  # the same, before the coordinates c are solved for
     well_determined: Array
 
@@ -70,7 +70,7 @@ def widen(known: Knowledge, reference: Array) -> Knowledge:
     )
 
 
-def advance(known: Knowledge, flow: Flow, reference: Array, data: Array) -> Knowledge:
+def advance(known: Knowledge, flow: RiccatiFlow, reference: Array, data: Array) -> Knowledge:
     """Carry the knowledge over one interval; its cost goes into the offset."""
     n = len(reference)
     change, excess, cost = started_at(flow, known.cov - reference)
@@ -85,7 +85,9 @@ def advance(known: Knowledge, flow: Flow, reference: Array, data: Array) -> Know
     )
 
 
-def posterior(known: Knowledge, assumed_cov: Array, information: Array, score: Array) -> Posterior:
+def posterior(
+    known: Knowledge, assumed_cov: Array, information: Array, score: Array
+) -> StartPosterior:
     """Exchange the covariance that a sweep assumed for the real prior, then solve for the start."""
     difference = known.cov - assumed_cov
     damping = invert_identity_plus(information, difference)
@@ -96,7 +98,7 @@ def posterior(known: Knowledge, assumed_cov: Array, information: Array, score: A
     inverse = invert_semidefinite(total)
     best = times(inverse.matrix, total_score)
     offset = jnp.sum(total_score * best)
-    return Posterior(
+    return StartPosterior(
         shift=centre + times(basis, best),
         cov=spread + product(basis, product(inverse.matrix, basis.T)),
         unknown=clean_product(basis, inverse.null),

@@ -1,12 +1,11 @@
 """The infinite-horizon filter, from the algebraic Riccati equation."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
-from eivjax.continuous.problem import Problem, check_problem, reduce_problem
+from eivjax.continuous.problem import ReducedProblem, check_problem, reduce_problem
 from eivjax.continuous.readout import mark_infinite, signal_covariances
 from eivjax.model.arrays import common_dtype, concrete
 from eivjax.model.noise import Weights
@@ -41,7 +40,7 @@ def _settled_covariance_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Arr
     return P, symmetric(solve_lyapunov(closed_loop.T, symmetric(change), continuous=True))
 
 
-def steady_covariance(problem: Problem, discount: Array | float = 0.0) -> Array:
+def steady_covariance(problem: ReducedProblem, discount: Array | float = 0.0) -> Array:
     """The settled covariance of the problem, with every mode made faster to decay by `discount`."""
     n = len(problem.A)
     A = problem.A - discount * jnp.eye(n, dtype=problem.A.dtype)
@@ -63,7 +62,7 @@ def weighted_steady_state(system: System, weights: Weights) -> SteadyState:
 
 
 @frugal_jit("dtype")
-def _steady_state(system: ContinuousStateSpace, weights: Weights, dtype: Any) -> SteadyState:
+def _steady_state(system: ContinuousStateSpace, weights: Weights, dtype: DTypeLike) -> SteadyState:
     problem = reduce_problem(system, weights, dtype)
     P = steady_covariance(problem)
     n, r, p = len(P), system.n_inputs, problem.B.shape[1]

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from eivjax.continuous.flow import Flow, compose, started_at
+from eivjax.continuous.flow import RiccatiFlow, compose, started_at
 from eivjax.continuous.start import times
 from eivjax.numerics import loops
 from eivjax.numerics.backend import in_all_records
@@ -21,7 +21,7 @@ from eivjax.numerics.small import product
 
 T = TypeVar("T")
 
-_SETTLING_RECORDS = 16  # a covariance that settles later than this is too far off to start from
+_SETTLING_RECORDS = 16  # how many lengths of the record the covariance may take to settle
 
 
 class Sweep(NamedTuple):
@@ -36,12 +36,12 @@ class Sweep(NamedTuple):
 
 
 def sweep(
-    flows: Flow, mean: Array, data: Array, *, smooth: bool, steady: bool, method: str
+    flows: RiccatiFlow, mean: Array, data: Array, *, smooth: bool, steady: bool, method: str
 ) -> tuple[Sweep, Array]:
     """The rows, and the cost. `flows` has one entry for each row of `data`, or one for all."""
     count = len(data)
 
-    def finish(gains: Flow, excess: Array) -> tuple[Sweep, Array]:
+    def finish(gains: RiccatiFlow, excess: Array) -> tuple[Sweep, Array]:
         excess = jnp.broadcast_to(excess, (count + 1, *excess.shape[1:]))
         return _signals(gains, excess, mean, data, smooth, method)
 
@@ -68,7 +68,7 @@ def map_rows(function: Callable[..., T], method: str, *rows: Any) -> T:
     return jax.vmap(lambda *row: loops.kernel(lambda: function(*row)))(*rows)
 
 
-def _settle(flow: Flow, count: int) -> tuple[Array, Array]:
+def _settle(flow: RiccatiFlow, count: int) -> tuple[Array, Array]:
     """Whether the filter forgets its start within a few records' lengths, and where it settles."""
     doublings = (_SETTLING_RECORDS * count).bit_length()
     flow, _ = loops.scan(lambda flow, _: (compose(flow, flow), None), flow, None, length=doublings)
@@ -77,7 +77,7 @@ def _settle(flow: Flow, count: int) -> tuple[Array, Array]:
     return jnp.all(jnp.abs(memory @ memory) < jnp.finfo(memory.dtype).eps ** 1.5), flow.excess
 
 
-def _riccati(flows: Flow, method: str) -> Array:
+def _riccati(flows: RiccatiFlow, method: str) -> Array:
     """The excess covariance at every sample, starting from none."""
     start = jnp.zeros_like(flows.excess[0])
     if method == "parallel":
@@ -88,7 +88,7 @@ def _riccati(flows: Flow, method: str) -> Array:
 
 
 def _signals(
-    gains: Flow, excess: Array, mean: Array, data: Array, smooth: bool, method: str
+    gains: RiccatiFlow, excess: Array, mean: Array, data: Array, smooth: bool, method: str
 ) -> tuple[Sweep, Array]:
     """The linear recurrences. Gains with a single entry take their constant-transition path."""
     n, constant = len(mean), len(gains.excess) == 1
@@ -117,7 +117,10 @@ def _signals(
 
 
 def _of_start(X: Array, information: Array, score: Array) -> tuple[Array, Array]:
-    """What an interval says of its own first state, it says of the starting mean through X."""
+    """Turn the information and score about an interval's first state into those about the start.
+
+    `X` is the derivative of that state with respect to the starting mean.
+    """
     return product(X.T, product(information, X)), product(score, X)
 
 

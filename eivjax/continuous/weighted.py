@@ -5,17 +5,18 @@ Reference:
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from eivjax.continuous import start
 from eivjax.continuous.clock import Timeline
 from eivjax.continuous.flow import interval_flows
-from eivjax.continuous.problem import Problem, check_problem, reduce_problem
+from eivjax.continuous.problem import ReducedProblem, check_problem, reduce_problem
 from eivjax.continuous.readout import signal_covariances, split_signals
 from eivjax.continuous.steady import steady_covariance
 from eivjax.continuous.sweep import Sweep, map_rows, sweep
@@ -23,11 +24,12 @@ from eivjax.model.arrays import concrete
 from eivjax.model.checks import is_finite, is_semidefinite
 from eivjax.model.noise import Gaussian, Weights
 from eivjax.model.results import Estimate, FilterState
-from eivjax.model.systems import ContinuousStateSpace
+from eivjax.model.systems import ContinuousStateSpace, System
 from eivjax.numerics.batching import nan_unless
 from eivjax.numerics.small import product, squared_radius
 
-# In units of 1 / duration. Any value near 1 serves; an odd one does not meet a round pole.
+# The poles are shifted by this much, over the duration, to find a reference covariance. Any value
+# near 1 serves. It is not round, so that it is unlikely to cancel a pole that a user has typed.
 _DISCOUNT = 0.83
 
 
@@ -39,7 +41,14 @@ class WeightedBelief(NamedTuple):
     sample: Array
 
 
-def check_weighted(system: Any, weights: Weights, u: Any, y: Any, lag: int, initial: Any) -> None:
+def check_weighted(
+    system: System,
+    weights: Weights,
+    u: ArrayLike,
+    y: ArrayLike,
+    lag: int,
+    initial: Gaussian | FilterState | None,
+) -> None:
     """Raise on whatever is wrong with a call and is known before it runs."""
     check_problem(system, weights)
     if lag:
@@ -92,10 +101,10 @@ def run_weighted(
     last = solve(passes.information[-1], passes.score[-1])
 
     def read_row(row: Sweep, P: Array, forgotten: Array) -> tuple[Array, Array, tuple[Array, ...]]:
-        found = last
+        posterior = last
         if not (smooth or steady):
-            found = lax.cond(forgotten, lambda: last, lambda: solve(row.information, row.score))
-        x, costate, x_cov, unknown = _states(row, P, found)
+            posterior = lax.cond(forgotten, lambda: last, lambda: solve(row.information, row.score))
+        x, costate, x_cov, unknown = _states(row, P, posterior)
         return x, costate, signal_covariances(problem, x_cov, unknown) if covariances else ()
 
     samples = jax.tree.map(lambda rows: rows[: len(z)], (passes, P, _has_forgotten(passes)))
@@ -115,7 +124,7 @@ def run_weighted(
 
 
 def _initial_belief(
-    initial: Gaussian | FilterState | None, problem: Problem, sample: Array
+    initial: Gaussian | FilterState | None, problem: ReducedProblem, sample: Array
 ) -> WeightedBelief:
     if not isinstance(initial, FilterState):
         knowledge = start.prior_knowledge(initial, problem.Gamma)
@@ -144,8 +153,11 @@ def _intervals(steps: Array, earlier: Array, z: Array) -> tuple[Array, Array]:
     return steps, jnp.hstack([before, slope])
 
 
-def _reference(problem: Problem, duration: Array) -> Array:
-    """A covariance of the size that the filter reaches in this time. The answer does not use it."""
+def _reference(problem: ReducedProblem, duration: Array) -> Array:
+    """A covariance of the size that the filter reaches in this time.
+
+    It keeps the flows well scaled. The estimates do not depend on it, except through rounding.
+    """
     P = steady_covariance(*lax.stop_gradient((problem, _DISCOUNT / duration)))
     return jnp.where(jnp.isfinite(P).all() & (duration > 0), P, 0)
 
@@ -154,17 +166,18 @@ def _has_forgotten(passes: Sweep) -> Array:
     """The rows for which the filter may take its start from the whole record, and skip a solve.
 
     Later data move the start in proportion to the sensitivity, and the start moves the row in
-    proportion to it again. So the difference is below rounding once its square is, for good.
+    proportion to it again. So the row is right to rounding if the squared sensitivity is below
+    rounding there and at every later row.
     """
     X = lax.stop_gradient(passes.sensitivity)
     index = jnp.arange(len(X))
     return index > jnp.max(jnp.where(squared_radius(X) < jnp.finfo(X.dtype).eps / 100, 0, index))
 
 
-def _states(row: Sweep, P: Array, found: start.Posterior) -> tuple[Array, ...]:
+def _states(row: Sweep, P: Array, posterior: start.StartPosterior) -> tuple[Array, ...]:
     """At one sample: the state, the costate, the state's covariance, and what is unknown of it."""
     X = row.sensitivity
-    shift = start.times(X, found.shift)
+    shift = start.times(X, posterior.shift)
     x, costate = row.mean + shift, jnp.zeros_like(shift)
     if row.later is not None:
         information, score = row.later
@@ -172,15 +185,15 @@ def _states(row: Sweep, P: Array, found: start.Posterior) -> tuple[Array, ...]:
         x = x + start.times(P, costate)
         learned = product(P, information)
         X, P = X - product(learned, X), P - product(learned, P)
-    cov = P + product(product(X, found.cov), X.mT)
-    return x, costate, cov, start.clean_product(row.sensitivity, found.unknown)
+    cov = P + product(product(X, posterior.cov), X.mT)
+    return x, costate, cov, start.clean_product(row.sensitivity, posterior.unknown)
 
 
-def _final_knowledge(passes: Sweep, P: Array, found: start.Posterior) -> start.Knowledge:
+def _final_knowledge(passes: Sweep, P: Array, posterior: start.StartPosterior) -> start.Knowledge:
     """Keep the coordinates of the start only until they can be solved for without losing digits."""
-    mean, X, kept = passes.mean[-1], passes.sensitivity[-1], found.knowledge
+    mean, X, kept = passes.mean[-1], passes.sensitivity[-1], posterior.knowledge
     kept = kept._replace(
         centre=mean + X @ kept.centre, cov=P + X @ kept.cov @ X.T, basis=X @ kept.basis
     )
-    solved = start.certain_knowledge(mean + X @ found.shift, P + X @ found.cov @ X.T)
-    return jax.tree.map(functools.partial(jnp.where, found.well_determined), solved, kept)
+    solved = start.certain_knowledge(mean + X @ posterior.shift, P + X @ posterior.cov @ X.T)
+    return jax.tree.map(functools.partial(jnp.where, posterior.well_determined), solved, kept)

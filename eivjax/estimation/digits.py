@@ -33,7 +33,9 @@ class Distortion(NamedTuple):
     from_disturbance: np.ndarray  # (F, m, q)
 
 
-# One entry for each living system, and in it one for each power of four.
+# These caches spare a loop of calls the analysis, and drop an entry when its system is deleted.
+# The first has a distortion for each horizon, which is a power of four. The second has the largest
+# sample that needs no check, for each noise.
 _distortions: weakref.WeakKeyDictionary[System, dict[int, Distortion | None]]
 _distortions = weakref.WeakKeyDictionary()
 _harmless: weakref.WeakKeyDictionary[System, weakref.WeakKeyDictionary[Noise | Weights, float]]
@@ -53,10 +55,8 @@ def warn_of_lost_digits(
         return
     if (Vu := _variances(noise, "input")) is None or (Vy := _variances(noise, "output")) is None:
         return
-    if Vu.shape[-1:] not in ((), (system.n_inputs,)) or Vy.shape[-1:] not in (
-        (),
-        (system.n_outputs,),
-    ):
+    widths = (Vu, system.n_inputs), (Vy, system.n_outputs)
+    if any(V.ndim and V.shape[-1] != channels for V, channels in widths):
         return  # the call is about to be refused
     if has_terms(noise) and not isinstance(system, ContinuousStateSpace):
         Vu = Vu + _term_variances(system, noise, "input")
@@ -69,7 +69,7 @@ def warn_of_lost_digits(
         return
     length = _OPEN_ENDED if isinstance(start, FilterState) else 1
     if distortion := _known_distortion(system, max(length, u.shape[-2])):
-        _warn_of_distortion(system, noise, distortion, (u, y), (Vu, Vy), labels)
+        _warn_of_distortion(system, noise, distortion, u, y, Vu, Vy, labels)
 
 
 def _is_harmless_step(
@@ -98,10 +98,8 @@ def _harmless_magnitude(system: System, noise: Noise | Weights) -> float:
 
 
 def _known_distortion(system: System, length: int) -> Distortion | None:
-    horizon, known = (
-        4 ** (((length - 1).bit_length() + 1) // 2),
-        _distortions.setdefault(system, {}),
-    )
+    horizon = 4 ** (((length - 1).bit_length() + 1) // 2)  # the next power of four
+    known = _distortions.setdefault(system, {})
     if horizon not in known:
         known[horizon] = _distortion(system, horizon)
     return known[horizon]
@@ -130,7 +128,7 @@ def _term_variances(system: System, noise: Noise | Weights, signal: str) -> np.n
 def _warn_of_rounded_start(
     system: System, start: Gaussian | FilterState | None, Vy: np.ndarray
 ) -> bool:
-    """A start that was stored in float64 is held against the noise of the outputs that see it."""
+    """Compare the rounding of a float64 start with the noise of the outputs that depend on it."""
     mean = None if start is None else start.mean
     if not isinstance(mean, np.ndarray) or mean.dtype != np.float64 or not mean.ndim:
         return False
@@ -166,14 +164,16 @@ def _distortion(system: System, horizon: int) -> Distortion | None:
 def _compare(
     exact: dict[str, np.ndarray], rounded: dict[str, np.ndarray], discrete: bool, horizon: int
 ) -> Distortion:
+    """Evaluate the frequency responses of the exact and of the rounded system at a few points."""
     (A, B, C, D), after = realisation(exact), realisation(rounded)
-    points, states = probes(A, discrete, horizon), (np.eye(len(A)), np.zeros(C.shape))
-    G = exact.get("G", np.zeros((len(A), exact["H"].shape[1])) if "H" in exact else states[0])
+    points, identity = probes(A, discrete, horizon), np.eye(len(A))
+    G = exact.get("G", np.zeros((len(A), exact["H"].shape[1])) if "H" in exact else identity)
     disturbed = response((A, G, C, exact.get("H", np.zeros((len(C), G.shape[1])))), points)
     wanted = driven = response((A, B, C, D), points)
     if not B.size:  # with no input, the response to the start is all there is
-        wanted = response((A, states[0], C, states[1]), points)
-        after = after[0], states[0], after[2], states[1]
+        rounded_A, _, rounded_C, _ = after
+        wanted = response((A, identity, C, np.zeros(C.shape)), points)
+        after = rounded_A, identity, rounded_C, np.zeros(C.shape)
     change = np.abs(response(after, points) - wanted) / entry_scales(wanted)
     return Distortion(change.max(-1), np.abs(driven), np.abs(disturbed))
 
@@ -182,17 +182,19 @@ def _warn_of_distortion(
     system: System,
     noise: Noise | Weights,
     distortion: Distortion,
-    signals: tuple[object, object],
-    variances: tuple[np.ndarray, np.ndarray],
+    u: Array | np.ndarray,
+    y: Array | np.ndarray | None,
+    Vu: np.ndarray,
+    Vy: np.ndarray,
     labels: Labels,
 ) -> None:
-    """Hold the change in each output against all the noise that reaches it at that frequency."""
-    size = _largest(signals[1], system.n_outputs)
+    """Compare the change in each output with all the noise that reaches it at that frequency."""
+    size = _largest(y, system.n_outputs)
     if np.isnan(size).any():  # an output that was not measured is as large as the input makes it
-        driven = distortion.from_input.max(0) @ np.nan_to_num(_largest(signals[0], system.n_inputs))
+        driven = distortion.from_input.max(0) @ np.nan_to_num(_largest(u, system.n_inputs))
         size = np.where(np.isnan(size), driven, size)
     error = distortion.change * size
-    Vu, Vy = (V.mean(0) if V.ndim == 2 else V for V in variances)
+    Vu, Vy = (V.mean(0) if V.ndim == 2 else V for V in (Vu, Vy))
     if (error <= NOTICEABLE * np.sqrt(Vy)).all():
         return
     Vd = _variances(noise, "disturbance")

@@ -1,6 +1,6 @@
 """Say why a call failed.
 
-The compiled program only clears `ok`. Looking for the cause afterwards spares every good call a
+The recursions only set `ok` to false. Looking for the cause afterwards spares every good call a
 pass over its data.
 """
 

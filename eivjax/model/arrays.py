@@ -62,7 +62,7 @@ def _from_sequence(name: str, value: list | tuple) -> Array | np.ndarray:
         ) from error
 
 
-def _from_table(name: str, table: Any) -> Array | np.ndarray:
+def _from_table(name: str, table: object) -> Array | np.ndarray:
     columns = [
         as_numbers(name if label in (None, "") else f"{name}[{label!r}]", values)
         for label, values in column_arrays(table)
@@ -121,7 +121,7 @@ def _require_real(name: str, dtype: np.dtype) -> None:
         raise TypeError(f"{name} holds {kind}, but only real numbers are accepted. Convert it.")
 
 
-def _float_sizes(value: Any) -> set[int]:
+def _float_sizes(value: object) -> set[int]:
     """Bytes per number of each array in `value` that states a floating-point precision."""
     sizes: set[int] = set()
     for leaf in jax.tree.leaves(value):
@@ -132,11 +132,11 @@ def _float_sizes(value: Any) -> set[int]:
     return sizes
 
 
-def _is_typed(value: Any) -> bool:
+def _is_typed(value: object) -> bool:
     return bool(_float_sizes(value))
 
 
-def common_dtype(*values: Any) -> np.dtype:
+def common_dtype(*values: object) -> np.dtype:
     """The precision of a result: that of the widest float array, and at least float32.
 
     Python scalars, lists and integers have no say. With nothing else, JAX's default applies.
@@ -159,7 +159,7 @@ def cast(array: Any, dtype: DTypeLike) -> Any:
         return np.asarray(array, dtype)
 
 
-def as_parameter(name: str, value: Any, shape: tuple[int, ...] | None = None) -> Array:
+def as_parameter(name: str, value: object, shape: tuple[int, ...] | None = None) -> Array:
     """Convert a field of a model to a floating-point JAX array, concrete if `value` is."""
     array = as_numbers(name, value)
     dtype = common_dtype(value)

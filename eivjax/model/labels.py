@@ -19,7 +19,7 @@ class Labels(NamedTuple):
         u, y: The names of the channels, in the order of the model.
         order: The caller's rows in time order, `(..., T)`; None if they came so.
         dt: The sampling period of a discrete system, or the step of dated rows in seconds.
-        last_stamps: The latest dates, for a resumed chunk to be held against.
+        last_stamps: The latest dates, with which those of a resumed chunk are compared.
     """
 
     time: Any = None
@@ -38,8 +38,8 @@ class Labels(NamedTuple):
         """The caller's row for a sample that is counted in time order, with its index."""
         row = int(sample if self.order is None or self.order.ndim > 1 else self.order[sample])
         label = row if self.time is None else self.time[row]
-        is_own_number = isinstance(label, int | np.integer) and label == row
-        return f"row {row}" if is_own_number else f"row {row} ({label})"
+        is_row_number = isinstance(label, int | np.integer) and label == row
+        return f"row {row}" if is_row_number else f"row {row} ({label})"
 
 
 NO_LABELS = Labels()
@@ -76,7 +76,7 @@ class Labelled(Struct):
                 new._set(**{note: new.__dict__.get(note, {}) | kept})
         if self.labels is not NO_LABELS:
             pairs = zip(self.labels, new.labels, strict=True)
-            new._set(_labels=Labels._make(old if own is None else own for old, own in pairs))
+            new._set(_labels=Labels._make(old if given is None else given for old, given in pairs))
         return new
 
 

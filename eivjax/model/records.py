@@ -10,7 +10,7 @@ from eivjax.model.columns import as_pandas_index, is_table, names_of
 from eivjax.model.labels import NO_LABELS, Labels
 
 
-class Records(NamedTuple):
+class SignalPair(NamedTuple):
     """Real arrays `(..., T, r)` and `(..., T, m)`, whose leading axes broadcast to `batch`."""
 
     u: Any
@@ -18,7 +18,7 @@ class Records(NamedTuple):
     batch: tuple[int, ...]
 
 
-def as_signal(name: str, value: Any, channels: int) -> Any:
+def as_signal(name: str, value: object, channels: int) -> Any:
     """One signal as `(..., T, channels)`, in the type it came in."""
     signal = as_numbers(name, value)
     given = signal.shape
@@ -44,7 +44,7 @@ def as_signal(name: str, value: Any, channels: int) -> Any:
     )
 
 
-def as_records(u: Any, y: Any, n_inputs: int, n_outputs: int) -> Records:
+def as_records(u: Any, y: Any, n_inputs: int, n_outputs: int) -> SignalPair:
     """Convert a pair of signals and check their shapes. `u` may be None if there are no inputs."""
     if y is None or (u is None and n_inputs):
         raise TypeError(
@@ -65,10 +65,10 @@ def as_records(u: Any, y: Any, n_inputs: int, n_outputs: int) -> Records:
             f"u has shape {u.shape} and y {y.shape}, but their leading axes count the records "
             "and must agree. Give one u for each y, or a single u for all."
         ) from None
-    return Records(u, y, batch)
+    return SignalPair(u, y, batch)
 
 
-def require_no_infinity(name: str, signal: Any, labels: Labels = NO_LABELS) -> None:
+def require_no_infinity(name: str, signal: object, labels: Labels = NO_LABELS) -> None:
     """Raise if a concrete signal holds an infinity. This reads all of it."""
     values = concrete(signal)
     if values is not None and np.isinf(values).any():

@@ -99,7 +99,10 @@ def is_valid(
 ) -> Array:
     """Whether the values would pass the constructors' checks, which tracers slip past."""
     measured = [noise.input, noise.output] if noise.cross is None else [model.measurement]
-    covariances, finite = [*measured, noise.disturbance], list(model[:6])
+    covariances, finite = (
+        [*measured, noise.disturbance],
+        [model.A, model.B, model.C, model.D, model.G, model.H],
+    )
     if initial is not None:
         mean, cov, _ = resolve_prior(initial, system.n_states, model.A.dtype, xp)
         covariances, finite = [*covariances, cov], [*finite, mean]
@@ -124,7 +127,7 @@ def _is_semidefinite(block: Array, xp: ModuleType) -> Array | bool:
 
 
 def require_valid(system: System, noise: Noise | Weights, initial: Gaussian | None = None) -> None:
-    """The raising twin of `is_valid`, for models that `jax.tree.map` or an optimiser rebuilt."""
+    """Raise where `is_valid` is false, as it may be for a model that an optimiser has rebuilt."""
     for part in (system, noise, initial):
         if part is not None:
             part.replace()

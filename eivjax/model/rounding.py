@@ -16,10 +16,10 @@ NOTICEABLE_IF_EXACT = 1e-3  # of the range of a signal without noise
 def warn_if_rounded(
     name: str, values: object, std: ArrayLike, dtype: DTypeLike, channels: Sequence | None = None
 ) -> bool:
-    """Warn if `values`, `(..., k)`, would move noticeably beside `std` when cast; say if so.
+    """Warn if `values`, `(..., k)`, would move noticeably beside `std` when cast. True if it warns.
 
-    `std` broadcasts against the values. Where it is zero, a channel is held against its own range.
-    Only NumPy arrays can lose digits here: a JAX array has been rounded already.
+    `std` broadcasts against the values. Where it is zero, the error is compared with the range of
+    the channel. Only NumPy arrays can lose digits here: a JAX array has been rounded already.
     """
     if np.dtype(dtype).itemsize > 4 or not isinstance(values, np.ndarray | np.generic):
         return False
@@ -34,8 +34,8 @@ def warn_if_rounded(
         error = np.abs(exact.astype(np.float32) - exact)
         rows = exact.reshape(-1, exact.shape[-1])
         extent = np.fmax.reduce(rows) - np.fmin.reduce(rows)
-    own_scale = np.where(extent > 1e-12 * largest, NOTICEABLE_IF_EXACT * extent, np.inf)
-    lost = np.isfinite(error) & (error > np.where(std > 0, NOTICEABLE * std, own_scale))
+    exact_limit = np.where(extent > 1e-12 * largest, NOTICEABLE_IF_EXACT * extent, np.inf)
+    lost = np.isfinite(error) & (error > np.where(std > 0, NOTICEABLE * std, exact_limit))
     if not lost.any():
         return False
     at = np.unravel_index(np.argmax(np.where(lost, error, 0)), lost.shape)

@@ -3,6 +3,7 @@
 import ast
 import dataclasses
 import functools
+from collections.abc import Iterable
 from typing import Any, ClassVar, Self, dataclass_transform
 
 import jax
@@ -37,7 +38,7 @@ class Struct:
             children, static = flatten(self)
             return list(zip(keys, children, strict=True)), static
 
-        def unflatten(static: tuple, children: Any) -> Struct:
+        def unflatten(static: tuple, children: Iterable[object]) -> Struct:
             instance = object.__new__(cls)
             vars(instance).update(zip(in_order, (*children, *static), strict=True))
             return instance
@@ -57,13 +58,13 @@ class Struct:
         return [field.name for field in dataclasses.fields(cls)]  # type: ignore[arg-type]
 
     @classmethod
-    def unchecked(cls, **fields: Any) -> Self:
+    def unchecked(cls, **fields: object) -> Self:
         """Build an instance with no conversion and no checks; fields left out are None."""
         instance = object.__new__(cls)
         instance._set(**dict.fromkeys(cls._field_names()) | fields)
         return instance
 
-    def _set(self, **fields: Any) -> None:
+    def _set(self, **fields: object) -> None:
         self.__dict__.update(fields)
 
     def replace(self, **changes: Any) -> Self:
@@ -88,7 +89,7 @@ class Struct:
         return f"{type(self).__name__}({', '.join(parts)})"
 
 
-def _brief(value: Any) -> str:
+def _brief(value: object) -> str:
     """Small arrays by value, large ones by type and shape, containers by name."""
     if isinstance(value, Struct | tuple):
         return f"{type(value).__name__}(...)"

@@ -62,8 +62,8 @@ def align(*signals: Any, hold: Sequence[str | None] | None = None) -> tuple[Any,
     _require_one_kind(signals, [stamps for stamps, _ in pairs])
     union, rows = _union([stamps for stamps, _ in pairs])
     columns = [
-        _spread(values, own, union, how)
-        for (_, values), own, how in zip(pairs, rows, holds, strict=True)
+        _spread(values, its_rows, union, how)
+        for (_, values), its_rows, how in zip(pairs, rows, holds, strict=True)
     ]
     indexes = [_time_of(signal) for signal in signals if is_pandas(signal)]
     t = _as_index(union, indexes[0]) if indexes else union
@@ -110,7 +110,7 @@ def _time_of(signal: Any) -> Any:
 
 
 def _require_one_kind(signals: Sequence[Any], stamps: list[np.ndarray]) -> None:
-    kinds = {{"M": "dates", "m": "durations"}.get(own.dtype.kind, "numbers") for own in stamps}
+    kinds = {{"M": "dates", "m": "durations"}.get(times.dtype.kind, "numbers") for times in stamps}
     if len(kinds) > 1:
         raise TypeError(f"The time stamps mix {' and '.join(sorted(kinds))}. Convert them to one.")
     if len({has_zone(_time_of(signal)) for signal in signals}) > 1:
@@ -121,9 +121,9 @@ class Grid(NamedTuple):
     """Distinct stamps in order, each with what is known of its rounding."""
 
     stamps: np.ndarray
-    stored: np.ndarray  # by how much storing it in its type can have moved it
-    computed: np.ndarray  # by how much computing it can have
-    limit: np.ndarray  # a small part of its signal's step there, beyond which that is not believed
+    stored: np.ndarray  # the largest error from storing each stamp in its type
+    computed: np.ndarray  # the largest error from the arithmetic that produced it
+    limit: np.ndarray  # a cap on that second error: a small part of the signal's step there
 
 
 def _as_grid(stamps: np.ndarray, dtype: np.dtype) -> Grid:
@@ -148,29 +148,29 @@ def _nearest(stamps: np.ndarray, among: np.ndarray) -> tuple[np.ndarray, np.ndar
     return np.where(distances[0] <= distances[1], *places), distances.min(0)
 
 
-def _merge(union: Grid, own: Grid) -> tuple[Grid, np.ndarray]:
+def _merge(union: Grid, added: Grid) -> tuple[Grid, np.ndarray]:
     """The union with one more signal, and the stamp in it that each of that signal's becomes."""
-    place, distance = _nearest(own.stamps, union.stamps)
+    place, distance = _nearest(added.stamps, union.stamps)
     other = Grid._make(field[place] for field in union)
     computed = np.minimum(
-        np.maximum(own.computed, other.computed), np.minimum(own.limit, other.limit)
+        np.maximum(added.computed, other.computed), np.minimum(added.limit, other.limit)
     )
-    mutual = _nearest(other.stamps, own.stamps)[0] == np.arange(len(place))
-    same = mutual & (distance <= np.maximum(computed, own.stored + other.stored))
-    fields = [np.concatenate([old, new[~same]]) for old, new in zip(union, own, strict=True)]
+    mutual = _nearest(other.stamps, added.stamps)[0] == np.arange(len(place))
+    same = mutual & (distance <= np.maximum(computed, added.stored + other.stored))
+    fields = [np.concatenate([old, new[~same]]) for old, new in zip(union, added, strict=True)]
     order = np.argsort(fields[0], kind="stable")
-    return Grid._make(field[order] for field in fields), np.where(same, other.stamps, own.stamps)
+    return Grid._make(field[order] for field in fields), np.where(same, other.stamps, added.stamps)
 
 
 def _union(stamps: list[np.ndarray]) -> tuple[np.ndarray, list[np.ndarray]]:
     """The merged stamps, and the rows at which each signal's samples land."""
     dtype, union, merged = np.result_type(*stamps), None, list(stamps)
     for i in sorted(range(len(stamps)), key=lambda i: -stamps[i].dtype.itemsize):  # finest first
-        own = _as_grid(stamps[i], dtype)
-        union, targets = (own, own.stamps) if union is None else _merge(union, own)
-        merged[i] = targets[np.searchsorted(own.stamps, stamps[i].astype(dtype))]
+        grid = _as_grid(stamps[i], dtype)
+        union, targets = (grid, grid.stamps) if union is None else _merge(union, grid)
+        merged[i] = targets[np.searchsorted(grid.stamps, stamps[i].astype(dtype))]
     distinct = np.unique(np.concatenate(merged))
-    slots = [np.searchsorted(distinct, own) for own in merged]
+    slots = [np.searchsorted(distinct, times) for times in merged]
     repeats = np.max([np.bincount(slot, minlength=len(distinct)) for slot in slots], axis=0)
     first_row = np.cumsum(repeats) - repeats
     rows = [first_row[slot] + np.arange(len(slot)) - np.searchsorted(slot, slot) for slot in slots]
