@@ -1,7 +1,7 @@
 """Errors-in-variables filtering, smoothing and noise learning in JAX."""
 
+from eivjax import pickling as pickling
 from eivjax import plot
-from eivjax import stored as stored
 from eivjax.diagnostics import diagnose, fault_scores
 from eivjax.discretization import discretize
 from eivjax.draws import sample

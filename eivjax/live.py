@@ -20,7 +20,7 @@ from eivjax.numerics.compilation import frugal_jit
 from eivjax.sensors.augmentation import without_terms
 from eivjax.sensors.estimation import explain_failure
 from eivjax.sensors.readout import read_estimate
-from eivjax.sensors.rivals import robust_start, robust_step
+from eivjax.sensors.robust_filter import robust_start, robust_step
 from eivjax.tables.reading import expectations
 from eivjax.tables.rows import remembering
 from eivjax.tables.samples import read_sample

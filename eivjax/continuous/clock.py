@@ -111,7 +111,7 @@ def _are_ordered(stamps: Array) -> Array:
     return jnp.all(jnp.isfinite(stamps), -1) & jnp.all(stamps[..., 1:] >= stamps[..., :-1], -1)
 
 
-def _have_lost_steps(stamps: Any, xp: ModuleType) -> Array:
+def _have_lost_steps(stamps: Any, xp: ModuleType) -> Any:
     """Whether single precision has merged stamps: some repeat, and the rest barely differ."""
     if stamps.dtype.kind != "f" or stamps.dtype.itemsize > 4:
         return xp.zeros(stamps.shape[:-1], bool)
@@ -201,7 +201,8 @@ def _restored(pause: np.ndarray, clock_error: float, steps: np.ndarray) -> np.nd
         steps.size and fits.any()
     )
     warn(
-        f"initial was stored by an early release, and opening it in float32 may have moved its "
-        f"clock by up to {clock_error:.3g}.{taken} To keep the clock, {USE_FLOAT64}, before opening it."
+        "initial was stored by an early release, and opening it in float32 may have moved its "
+        f"clock by up to {clock_error:.3g}.{taken} To keep the clock, {USE_FLOAT64}, "
+        "before opening it."
     )
     return np.where(fits, usual, pause)

@@ -10,6 +10,7 @@ import optax
 
 from eivjax.estimation.program import Options
 from eivjax.learning.backend import to_host
+from eivjax.learning.findings import annotated
 from eivjax.learning.nonlinear import read_nonlinear_noise_call, read_nonlinear_tree_call
 from eivjax.learning.objective import Objective
 from eivjax.learning.outliers import without_outliers
@@ -19,7 +20,6 @@ from eivjax.learning.parameters.tree import Build, PyTree, built_at_start, flatt
 from eivjax.learning.procedure import Settings, assemble, search
 from eivjax.learning.reading import Signal, read_noise_call, read_tree_call
 from eivjax.learning.records import Records
-from eivjax.learning.report.findings import annotated
 from eivjax.learning.result import Fit
 from eivjax.learning.search.progress import Progress
 from eivjax.learning.selection import choose_terms, is_open

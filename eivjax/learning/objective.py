@@ -30,7 +30,7 @@ from eivjax.learning.backend import (
 )
 from eivjax.learning.parameters.base import STATIC, Model, Parametrisation, as_vector
 from eivjax.learning.records import Records
-from eivjax.learning.search import Evaluation, Landscape
+from eivjax.learning.search import Evaluation, LossFunction
 from eivjax.model.noise import Gaussian, has_terms
 from eivjax.model.results import Estimate, FilterState
 from eivjax.model.systems import DifferenceEquation
@@ -135,7 +135,7 @@ class Objective:
         loss = self._loss(log_likelihood.sum(), cost.sum(), self.measurements.equations())[0]
         return loss, log_likelihood.sum()
 
-    def landscape(self, measurements: Records | None = None) -> Landscape:
+    def landscape(self, measurements: Records | None = None) -> LossFunction:
         """The loss on all the measurements, or on those given."""
         data = self.measurements if measurements is None else measurements
         samples, equations = data.samples(), data.equations()
@@ -156,9 +156,9 @@ class Objective:
             return with_dtype(found, point.dtype)
 
         eps = float(np.finfo(data.y.dtype).eps)
-        return Landscape(evaluate, namespace(samples).maximum(samples, 1), eps)
+        return LossFunction(evaluate, namespace(samples).maximum(samples, 1), eps)
 
-    def sketch(self) -> Landscape | None:
+    def sketch(self) -> LossFunction | None:
         """The loss on pieces of a long record, if the model holds for each alike."""
         if namespace(self.records) is not np or not is_plain_call(self):
             return None

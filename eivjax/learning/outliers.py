@@ -18,7 +18,7 @@ _MOST_ROUNDS = 6
 _BORDERLINE = 1000  # one value in so many may change sides for ever, with no effect on the fit
 
 
-class _Review(NamedTuple):
+class _Rejections(NamedTuple):
     """The rejections after some rounds."""
 
     rounds: Array
@@ -36,14 +36,14 @@ def without_outliers(
     def by_channel(rejected: Array) -> tuple[Array, Array]:
         return whole.augmentation.by_channel(rejected[..., :r], rejected[..., r:])
 
-    def next_round(review: _Review) -> _Review:
+    def next_round(review: _Rejections) -> _Rejections:
         solution = search(pose(whole.records.without(*by_channel(review.rejected))), settings)
         problem = solution.objective.problem_at(solution.optimum.point)
         # The noise is rescaled, since outliers that are still in the fit have inflated it.
         found = find_outliers(problem.with_data(u, y), whole.options, rescale=True)
-        return _Review(review.rounds + 1, found, (found != review.rejected).sum())
+        return _Rejections(review.rounds + 1, found, (found != review.rejected).sum())
 
-    def unsettled(review: _Review) -> Array:
+    def unsettled(review: _Rejections) -> Array:
         return review.changed > review.rejected.size // _BORDERLINE
 
     u, y = whole.measurements.u, whole.measurements.y
@@ -52,7 +52,7 @@ def without_outliers(
             whole.problem_at(xp.asarray(whole.parameters.first_points[0], float))
         )
     gross = xp.broadcast_to(gross, records.batch + gross.shape[-2:])
-    first = _Review(xp.asarray(0), gross, xp.asarray(gross.size))
+    first = _Rejections(xp.asarray(0), gross, xp.asarray(gross.size))
     last = while_loop(lambda now: unsettled(now) & (now.rounds < _MOST_ROUNDS), next_round, first)
     if xp is np and unsettled(last):
         warn(

@@ -24,9 +24,9 @@ from eivjax.learning.report.deviations import deviations
 from eivjax.learning.report.profile import profile
 from eivjax.learning.report.verdict import Status, judge
 from eivjax.learning.result import Fit
-from eivjax.learning.search import Landscape, Optimum, Outset, maximise
+from eivjax.learning.search import InitialGuess, LossFunction, Optimum, maximise
 from eivjax.learning.search.descent import descend
-from eivjax.learning.search.start import best_outset
+from eivjax.learning.search.start import best_guess
 from eivjax.model.noise import Gaussian
 from eivjax.model.results import FilterState
 from eivjax.numerics.compilation import is_plain_call, is_traced
@@ -74,7 +74,7 @@ class Solution(NamedTuple):
     """A finished search."""
 
     objective: Objective  # with no derivatives
-    landscape: Landscape
+    landscape: LossFunction
     optimum: Optimum
     lifted: Array  # a point at which every variance shows in the data
 
@@ -94,21 +94,21 @@ def search(objective: Objective, settings: Settings, starts: Array | None = None
             objective.check_model()
         if plain and all(np.isinf(landscape.evaluate(start).value) for start in starts):
             objective.raise_invalid(starts[0])
-        outset, lifted = best_outset(landscape, starts, parameters.layout, objective.sketch())
+        guess, lifted = best_guess(landscape, starts, parameters.layout, objective.sketch())
         if settings.optimizer is None:
-            optimum = maximise(landscape, outset, settings.max_steps, parameters.layout)
+            optimum = maximise(landscape, guess, settings.max_steps, parameters.layout)
         else:
-            optimum = _with_optax(objective, landscape, outset, settings)
+            optimum = _with_optax(objective, landscape, guess, settings)
     return Solution(objective, landscape, optimum, lifted)
 
 
 def _with_optax(
-    objective: Objective, landscape: Landscape, outset: Outset, settings: Settings
+    objective: Objective, landscape: LossFunction, guess: InitialGuess, settings: Settings
 ) -> Optimum:
     optimizer, max_steps, batch_size, key, _ = settings
     count, size = math.prod(objective.records.batch), batch_size or 1
 
-    def minibatch(step: Array) -> Landscape:
+    def minibatch(step: Array) -> LossFunction:
         """Each pass over the records shuffles them anew."""
         epoch, turn = divmod(step, count // size)
         if namespace(step) is np:
@@ -120,8 +120,8 @@ def _with_optax(
         chosen = order[turn * size + np.arange(size)]
         return objective.landscape(objective.measurements.take(chosen))
 
-    last = descend(landscape, outset, optimizer, max_steps, minibatch if batch_size else None)
-    judged = maximise(landscape, outset._replace(point=last.answer), 0, objective.parameters.layout)
+    last = descend(landscape, guess, optimizer, max_steps, minibatch if batch_size else None)
+    judged = maximise(landscape, guess._replace(point=last.answer), 0, objective.parameters.layout)
     return judged._replace(steps=last.steps, history=last.history)
 
 

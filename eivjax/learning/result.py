@@ -326,7 +326,7 @@ class Fit(Struct):
         """A copy with these fields, or notes beside them. This is for the package's own use."""
         return self.unchecked(**vars(self) | notes)
 
-    def __reduce__(self) -> tuple:
+    def __reduce__(self) -> str | tuple:
         """Stored without the records, which only a profile needs."""
         plain = jax.tree.map(np.asarray, {"params": self.params, "stderr": self.stderr})
         return Struct.__reduce__(self.noting(_profiler=None, **plain))

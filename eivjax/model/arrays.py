@@ -62,7 +62,7 @@ def _from_sequence(name: str, value: list | tuple) -> Array | np.ndarray:
         ) from error
 
 
-def _from_table(name: str, table: object) -> Array | np.ndarray:
+def _from_table(name: str, table: Any) -> Array | np.ndarray:
     columns = [
         as_numbers(name if label in (None, "") else f"{name}[{label!r}]", values)
         for label, values in column_arrays(table)

@@ -3,8 +3,6 @@
 import dataclasses
 from typing import Any
 
-import jax
-import numpy as np
 from jax import Array
 
 from eivjax.model.labels import Labelled
@@ -70,18 +68,6 @@ class FilterState(Labelled):
         the state at the last time stamp, which with `Noise` is followed by the input there.
         """
         return self.belief.mean
-
-    def __setstate__(self, fields: dict[str, Any]) -> None:
-        from eivjax.stored import format1  # only pickles of the first release come this way
-
-        belief, backlog = format1.translated(fields["belief"], fields["backlog"])
-        super().__setstate__(fields | {"belief": belief, "backlog": backlog})
-        # The first release kept a float64 stamp in one piece. JAX has rounded it if x64 is off.
-        time = getattr(self.clock, "time", None)
-        if isinstance(time, jax.Array) and jax.dtypes.canonicalize_dtype(float) == np.float32:
-            high, middle, _ = np.moveaxis(np.abs(np.asarray(time)), -1, 0)
-            if (middle <= 2.0**-50 * high).all():
-                self._set(_clock_doubt=float(np.spacing(high.max()) / 2))
 
 
 class Rows(Struct):

@@ -19,7 +19,8 @@ class Struct:
     """Makes each subclass a frozen dataclass whose fields are its pytree children.
 
     JAX rebuilds pytrees around tracers, gradients and placeholders, none of which would pass a
-    constructor's checks, so unflattening, like `unchecked`, skips them.
+    constructor's checks, so unflattening, like `unchecked`, skips them. The methods for
+    `pickle` are in `eivjax.pickling`.
     """
 
     _static: ClassVar[tuple[str, ...]] = ()  # fields that belong to the structure, not the leaves
@@ -70,15 +71,6 @@ class Struct:
     def replace(self, **changes: Any) -> Self:
         """Return a copy with some fields changed, checked as a new instance would be."""
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
-
-    def __reduce__(self) -> tuple:
-        from eivjax import stored  # which knows every type, and so imports this module
-
-        return stored.reduce(self)
-
-    def __setstate__(self, fields: dict[str, Any]) -> None:
-        """For pickles of the first release, which lack the fields added since."""
-        self._set(**dict.fromkeys(self._field_names()) | fields)
 
     def __copy__(self) -> Self:
         return self.unchecked(**vars(self))

@@ -9,43 +9,16 @@ from types import ModuleType
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpy.typing import ArrayLike
 
-from eivjax.estimation.arguments import read_call as prepare
 from eivjax.estimation.program import Options, Problem, estimate_records, fault_records
 from eivjax.model.noise import Noise, joint_covariance
 from eivjax.model.resolved import resolve_prior
 from eivjax.model.results import FilterState, Hypotheses
-from eivjax.model.systems import System
 from eivjax.sensors import loops
 from eivjax.sensors.arrays import Numbers, array_module, joined
-from eivjax.sensors.augmentation import Initial, without_terms
 from eivjax.sensors.fault_model import FaultModel, StateLayout, fault_model
 from eivjax.sensors.hypotheses import Decisions, advance, first_hypotheses
 from eivjax.sensors.screening import gross_errors, repeats, spread_of
-
-
-def outlier_weights(
-    system: System,
-    noise: Noise,
-    u: ArrayLike | None,
-    y: ArrayLike,
-    *,
-    initial: Initial = None,
-    t: ArrayLike | None = None,
-    hold: str = "zero",
-    rescale: bool = False,
-) -> tuple[Numbers, Numbers]:
-    """The weights of `u` and `y`, `(..., T, k)` in time order: 0 if rejected, and else 1.
-
-    With `rescale`, the noise of each channel is first scaled to suit most of its values. It may
-    then be a rough guess, or one that the outliers have inflated.
-    """
-    options = Options("smooth", hold)
-    layout, problem = without_terms(prepare(system, noise, u, y, initial, t, options)[0])
-    rejected = find_outliers(problem, options, rescale)
-    weights, r = (~rejected).astype(problem.y.dtype), problem.u.shape[-1]
-    return layout.by_channel(weights[..., :r], weights[..., r:])
 
 
 @loops.lenient_arithmetic()

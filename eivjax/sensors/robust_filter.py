@@ -26,7 +26,7 @@ _MOST_UNCOMPILED = 20_000  # samples in all the records
 _ROW_FIELDS = list(vars(Rows.unchecked()))
 
 
-class _Samples(NamedTuple):
+class _FilterInputs(NamedTuple):
     """What changes from one sample to the next. Time leads, and then the records."""
 
     matrices: list[Numbers | None]  # the leaves of the model; None for the constant ones
@@ -153,7 +153,7 @@ def _follow(
     records, length = problem.y.shape[:2]
     leaves, structure = jax.tree.flatten((problem.system, problem.noise))
     steps = problem.timeline and xp.moveaxis(xp.asarray(problem.timeline.steps), -1, 0)
-    samples = _Samples(
+    samples = _FilterInputs(
         [xp.asarray(leaf) if leaf.ndim == 3 else None for leaf in leaves],
         xp.moveaxis(problem.u, 1, 0),
         xp.moveaxis(problem.y, 1, 0),
@@ -165,7 +165,7 @@ def _follow(
     if problem.timeline is not None:
         shared = shared[0], problem.timeline._replace(steps=xp.zeros((*problem.timeline.batch, 0)))
 
-    def during(start: int, stop: int) -> _Samples:
+    def during(start: int, stop: int) -> _FilterInputs:
         return jax.tree.map(lambda a: a[np.minimum(np.arange(start, stop), len(a) - 1)], samples)
 
     is_short = length <= loops.LONGEST_UNCOMPILED and records * length <= _MOST_UNCOMPILED
@@ -201,7 +201,7 @@ def _follow_sample(
     static: tuple[jax.tree_util.PyTreeDef, Options],
     shared: tuple[list[Numbers | None], Timeline | None],
     position: _Position,
-    sample: _Samples,
+    sample: _FilterInputs,
 ) -> tuple[_Position, _Block]:
     samples = jax.tree.map(lambda leaf: leaf[None], sample)
     return _follow_block(static, shared, position.state, samples, jnp)
@@ -211,7 +211,7 @@ def _follow_block(
     static: tuple[jax.tree_util.PyTreeDef, Options],
     shared: tuple[list[Numbers | None], Timeline | None],
     state: FilterState,
-    samples: _Samples,
+    samples: _FilterInputs,
     xp: ModuleType,
 ) -> tuple[_Position, _Block]:
     """One call of the ordinary filter, with one record for each history that is needed.
@@ -275,7 +275,7 @@ def _block_problem(
     structure: jax.tree_util.PyTreeDef,
     shared: tuple[list[Numbers | None], Timeline | None],
     state: FilterState,
-    samples: _Samples,
+    samples: _FilterInputs,
     states: FilterState,
     u: Numbers,
     y: Numbers,

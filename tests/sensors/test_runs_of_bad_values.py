@@ -3,12 +3,12 @@
 import jax
 import numpy as np
 import pytest
+from outlier_search import outlier_weights
 from scipy.signal import dlsim, lfilter
 
 import eivjax as eiv
 from eivjax.learning import outliers as fit_outliers
 from eivjax.learning.unmodelled_outliers import unmodelled_outliers
-from eivjax.sensors.outliers import outlier_weights
 
 LAG, NOISE = eiv.StateSpace(0.9, 0.5, 1), eiv.Noise(0.01, 0.01)
 LEVEL, WANDERING = eiv.StateSpace(1, 1, 1), eiv.Noise(0, 0.09, disturbance=1e-4)

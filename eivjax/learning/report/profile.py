@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from eivjax.learning.backend import Array, jacobian, trial_arithmetic
 from eivjax.learning.objective import Objective
-from eivjax.learning.search import Evaluation, Optimum, Outset, maximise
+from eivjax.learning.search import Evaluation, InitialGuess, Optimum, maximise
 
 _POINTS, _STEPS = 13, 200
 _STIFFNESS = 300.0  # against the curvature of the objective itself
@@ -38,8 +38,8 @@ def profile(
         at_zero = parameters.layout.is_variance & (
             np.abs(point) < 0.1 * widths
         )  # a saddle, once tied
-        outset = Outset(np.where(at_zero, 0.1 * widths, point), optimum.size, widths)
-        return maximise(landscape._replace(evaluate=tied), outset, _STEPS).point
+        guess = InitialGuess(np.where(at_zero, 0.1 * widths, point), optimum.size, widths)
+        return maximise(landscape._replace(evaluate=tied), guess, _STEPS).point
 
     if values is None:
         low = max(centre - 3 * error, 0) if parameters.nonnegative[index] else centre - 3 * error

@@ -10,7 +10,7 @@ from eivjax.learning.backend import Array, choose, jacobian, namespace, to_host
 from eivjax.learning.objective import Objective
 from eivjax.learning.parameters import NoiseParameters
 from eivjax.learning.records import channel_means
-from eivjax.learning.search import Evaluation, Landscape, Optimum
+from eivjax.learning.search import Evaluation, LossFunction, Optimum
 from eivjax.learning.search.curvature import Curvature, measure
 from eivjax.learning.search.start import probe
 
@@ -55,7 +55,7 @@ class Verdict(NamedTuple):
     samples: Array
 
 
-def structural_flats(parameters: NoiseParameters, landscape: Landscape, point: Array) -> Flat:
+def structural_flats(parameters: NoiseParameters, landscape: LossFunction, point: Array) -> Flat:
     """The directions orthogonal to every gradient, around a point where every variance shows.
 
     The covariance of the data is linear in the covariances. A direction that leaves it unchanged
@@ -77,7 +77,9 @@ def structural_flats(parameters: NoiseParameters, landscape: Landscape, point: A
     return Flat(directions.T * (strengths < tolerance), parameters.units * size / lengths)
 
 
-def judge(objective: Objective, landscape: Landscape, optimum: Optimum, lifted: Array) -> Verdict:
+def judge(
+    objective: Objective, landscape: LossFunction, optimum: Optimum, lifted: Array
+) -> Verdict:
     """The verdict on a fit. At the point `lifted`, every variance shows in the data."""
     if isinstance(objective.parameters, NoiseParameters):
         return _judge_noise(objective, objective.parameters, landscape, optimum, lifted)
@@ -99,7 +101,7 @@ def judge(objective: Objective, landscape: Landscape, optimum: Optimum, lifted: 
 def _judge_noise(
     objective: Objective,
     parameters: NoiseParameters,
-    landscape: Landscape,
+    landscape: LossFunction,
     optimum: Optimum,
     lifted: Array,
 ) -> Verdict:

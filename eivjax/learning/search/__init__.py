@@ -6,8 +6,4 @@ Nothing here knows of systems or noise. It sees a `LossFunction`: a loss and its
 from eivjax.learning.search.loss import Evaluation, InitialGuess, Layout, LossFunction
 from eivjax.learning.search.maximum import Optimum, maximise
 
-# Some callers still import these two under their earlier names.
-Landscape = LossFunction
-Outset = InitialGuess
-
 __all__ = ["Evaluation", "InitialGuess", "Layout", "LossFunction", "Optimum", "maximise"]

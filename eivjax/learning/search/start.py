@@ -85,9 +85,6 @@ def best_guess(
     return jax.tree.map(lambda rows: rows[best], guesses), lifted[turns[best] % count]
 
 
-best_outset = best_guess  # the name that some callers still import
-
-
 def balance(
     loss_function: LossFunction, point: Array, layout: Layout, most: Array | float = np.inf
 ) -> Balance:

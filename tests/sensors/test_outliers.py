@@ -4,10 +4,10 @@ import jax
 import numpy as np
 import pytest
 import scipy.signal
+from outlier_search import outlier_weights
 
 import eivjax as eiv
 from eivjax.sensors import loops
-from eivjax.sensors.outliers import outlier_weights
 
 SYSTEM = eiv.StateSpace([[0.9, 0.2], [-0.2, 0.9]], [0, 1], [1, 0])
 STD, NOISE = 0.3, eiv.Noise(0.3**2, 0.3**2)
