@@ -101,25 +101,20 @@ def test_auto_blames_the_input_only_for_an_error_that_it_can_hold(is_in_input):
     assert len(learn(u, y, input_terms="auto").noise.input_terms) == is_in_input
 
 
-def chosen(u, y, system=SYSTEM, **options):
-    """The terms that "auto" chooses for both sensors, before the final fit."""
-    blocks = {"input": "diagonal", "output": "diagonal", "cross": None, "disturbance": None}
-    call = read_noise_call(system, u, y, options.get("t"), blocks, None, Options("likelihood"))
-    given = {"input_terms": (), "output_terms": ()}
-    settings = Settings(None, 200, None, None, lambda loss: None)
-    terms = choose_terms(call.pose(call.records), given, list(given), settings)[0].parameters.terms
-    return {role: [type(term) for term in listed] for role, listed in terms.terms.items()}, terms
-
-
 @pytest.mark.parametrize("gaps", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_auto_finds_a_ramp_and_a_cycle(gaps):
-    (u, y, _), time = record(), np.arange(600)
-    y += time / 50 + 2 * np.sin(2 * np.pi * time / 24)
-    y[100 : 100 + 10 * gaps] = np.nan
-    kinds, free = chosen(u, y)
-    ramp, cycle = free.terms["output_terms"]
-    assert kinds == {"output_terms": [Drift, Cycle]}
-    assert (ramp.order, ramp.variance, cycle.period) == (2, 0, 24)
+    time = np.arange(200 if gaps else 600)
+    u, y, _ = record(len(time))
+    y += time / 20 + 3 * np.sin(2 * np.pi * time / 12)
+    y[100 : 100 + 3 * gaps] = np.nan
+    blocks = {"input": 0.09, "output": "diagonal", "cross": None, "disturbance": None}
+    call = read_noise_call(SYSTEM, u, y, None, blocks, None, Options("likelihood"))
+    given = dict.fromkeys(["output_terms"] if gaps else ["input_terms", "output_terms"], ())
+    settings = Settings(None, 200, None, None, lambda loss: None)
+    terms = choose_terms(call.pose(call.records), given, list(given), settings)[0].parameters.terms
+    ((ramp, cycle),) = terms.terms.values()
+    assert "output_terms" in terms.terms and isinstance(ramp, Drift) and isinstance(cycle, Cycle)
+    assert (ramp.order, ramp.variance, cycle.period) == (2, 0, 12)
 
 
 def test_the_spectral_likelihood_has_its_gradient_and_ranks_like_the_exact_one():

@@ -48,12 +48,13 @@ def price(
 ) -> float:
     """In log-likelihood: more than chance would gain, apart from the half for each weight.
 
-    A period that had to be searched for costs the logarithm of the number of candidates.
+    A period that had to be searched for costs the logarithm of the number of candidates, and
+    more if it is no whole number.
     """
     weights = np.array([component.size * records for component in components])
     total = np.sum(chdtri(weights, _FALSE_COMPONENT) - weights) / 2
     periods = {component.period for component in components} - {RAMP}
     for period in periods - set(given):
         if not is_harmonic(period, periods):
-            total += np.log(length) - WHOLE_PERIOD_DISCOUNT * (period == round(period))
+            total += np.log(length) + WHOLE_PERIOD_DISCOUNT * (period != round(period))
     return float(total)

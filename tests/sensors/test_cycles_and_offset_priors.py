@@ -83,6 +83,14 @@ def test_fit_noise_learns_how_fast_a_simulated_cycle_wanders():
     assert fit.noise.output_terms[0].period == 12
 
 
+def test_the_prior_of_an_offset_counts_on_a_long_record():
+    # With no gain, the offset is a mean of the outputs and the prior, weighted by their precisions.
+    y, variance = np.ones(2**14), 2.0**-14
+    noise = eiv.Noise(1, 1, output_terms=[Offset(variance)])
+    estimate = eiv.smooth(eiv.StateSpace(0, 0, 1), noise, 0 * y, y, initial=eiv.Gaussian(0, 0))
+    np.testing.assert_allclose(estimate.y_bias, 0.5, rtol=1e-9)
+
+
 def test_an_offset_without_a_prior_has_no_leaves_and_terms_survive_pickling():
     assert not jax.tree.leaves([Offset(), Offset(variance=np.inf, channels=0)])
     for term in (Offset(), Offset([1, np.inf]), Cycle(24, None, harmonics=3, channels=[1])):
