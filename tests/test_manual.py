@@ -1,6 +1,7 @@
 """The README and the manual: their examples run, their links resolve, and the API page is current.
 
 The API page's examples are the doctests, and are fenced as `pycon` so that they run only there.
+Examples that need a library which the tests do not install are fenced as `py`, and do not run.
 """
 
 import re
