@@ -5,7 +5,6 @@ Concrete innovations are tested in NumPy, which compiles nothing, and traced one
 
 import functools
 from types import ModuleType
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -43,7 +42,7 @@ def _special(xp: ModuleType) -> ModuleType:
     return scipy.special if xp is np else jax.scipy.special
 
 
-def _statistics(innovations: Any, lags: int, xp: ModuleType) -> dict[str, Any]:
+def _statistics(innovations: Array | np.ndarray, lags: int, xp: ModuleType) -> dict[str, Array]:
     # From here on time is the last axis, and zero marks every unusable entry.
     z, erfc = xp.where(xp.isnan(innovations), 0, innovations).mT, _special(xp).erfc
     count = xp.sum(z != 0, -1)
@@ -69,7 +68,9 @@ def _statistics(innovations: Any, lags: int, xp: ModuleType) -> dict[str, Any]:
     }
 
 
-def _ljung_box(z: Any, mean: Any, size: Any, lags: int, xp: ModuleType) -> tuple[Any, Any]:
+def _ljung_box(
+    z: Array, mean: Array, size: Array, lags: int, xp: ModuleType
+) -> tuple[Array, Array]:
     """Innovations are independent across a gap too, so the gaps are closed before correlating."""
     usable_first = xp.argsort(z == 0, axis=-1, stable=True)
     closed = xp.take_along_axis(xp.where(z != 0, z - mean[..., None], 0), usable_first, -1)
@@ -85,7 +86,7 @@ def _ljung_box(z: Any, mean: Any, size: Any, lags: int, xp: ModuleType) -> tuple
     return xp.where(tested, correlation, xp.nan), p_value
 
 
-def _correlation_p(z: Any, xp: ModuleType) -> Any:
+def _correlation_p(z: Array, xp: ModuleType) -> Array:
     """Each channel against the others, on the samples that they share."""
     spread = z**2 @ (z**2).mT
     tested = (spread > 0) & ~xp.eye(z.shape[-2], dtype=bool)
@@ -93,7 +94,7 @@ def _correlation_p(z: Any, xp: ModuleType) -> Any:
     return _chi_square_tails(terms.sum(-1), tested.sum(-1), xp)[1]
 
 
-def _chi_square_tails(statistic: Any, degrees: Any, xp: ModuleType) -> tuple[Any, Any]:
+def _chi_square_tails(statistic: Array, degrees: Array, xp: ModuleType) -> tuple[Array, Array]:
     """The probabilities below and above; NaN with no degrees of freedom."""
     degrees, special = degrees.astype(statistic.dtype), _special(xp)
     # JAX's incomplete gamma function loses its digits where the cube root has become normal.

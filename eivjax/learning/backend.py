@@ -22,7 +22,11 @@ _COMPLEX_STEP = 1e-40
 
 
 def namespace(*trees: object) -> ModuleType:
-    """`jax.numpy` if any leaf belongs to JAX, and otherwise NumPy."""
+    """`jax.numpy` if any leaf belongs to JAX, and otherwise NumPy.
+
+    Unlike `sensors.arrays.array_module`, this never takes a concrete JAX array to NumPy, so a loop
+    stays on the back end on which it began. `to_host` is the explicit way there.
+    """
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
 
 

@@ -100,8 +100,8 @@ class FittedModel(NamedTuple):
             if self.has_levels:
                 moved, _ = prepare(model.system, model.noise, u, y, model.initial, None, options)
                 return with_levels(moved, options._replace(covariances=covariances))
-            own = keywords | {"initial": model.initial, "covariances": covariances}
-            return _means(verb(model.system, model.noise, u, y, **own))
+            arguments = keywords | {"initial": model.initial, "covariances": covariances}
+            return _means(verb(model.system, model.noise, u, y, **arguments))
 
         fields = vars(found) | {f"revised.{k}": v for k, v in _fields(found.revised).items()}
         if self.has_levels:
@@ -178,7 +178,7 @@ def _nearby(model: Model, deviation: tuple, step: float) -> Model:
     def moved(steps: tuple) -> Model:
         return Model._make(map(_shifted, model, deviation, steps))
 
-    forwards, backwards = (_is_usable(moved((own,) * 3)) for own in (step, -step))
+    forwards, backwards = (_is_usable(moved((signed,) * 3)) for signed in (step, -step))
     signed = xp.where(forwards, step, xp.where(backwards, -step, 0))
     return moved((xp.where(signed == 0, step, signed), signed, signed))
 

@@ -29,13 +29,15 @@ def annotated(fit: Fit, solution: Solution, call: Call) -> Fit:
         fit = fit.noting(_titles=objective.parameters.titles(labels))
     if fit.system is not None:
         fit = fit.noting(system=with_names(fit.system, labels))
-    spread = any(concrete(signal) is None for signal in objective.records[:2])
+    spread = any(concrete(signal) is None for signal in (objective.records.u, objective.records.y))
     if spread or not to_host(fit).ok or to_host(fit).unbounded:
         return fit
     _warn_if_rounded(fit, call)
     notes: list[str] = []
     with _optional_check("the innovations", notes):
-        notes += residuals.contradictions(objective, point, [own.labels for own in call.given])
+        notes += residuals.contradictions(
+            objective, point, [record.labels for record in call.given]
+        )
     with _optional_check("the levels of the terms", notes):
         if names := residuals.undetermined_terms(objective, point):
             fit = fit.noting(identifiable=jax.device_put(np.False_))
@@ -50,10 +52,10 @@ def annotated(fit: Fit, solution: Solution, call: Call) -> Fit:
             notes.insert(0, feedback.FEEDBACK)
     before, after = (
         [
-            int(np.broadcast_to(np.isnan(s), own.batch + s.shape[-2:]).sum())
-            for s in to_host(own[:2])
+            int(np.broadcast_to(np.isnan(s), records.batch + s.shape[-2:]).sum())
+            for s in to_host((records.u, records.y))
         ]
-        for own in (call.records, objective.records)
+        for records in (call.records, objective.records)
     )
     if before != after:
         u, y = np.subtract(after, before)

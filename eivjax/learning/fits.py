@@ -107,13 +107,13 @@ def fit_noise(
     """
     blocks = {"input": input, "output": output, "cross": cross, "disturbance": disturbance}
     lists = {"input_terms": input_terms, "output_terms": output_terms, "true_input": true_input}
-    automatic = [role for role, own in lists.items() if isinstance(own, str)]
+    automatic = [role for role, given in lists.items() if isinstance(given, str)]
     for role in automatic:
         if lists[role] != "auto":
             raise ValueError(f'{role} is {lists[role]!r}, but must be "auto" or a list of terms.')
-    terms = {k: () if isinstance(own, str) else as_terms(k, own) for k, own in lists.items()}
+    terms = {k: () if isinstance(given, str) else as_terms(k, given) for k, given in lists.items()}
     options, periods = Options("likelihood", hold, method), as_wrap("wrap", wrap)
-    choosing = bool(automatic) or any(is_open(term) for own in terms.values() for term in own)
+    choosing = bool(automatic) or any(is_open(term) for listed in terms.values() for term in listed)
     if not isinstance(system, NonlinearSystem):
         call = read_noise_call(system, u, y, t, blocks, initial, options)
     elif choosing:
@@ -128,7 +128,7 @@ def fit_noise(
             'Choosing terms, by "auto" or by a Coloured with no order, needs a plain call. Choose '
             "them outside jit, vmap and grad, and name them here."
         )
-    settled = {role: tuple(t for t in own if not is_open(t)) for role, own in terms.items()}
+    settled = {role: tuple(t for t in listed if not is_open(t)) for role, listed in terms.items()}
 
     def pose(records: Records) -> Objective:
         white = call.pose(records)

@@ -36,7 +36,7 @@ def peaks(signals: Sequence[np.ndarray], most: int) -> list[float]:
 
 def is_near(period: float, known: Iterable[float], length: int) -> bool:
     """Whether a record of this length cannot tell a period from one of the known cycles."""
-    return any(np.isfinite(own) and abs(1 / own - 1 / period) * length < 1 for own in known)
+    return any(np.isfinite(other) and abs(1 / other - 1 / period) * length < 1 for other in known)
 
 
 def refined(period: float, records: np.ndarray) -> float:

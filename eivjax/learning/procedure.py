@@ -43,7 +43,7 @@ class Settings(NamedTuple):
 
     def check(self, objective: Objective) -> None:
         """Raise unless they suit each other and the records."""
-        optimizer, max_steps, batch_size = self[:3]
+        optimizer, max_steps, batch_size = self.optimizer, self.max_steps, self.batch_size
         if optimizer is not None and not all(hasattr(optimizer, k) for k in ("init", "update")):
             raise TypeError(
                 f"optimizer is {optimizer!r}, but must be an optax optimiser such as "
@@ -115,8 +115,8 @@ def _with_optax(
             seed = [] if key is None else list(np.ravel(jax.random.key_data(key)))
             order: Array = np.random.default_rng([int(epoch), *seed]).permutation(count)
         else:
-            own = jax.random.fold_in(jax.random.key(0) if key is None else key, epoch)
-            order = jax.random.permutation(own, count)
+            epoch_key = jax.random.fold_in(jax.random.key(0) if key is None else key, epoch)
+            order = jax.random.permutation(epoch_key, count)
         chosen = order[turn * size + np.arange(size)]
         return objective.landscape(objective.measurements.take(chosen))
 
@@ -175,7 +175,7 @@ def _implicit_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     objective, (point, log_likelihood) = primals[0], _implicit(*primals)
     answers = jax.grad(type(objective).totals, argnums=1, has_aux=True)
     hessian, slope = jax.jacfwd(answers, argnums=1)(objective, jnp.asarray(point))
-    _, (push, direct) = jax.jvp(lambda own: answers(own, point), (objective,), tangents[:1])
+    _, (push, direct) = jax.jvp(lambda varied: answers(varied, point), (objective,), tangents[:1])
     move = -jnp.linalg.solve(hessian, push)
     # As one array, since JAX 0.10 cannot transpose a scan here if a part goes unused.
     both = jnp.append(move, direct + slope @ move)

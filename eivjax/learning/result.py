@@ -302,9 +302,9 @@ class Fit(Struct):
             *(np.asarray(np.nan), np.asarray(samples, float)),
         )
         heights = np.asarray([log_likelihood] if history is None else history, float)
-        own = {"history": heights, "steps": np.asarray(max(np.isfinite(heights).sum() - 1, 0))}
+        course = {"history": heights, "steps": np.asarray(max(np.isfinite(heights).sum() - 1, 0))}
         return cls.of(
-            verdict, names, np.asarray(log_likelihood), _notes=tuple(notes), **own | fields
+            verdict, names, np.asarray(log_likelihood), _notes=tuple(notes), **course | fields
         )
 
     @classmethod

@@ -101,7 +101,7 @@ class SpectralRanking:
         identity = np.broadcast_to(np.eye(len(C)), (len(z), len(C), len(C)))
         columns = np.concatenate([-self._CR @ B - D, identity, self._CR @ G + H], -1)
         self._grid = _Frequencies(z, columns)
-        u, y = (self._to_frequency(np.asarray(own, float)) for own in (records.u, records.y))
+        u, y = (self._to_frequency(np.asarray(signal, float)) for signal in (records.u, records.y))
         error = y + (columns[..., : self._inputs] @ u[..., None])[..., 0]
         self._error = error.reshape(-1, *error.shape[-2:])
 
@@ -120,11 +120,13 @@ class SpectralRanking:
             return False
         parts = [noise] if isinstance(system, DifferenceEquation) else [system, noise]
         signals, length = (records.u, records.y), records.y.shape[-2]
-        cycles = [own for listed in given.values() for own in listed if isinstance(own, Cycle)]
+        cycles = [term for listed in given.values() for term in listed if isinstance(term, Cycle)]
         if (
             any(np.ndim(M) > 2 for M in jax.tree.leaves(parts))
-            or not all(isinstance(own, np.ndarray) and np.isfinite(own).all() for own in signals)
-            or any(own.variance is None or np.any(own.variance) for own in cycles)
+            or not all(
+                isinstance(signal, np.ndarray) and np.isfinite(signal).all() for signal in signals
+            )
+            or any(cycle.variance is None or np.any(cycle.variance) for cycle in cycles)
         ):
             return False
         A = np.asarray(_state_space(system).A, float)
@@ -161,10 +163,10 @@ class SpectralRanking:
             role, _, channel = source.place
             if role == "input_terms":
                 starts = self._starts(source)
-                own, weights = np.split(weights, [starts.shape[1]], axis=1)
+                of_starts, weights = np.split(weights, [starts.shape[1]], axis=1)
                 power = source.variance * np.abs(source.shaping) ** 2
                 bias[..., channel] += power * (source.column.conj() * weighted).sum(-1)
-                bias[..., channel] += own @ starts.T
+                bias[..., channel] += of_starts @ starts.T
         return self._to_time(bias)
 
     def undetermined(self, objective: Objective, point: Array) -> np.ndarray:
@@ -196,7 +198,9 @@ class SpectralRanking:
         spectrum = self._grid.white_spectrum(noise) + sum(map(_spectrum, sources))
         white = np.linalg.inv(np.linalg.cholesky(spectrum))
         regressors = [self._CR * self._grid.z[:, None, None]]
-        regressors += [own.column[..., None] * self._starts(own)[:, None] for own in sources]
+        regressors += [
+            source.column[..., None] * self._starts(source)[:, None] for source in sources
+        ]
         X, errors = white @ np.concatenate(regressors, -1), (white @ self._error[..., None])[..., 0]
         rows = np.concatenate([X.real, X.imag]).reshape(2 * errors[0].size, -1)
         sizes = np.maximum(np.linalg.norm(rows, axis=0), np.finfo(float).tiny)
@@ -215,7 +219,7 @@ class SpectralRanking:
         counts, linear = np.diff(self._edges) * errors.shape[-1], parameters.linear
         units = np.eye(linear + 1, len(parameters.names), k=-1)  # no entries, then each white one
         fixed, *parts = (
-            bands.white_spectrum(parameters.model(own).in_full().noise) for own in units
+            bands.white_spectrum(parameters.model(unit).in_full().noise) for unit in units
         )
         white_parts = np.reshape(parts, (linear, *fixed.shape)) - fixed
 
@@ -233,14 +237,15 @@ class SpectralRanking:
             # The slopes of the log determinant and of the cost by each band's spectrum.
             by_S = np.array([counts[:, None, None] * inverse, -inverse @ periodogram @ inverse])
             slopes = [np.einsum("sfij,kfji->sk", by_S, white_parts).real]
-            for own in parameters.terms.open:
-                source = sources[own.role, own.term, own.channel]
+            for free in parameters.terms.open:
+                source = sources[free.role, free.term, free.channel]
                 along = np.einsum("fi,sfij,fj->sf", source.column.conj(), by_S, source.column).real
                 along = along * np.abs(source.shaping) ** 2
-                if own.field == "variance":
+                if free.field == "variance":
                     slopes.append(along.sum(1, keepdims=True))
                 else:
-                    late = source.shaping[:, None] / bands.z[:, None] ** np.arange(1, own.order + 1)
+                    lags = np.arange(1, free.order + 1)
+                    late = source.shaping[:, None] / bands.z[:, None] ** lags
                     slopes.append(2 * source.variance * along @ late.real)
             of_determinant, of_cost = (
                 np.hstack(slopes) * np.r_[np.ones(linear), parameters.terms.units]

@@ -17,7 +17,7 @@ def to_control(parts: tuple[np.ndarray, ...], dt: float | bool, labels: Labels) 
     except ImportError as error:
         raise ImportError("to_control needs python-control: pip install control") from error
     names = {"inputs": _signal_names(labels.u), "outputs": _signal_names(labels.y)}
-    names = {kind: own for kind, own in names.items() if own}
+    names = {kind: given for kind, given in names.items() if given}
     if len(parts) == 2:
         return control.tf(*_equally_long(parts), dt, **names)
     A, B, C, D = parts
@@ -65,4 +65,4 @@ def to_scipy(parts: tuple[np.ndarray, ...], dt: float | bool) -> Any:
 
 def _equally_long(polynomials: tuple[np.ndarray, ...]) -> list[np.ndarray]:
     """Ascending lags of one length are also descending powers."""
-    return [np.pad(own, (0, max(map(len, polynomials)) - len(own))) for own in polynomials]
+    return [np.pad(row, (0, max(map(len, polynomials)) - len(row))) for row in polynomials]

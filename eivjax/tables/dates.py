@@ -51,7 +51,9 @@ def time_order(stamps: np.ndarray) -> np.ndarray | None:
         return None
     rows = np.arange(stamps.shape[-1])
     if stamps.ndim > 1:
-        return np.stack([np.broadcast_to(_or(time_order(own), rows), own.shape) for own in stamps])
+        return np.stack(
+            [np.broadcast_to(_or(time_order(times), rows), times.shape) for times in stamps]
+        )
     if len(known := stamps[np.isfinite(stamps)]) < len(stamps):
         return None if (known[1:] > known[:-1]).any() else rows[::-1]
     if _restarts(stamps):
@@ -74,10 +76,10 @@ def is_stacked(index: Any) -> bool:
     levels = _levels(index)
     if len(levels) < 2:
         return False
-    others = [own for own in levels if str(own.name).lower() not in _CALENDAR_LEVELS]
+    others = [level for level in levels if str(level.name).lower() not in _CALENDAR_LEVELS]
     if any(map(is_calendar, levels)):
-        return any(own.nunique() > 1 for own in others if not is_calendar(own))
-    return any(own is levels[-1] for own in others) and not levels[-1].is_unique
+        return any(level.nunique() > 1 for level in others if not is_calendar(level))
+    return any(level is levels[-1] for level in others) and not levels[-1].is_unique
 
 
 def warn_of_stacked_levels(index: Any) -> None:

@@ -57,7 +57,9 @@ def matched_columns(
 def _warn_of_other_names(owner: str, given: Names | None, wanted: Expected) -> None:
     if given is None or wanted.names is None or given == wanted.names:
         return
-    numbered = (all(isinstance(n, int | np.integer) for n in own) for own in (given, wanted.names))
+    numbered = (
+        all(isinstance(n, int | np.integer) for n in side) for side in (given, wanted.names)
+    )
     if not any(numbered) and len(given) == len(wanted.names):
         warn(
             f"{owner} has the channel names {list(given)}, but {wanted.source} has "
@@ -94,9 +96,9 @@ def matched_noise(noise: L, labels: Labels) -> L:
         ):
             changes[role] = tuple(_moved(term, places) for term in terms)
     for block, given in notes.get("_names", {}).items():
-        for own, names in dict.fromkeys(zip(given, wanted[block], strict=True)):
-            if not permutation(own, names):
-                _warn_of_other_names(f"noise.{block}", own, Expected(names, "the record"))
+        for found, names in dict.fromkeys(zip(given, wanted[block], strict=True)):
+            if not permutation(found, names):
+                _warn_of_other_names(f"noise.{block}", found, Expected(names, "the record"))
     fields = {name: value for name, value in notes.items() if name not in ("_names", "_labels")}
     return noise.unchecked(**fields | changes) if changes else noise
 

@@ -89,7 +89,11 @@ def _with_stamps(record: Record) -> Record:
 
 def read_batch(u: Any, y: Any, t: Any, expect: Expectations) -> Record:
     """One record, or records of one length along leading axes."""
-    listed = [own for own, k in ((y, expect.outputs), (u, expect.inputs)) if _lists_tables(own, k)]
+    listed = [
+        signal
+        for signal, k in ((y, expect.outputs), (u, expect.inputs))
+        if _lists_tables(signal, k)
+    ]
     if not listed:
         return _read_one(u, y, t, expect)
     records = _read_each(u, y, t, max(map(len, listed)), expect)
@@ -102,8 +106,8 @@ def read_batch(u: Any, y: Any, t: Any, expect: Expectations) -> Record:
     stamps = [record.t for record in records]
     t = (
         None
-        if any(own is None for own in stamps)
-        else _stack([as_stamps("t", own) for own in stamps])
+        if any(times is None for times in stamps)
+        else _stack([as_stamps("t", times) for times in stamps])
     )
     labels, rows = _shared(records), np.arange(records[0].y.shape[-2])
     orders = [record.labels.order for record in records]
@@ -127,7 +131,7 @@ def read_input(u: Any, t: Any, expect: Expectations) -> Record:
 
 def _stack(arrays: list[Any]) -> Any:
     values = [concrete(array) for array in arrays]
-    return jnp.stack(arrays) if any(own is None for own in values) else np.stack(arrays)
+    return jnp.stack(arrays) if any(value is None for value in values) else np.stack(arrays)
 
 
 def _shared(records: list[Record]) -> Labels:
@@ -199,18 +203,19 @@ def _read_each(u: Any, y: Any, t: Any, number: int, expect: Expectations) -> lis
         "y": _items(y, _lists_records(y, expect.outputs) or getattr(y, "ndim", 0) == 3, number),
         "t": _items(t, several_t or getattr(t, "ndim", 0) == 2, number),
     }
-    for name, own in items.items():
-        if len(own) != number:
+    for name, entries in items.items():
+        if len(entries) != number:
             raise ValueError(
-                f"{name} lists {len(own)} records, but there are {number}. Give one of each."
+                f"{name} lists {len(entries)} records, but there are {number}. Give one of each."
             )
     earlier = expect.earlier if isinstance(expect.earlier, list) else []
     earlier = earlier if len(earlier) == number else [expect.earlier] * number
     records: list[Record] = []
-    for i, (own_u, own_y, own_t) in enumerate(zip(*items.values(), strict=True)):
-        record = read_batch(own_u, own_y, own_t, expect._replace(earlier=earlier[i]))
+    for i, (one_u, one_y, one_t) in enumerate(zip(*items.values(), strict=True)):
+        record = read_batch(one_u, one_y, one_t, expect._replace(earlier=earlier[i]))
         records.append(record)
-        u_names, y_names = (Expected(own, f"record {i}") for own in record.labels[1:3])
+        u_names = Expected(record.labels.u, f"record {i}")
+        y_names = Expected(record.labels.y, f"record {i}")
         expect = expect._replace(
             inputs=record.u.shape[-1],
             outputs=record.y.shape[-1],
@@ -266,13 +271,13 @@ def require_same_index(names: str, index: Any, other: Any) -> None:
         return
     remedy = "Put them on one index with eivjax.align"
     if is_calendar(index) and is_calendar(other):
-        own, theirs = as_stamps("t", index), as_stamps("t", other)
+        ours, theirs = as_stamps("t", index), as_stamps("t", other)
         if has_zone(index) != has_zone(other):
             remedy = "Only one of them has a time zone: give one to both"
-        elif own.dtype.kind == theirs.dtype.kind:
-            if np.array_equal(own, theirs, equal_nan=True):
+        elif ours.dtype.kind == theirs.dtype.kind:
+            if np.array_equal(ours, theirs, equal_nan=True):
                 return
-            if np.array_equal(np.sort(own), np.sort(theirs)):  # whose order would a result have?
+            if np.array_equal(np.sort(ours), np.sort(theirs)):  # whose order would a result have?
                 remedy = "They list the same dates in different orders: sort both by time"
     raise ValueError(
         f"{names} are tables on different indexes, so their rows cannot be paired. {remedy}, "

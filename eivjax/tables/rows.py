@@ -24,7 +24,9 @@ def take_rows(array: Any, order: np.ndarray | None, axis: int = -2) -> Any:
         return xp.take(values, order, axis)
     places = order.reshape(order.shape + (1,) * (-1 - axis))
     rank = max(places.ndim, values.ndim)
-    values, places = (own.reshape((1,) * (rank - own.ndim) + own.shape) for own in (values, places))
+    values, places = (
+        part.reshape((1,) * (rank - part.ndim) + part.shape) for part in (values, places)
+    )
     return xp.take_along_axis(values, places, axis)
 
 

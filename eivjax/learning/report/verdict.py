@@ -115,9 +115,8 @@ def _judge_noise(
     needed = layout.is_variance & (best.shares > 0.25)
     pushed = point * best.gradient > 0.5 * best.shares
     stuck = ~optimum.converged & (~optimum.exhausted | singular)
-    sizes = xp.concatenate(
-        [channel_means(namespace(signal).abs(signal)) for signal in objective.records[:2]]
-    )
+    signals = objective.records.u, objective.records.y
+    sizes = xp.concatenate([channel_means(namespace(signal).abs(signal)) for signal in signals])
     unresolved = pivots < parameters.resolution(4 * landscape.eps * sizes)
     collapsed = needed & xp.where((needed & unresolved).any(), unresolved, stuck & pushed)
 
