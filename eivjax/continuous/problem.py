@@ -142,7 +142,10 @@ def check_problem(system: System, weights: Weights) -> None:
 
 
 def _has_full_rank(block: Array | None) -> bool:
-    """For a semidefinite scalar, diagonal or matrix; true while the values are unknown."""
+    """Whether a semidefinite scalar, diagonal or matrix is invertible; true if it is traced.
+
+    A matrix is scaled to a unit diagonal first, so that the answer does not depend on the units.
+    """
     values = None if block is None else concrete(block)
     if values is None or values.size == 0:
         return True

@@ -88,11 +88,18 @@ def advance(known: Knowledge, flow: RiccatiFlow, reference: Array, data: Array) 
 def posterior(
     known: Knowledge, assumed_cov: Array, information: Array, score: Array
 ) -> StartPosterior:
-    """Exchange the covariance that a sweep assumed for the real prior, then solve for the start."""
+    """Exchange the covariance that a sweep assumed for the real prior, then solve for the start.
+
+    The sweep found that shifting its starting mean by s adds `s' information s - 2 score' s` to the
+    cost. The shift has two parts: a Gaussian one, whose covariance is the `difference` between the
+    real and the assumed one, and `basis c` for the free coordinates c of `known`.
+    """
+    # A Kalman update in information form eliminates the Gaussian part.
     difference = known.cov - assumed_cov
     damping = invert_identity_plus(information, difference)
     spread, basis = symmetric(product(difference, damping)), product(damping.T, known.basis)
     centre = times(spread, score)
+    # What remains is a least-squares problem in c, whose information may be singular.
     total = known.information + symmetric(product(known.basis.T, product(information, basis)))
     total_score = known.score + times(basis.T, score)
     inverse = invert_semidefinite(total)

@@ -97,7 +97,8 @@ def _correlation_p(z: Array, xp: ModuleType) -> Array:
 def _chi_square_tails(statistic: Array, degrees: Array, xp: ModuleType) -> tuple[Array, Array]:
     """The probabilities below and above; NaN with no degrees of freedom."""
     degrees, special = degrees.astype(statistic.dtype), _special(xp)
-    # JAX's incomplete gamma function loses its digits where the cube root has become normal.
+    # JAX's incomplete gamma function loses its digits with many degrees of freedom. There the cube
+    # root of the statistic is close to normal (the approximation of Wilson and Hilferty).
     spread = 2 / (9 * degrees)
     normal = (xp.cbrt(statistic / degrees) - 1 + spread) / xp.sqrt(spread)
     half = xp.clip(degrees, 1, _MANY_DEGREES) / 2, statistic / 2

@@ -57,6 +57,7 @@ def matched_columns(
 def _warn_of_other_names(owner: str, given: Names | None, wanted: Expected) -> None:
     if given is None or wanted.names is None or given == wanted.names:
         return
+    # Integers are the default labels of pandas, and name nothing.
     numbered = (
         all(isinstance(n, int | np.integer) for n in side) for side in (given, wanted.names)
     )
