@@ -16,9 +16,10 @@ import numpy as np
 from jax import Array
 
 from eivjax.discrete.belief import mark_undetermined
-from eivjax.numerics.backend import entry, scan, stop_gradient, xp
+from eivjax.numerics.backend import entry, on_host, scan, stop_gradient, xp
+from eivjax.numerics.elimination import inverse_on_host
 from eivjax.numerics.lanes import identity, shared, stacked, sums_before, times, transposed
-from eivjax.numerics.literals import indices
+from eivjax.numerics.literals import indices, literal
 from eivjax.numerics.small import diagonal, outer, padded, product
 
 _SHARPENINGS = 14
@@ -45,6 +46,8 @@ def absorb(R: Array, E: Array, e: Array) -> tuple[Array, Array, Array]:
 
     Returns the new triangular equations `R delta = z`, and each column's residual sum of squares.
     """
+    if on_host() and len(R):
+        return _absorb_by_library(R, E, e)
     places = shared(indices(len(R)), R)
 
     def reflect(rest: tuple[Array, Array], turn: tuple[Array, Array]) -> tuple[tuple, tuple]:
@@ -59,6 +62,20 @@ def absorb(R: Array, E: Array, e: Array) -> tuple[Array, Array, Array]:
 
     (_, e), (R, z) = scan(reflect, (E, e), (indices(len(R)), R))
     return R, z, xp.sum(e**2, axis=0)
+
+
+def _absorb_by_library(R: Array, E: Array, e: Array) -> tuple[Array, Array, Array]:
+    matrix, right = (
+        np.moveaxis(a, (0, 1), (-2, -1)) for a in (stacked([R, E]), padded(e[::-1], len(R))[::-1])
+    )
+    Q, root = np.linalg.qr(np.where(np.abs(matrix) < np.finfo(R.dtype).tiny ** 0.45, 0, matrix))
+    z = Q.mT @ right
+    cost, signs = (
+        np.sum((right - Q @ z) ** 2, axis=-2),
+        np.where(root.diagonal(0, -2, -1) < 0, -1, 1).astype(R.dtype),
+    )
+    root, z = (np.moveaxis(signs[..., None] * a, (-2, -1), (0, 1)) for a in (root, z))
+    return literal(root), literal(z), literal(np.moveaxis(cost, -1, 0))
 
 
 def with_threshold(weights: Array, E: Array, e: Array) -> tuple[Array, Array]:
@@ -79,6 +96,8 @@ def inverse_root(R: Array, scale: Array) -> tuple[Array, Array]:
 
 
 def _invert_triangular(R: Array) -> Array:
+    if on_host():
+        return inverse_on_host(R)
     places = shared(indices(len(R)), R)
 
     def substitute(T: Array, turn: tuple[Array, Array]) -> tuple[Array, None]:

@@ -20,7 +20,7 @@ from eivjax.discrete.elimination_smoother import no_information
 from eivjax.discrete.kalman import Bounds
 from eivjax.discrete.passes import Passes, Request
 from eivjax.discrete.score import Derivatives
-from eivjax.discrete.stages import Sizes
+from eivjax.discrete.stages import Sizes, Stages
 from eivjax.drivers import constants, eliminations, lanes, sequential
 from eivjax.drivers.data import (
     Filtered,
@@ -127,10 +127,19 @@ def prepare(records: Records, request: Request, schedule: Schedule) -> Job:
         )
     information = None
     # A sequential pass over a small model is quick without this, because it can change its basis.
-    if stages.rows.shape[1] <= 2 < samples and (schedule.chunks or sizes.n > 6):
-        model = kalman.equations(to_lanes(jax.tree.map(lambda a: a[:, -1], stages)), sizes)
-        information = from_lanes(loops.kernel(lambda: composition.most_information(model, samples)))
+    if samples > 2 and (schedule.chunks or sizes.n > 6):
+        information = loops.kernel(lambda: _most_information(stages, sizes, samples))
     return Job(records, request, schedule, reference, Bounds(information, ceiling))
+
+
+def _most_information(stages: Stages, sizes: Sizes, samples: int) -> Array:
+    """`Bounds.information`. A model that varies in time is judged by a few of its stages."""
+    count = stages.rows.shape[1]
+    chosen = np.unique(np.linspace(min(count - 1, 1), count - 1, 5).astype(int))
+    lanes = jax.tree.map(
+        lambda a: xp.stack([a[:, i] for i in chosen]).transpose(2, 3, 0, 1), stages
+    )
+    return composition.most_information(kalman.equations(lanes, sizes), samples).max(axis=1).T
 
 
 def segment_of(job: Job, first: Array, stop: Array, belief: Belief, ahead: int = 0) -> Segment:

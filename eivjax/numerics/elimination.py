@@ -23,7 +23,7 @@ def invert_identity_plus(J: Array, P: Array) -> Array:
     n, unit_matrix = len(J), identity(len(J), J)
     matrix = unit_matrix + times(P, J)  # the transpose of the one to invert
     if on_host():
-        return transposed(_inverse_on_host(matrix))
+        return transposed(inverse_on_host(matrix))
     unit = jnp.sqrt(jnp.abs(lax.stop_gradient(diagonal(J))))  # It makes the rows comparable.
     places = shared(np.arange(n, dtype=np.uint32), J)
 
@@ -44,8 +44,8 @@ def invert_identity_plus(J: Array, P: Array) -> Array:
     return transposed(jnp.where(order[:, :, None], table[:, n:], 0).sum(1))
 
 
-def _inverse_on_host(matrix: Array) -> Array:
-    """NaN throughout if any lane is singular."""
+def inverse_on_host(matrix: Array) -> Array:
+    """The inverse in each lane; NaN throughout if any is singular."""
     try:
         inverse = np.linalg.inv(np.moveaxis(matrix, (0, 1), (-2, -1)))
     except np.linalg.LinAlgError:

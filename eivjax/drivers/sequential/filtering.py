@@ -3,6 +3,7 @@
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
 from jax import Array
 
 from eivjax.discrete import diffuse, kalman, maps
@@ -34,6 +35,15 @@ class Filtering(NamedTuple):
     log_norm: Array
     singular: Array
     runs: Run | None
+
+
+class _Trial(NamedTuple):
+    """A textbook step without its model, which would be slow to carry through a loop."""
+
+    following: Array
+    gain: kalman.Gain
+    holds: Array
+    is_settled: Array
 
 
 class Pass(NamedTuple):
@@ -113,39 +123,48 @@ def _textbook_samples(
     bounds = segment.bounds.on_coordinates(given.basis)
     model_at, (_, as_kernel) = runs.models(segment, given, request), runs.kernels(segment, request)
 
-    def gains(where: tuple[Array, Array]) -> tuple[maps.TextbookForward, Array]:
+    def gains(where: tuple[Array, Array]) -> _Trial:
         at, P = where
         step = maps.textbook_forward(model_at(at), P, entry(segment.seen, at), bounds, request)
-        return step, is_same_covariance(step.following, P, runs.settled_share(P.dtype))
+        is_settled = is_same_covariance(step.following, P, runs.settled_share(P.dtype))
+        return _Trial(step.following, step.gain, step.holds, is_settled)
+
+    def as_step(at: Array, P: Array, trial: _Trial) -> maps.TextbookForward:
+        return maps.TextbookForward(model_at(at), P, trial.following, trial.gain, trial.holds)
+
+    def advance_once(state: tuple[Array, _Trial, Filtering]) -> tuple[Array, _Trial, Filtering]:
+        done = state[2]
+        where = done.at, done.uncertainty.cov
+        trial = gains(where)
+        counts = trial.holds & ~(trial.is_settled & entry(segment.repeats, done.at))
+        return counts, trial, _apply_once(segment, request, as_step(*where, trial), counts, done)
 
     def advance(state: tuple[Array, Filtering]) -> tuple[Array, Filtering]:
         done = state[1]
-        step, is_settled = as_kernel(gains, (done.at, done.uncertainty.cov))
-        as_run = (is_settled & entry(segment.repeats, done.at)) | (
-            not runs.has_few_records(segment, request)
-        )
+        if runs.has_few_records(segment, request):
+            start = TRUE, _Trial(given.cov, runs.no_gain(request, given.cov), FALSE, FALSE), done
+            _, trial, done = while_loop(lambda s: s[0] & (s[2].at < stop), advance_once, start)
+        else:
+            trial = as_kernel(gains, (done.at, done.uncertainty.cov))
 
         def one_run(done: Filtering) -> Filtering:
-            matrix = as_kernel(lambda step: step.as_matrix(given, request), step)
-            return _apply_to_run(segment, request, stop, matrix, TRUE, is_settled, done)
+            where = done.at, done.uncertainty.cov, trial
+            step = as_kernel(lambda where: as_step(*where).as_matrix(given, request), where)
+            return _apply_to_run(segment, request, stop, step, TRUE, trial.is_settled, done)
 
-        if runs.has_few_records(segment, request):
-            done = runs.if_so(
-                step.holds & ~as_run, partial(_apply_once, segment, request, step), done
-            )
-        return step.holds, runs.if_so(step.holds & as_run, one_run, done)
-
-    def goes_on(state: tuple[Array, Filtering]) -> Array:
-        return state[0] & (state[1].at < stop)
+        return trial.holds, runs.if_so(trial.holds & (done.at < stop), one_run, done)
 
     suits = given.is_plain & xp.all(entry(segment.seen, done.at)[: request.sizes.r])
-    return while_loop(goes_on, advance, (suits, done))[1]
+    return while_loop(lambda state: state[0] & (state[1].at < stop), advance, (suits, done))[1]
 
 
 def _apply_once(
-    segment: Segment, request: Request, step: maps.TextbookForward, done: Filtering
+    segment: Segment, request: Request, step: maps.TextbookForward, counts: Array, done: Filtering
 ) -> Filtering:
-    """For a few records, this takes half the time of making the step's matrix."""
+    """For a few records, this takes half the time of making the step's matrix.
+
+    The rows are written even if the step does not count, since another will replace them.
+    """
     at, x, m = done.at, done.coordinates, request.sizes.m
 
     def advance_regressors(state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -155,21 +174,20 @@ def _apply_once(
         found += [xp.zeros_like(terms), xp.sum(terms**2, axis=1, keepdims=True)]
         return following, runs.with_row(rows, [X] if done.runs else found, at)
 
-    following, *found = (
-        part.T for part in step.apply(x.T, entry(segment.measured, at, 1).T, request)
-    )
+    results = step.apply(x.T, entry(segment.measured, at, 1).T, request)
+    following, *found = (part.T for part in results)
     regressors, regressor_rows = runs.if_so(
-        segment.has_constants, advance_regressors, (done.regressors, done.regressor_rows)
+        counts & segment.has_constants, advance_regressors, (done.regressors, done.regressor_rows)
     )
     return done._replace(
-        at=at + 1,
-        uncertainty=done.uncertainty._replace(cov=step.following),
-        coordinates=following,
+        at=at + counts.astype(np.uint32),
+        uncertainty=done.uncertainty._replace(cov=select(counts, step.following, step.P)),
+        coordinates=select(counts, following, x),
         regressors=regressors,
         rows=runs.with_row(done.rows, [x] if done.runs else found, at),
         regressor_rows=regressor_rows,
         covs=done.covs and write(done.covs, step.covariances(request), at),
-        log_norm=done.log_norm + kalman.log_norm(step.gain),
+        log_norm=done.log_norm + xp.where(counts, kalman.log_norm(step.gain), 0),
         runs=done.runs and write(done.runs, Run(done.uncertainty, at, TRUE), at),
     )
 

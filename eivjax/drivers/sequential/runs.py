@@ -103,3 +103,9 @@ def applied(matrix: Array, *parts: Array) -> Array:
         for part, end in zip(parts, ends, strict=True)
     ]
     return sum(terms[1:], terms[0])
+
+
+def no_gain(request: Request, like: Array) -> kalman.Gain:
+    """Zeros, to start a loop with."""
+    n, m = request.sizes.n, request.sizes.m
+    return kalman.Gain(xp.zeros((m, m), like.dtype), xp.zeros((n, m), like.dtype))

@@ -8,13 +8,14 @@ from jax import Array
 from eivjax.discrete import maps
 from eivjax.discrete.belief import Belief
 from eivjax.discrete.elimination_smoother import no_information
+from eivjax.discrete.kalman import Gain
 from eivjax.discrete.passes import Request
 from eivjax.drivers import eliminations
 from eivjax.drivers.data import Later, Segment, Smoothed, blank_covariances
 from eivjax.drivers.sequential import filtering, runs
 from eivjax.drivers.sequential.filtering import Filtering
-from eivjax.numerics.backend import cond, entry, fori_loop, read, while_loop, write, xp
-from eivjax.numerics.literals import ZERO
+from eivjax.numerics.backend import cond, entry, fori_loop, read, select, while_loop, write, xp
+from eivjax.numerics.literals import FALSE, TRUE, ZERO
 from eivjax.numerics.small import is_same_covariance, padded, product
 
 
@@ -27,6 +28,17 @@ class _Smoothing(NamedTuple):
     rows: Array
     regressor_rows: Array
     per_sample: tuple[dict[str, Array] | None, Array | None]  # covariances and determinants
+
+
+class _BackwardTrial(NamedTuple):
+    """A textbook step without its model, which would be slow to carry through a loop."""
+
+    P: Array
+    gain: Gain
+    M: Array
+    N: Array
+    holds: Array
+    is_settled: Array
 
 
 def smooth(segment: Segment, belief: Belief, later: Later, request: Request) -> Smoothed:
@@ -77,30 +89,58 @@ def _textbook_samples(
     given = read(kept.before, last)
     model_at, (_, as_kernel) = runs.models(segment, given, request), runs.kernels(segment, request)
 
-    def gains(where: tuple[Array, Array, Array]) -> tuple[maps.TextbookBackward, Array]:
-        at, P, N = where
-        basis, seen = (given.basis, given.inverse), entry(segment.seen, at)
-        step = maps.textbook_backward(model_at(at), basis, P, seen, N, request)
-        return step, is_same_covariance(step.N, N, runs.settled_share(P.dtype))
+    basis = given.basis, given.inverse
+
+    def gains(where: tuple[Array, Array, Array]) -> _BackwardTrial:
+        at, last, N = where
+        is_textbook, P = read((kept.is_textbook, kept.before.cov), last)
+        step = maps.textbook_backward(model_at(at), basis, P, entry(segment.seen, at), N, request)
+        is_settled = is_same_covariance(step.N, N, runs.settled_share(P.dtype))
+        return _BackwardTrial(P, step.gain, step.M, step.N, is_textbook & step.holds, is_settled)
+
+    def as_step(at: Array, trial: _BackwardTrial) -> maps.TextbookBackward:
+        return maps.TextbookBackward(
+            model_at(at), basis, trial.P, trial.gain, trial.M, trial.N, trial.holds
+        )
+
+    def retreat_once(
+        state: tuple[Array, _BackwardTrial, _Smoothing],
+    ) -> tuple[Array, _BackwardTrial, _Smoothing]:
+        done = state[2]
+        at, first = done.at - 1, entry(kept.first, done.last)
+        trial = gains((at, done.last, done.later.information.N))
+        counts = trial.holds & ~(trial.is_settled & (first < at))
+        done = done._replace(last=xp.where(counts & (first == at), at - 1, done.last))
+        return (
+            counts,
+            trial,
+            _apply_once(segment, request, filtered, as_step(at, trial), counts, done),
+        )
 
     def retreat(state: tuple[Array, _Smoothing]) -> tuple[Array, _Smoothing]:
-        done = state[1]
-        first, is_textbook, P = read((kept.first, kept.is_textbook, kept.before.cov), done.last)
-        step, is_settled = as_kernel(gains, (done.at - 1, P, done.later.information.N))
-        holds = is_textbook & step.holds
-        as_run = (is_settled & (first + 1 < done.at)) | (not runs.has_few_records(segment, request))
+        done, P = state[1], given.cov
+        if runs.has_few_records(segment, request):
+            M = padded(P, request.sizes.m, request.sizes.m)
+            start = TRUE, _BackwardTrial(P, runs.no_gain(request, P), M, P, FALSE, FALSE), done
+            _, trial, done = while_loop(lambda s: s[0] & (s[2].at > stop), retreat_once, start)
+        else:
+            trial = as_kernel(gains, (done.at - 1, done.last, done.later.information.N))
 
         def one_run(done: _Smoothing) -> _Smoothing:
-            matrix = as_kernel(lambda step: step.as_matrix(request), step)
-            return _apply_to_run(segment, request, filtered, matrix, first, is_settled, done)
+            step = as_kernel(lambda where: as_step(*where).as_matrix(request), (done.at - 1, trial))
+            first = entry(kept.first, done.last)
+            return _apply_to_run(segment, request, filtered, step, first, trial.is_settled, done)
 
-        if runs.has_few_records(segment, request):
-            once = partial(_apply_once, segment, request, filtered, step, first)
-            done = runs.if_so(holds & ~as_run, once, done)
-        return holds, runs.if_so(holds & as_run, one_run, done)
+        return trial.holds, runs.if_so(trial.holds & (done.at > stop), one_run, done)
 
     suits = entry(kept.is_textbook, last) & eliminations.is_on(done.later, given)
-    return while_loop(lambda state: state[0] & (state[1].at > stop), retreat, (suits, done))[1]
+    end = while_loop(lambda state: state[0] & (state[1].at > stop), retreat, (suits, done))[1]
+    # A textbook step gives no values.
+    N = end.later.information.N
+    information = select(
+        end.at < done.at, no_information(len(N), N.dtype)._replace(N=N), done.later.information
+    )
+    return end._replace(later=end.later._replace(information=information))
 
 
 def _apply_once(
@@ -108,11 +148,11 @@ def _apply_once(
     request: Request,
     filtered: Filtering,
     step: maps.TextbookBackward,
-    first: Array,
+    counts: Array,
     done: _Smoothing,
 ) -> _Smoothing:
-    """Apply a step to the latest sample that is left of the run from `first`."""
-    at, n = done.at - 1, request.sizes.n
+    """As in the forward pass."""
+    at, n, later = done.at - 1, request.sizes.n, done.later
 
     def retreat(
         means: Array, measured: Array | None, state: tuple[Array, Array]
@@ -122,19 +162,21 @@ def _apply_once(
         earlier, *found = (part.T for part in results)
         return padded(earlier, 0, request.evidence - n), runs.with_row(rows, found, at)
 
-    evidence, rows = retreat(
-        filtered.rows, entry(segment.measured, at, 1).T, (done.later.evidence[0], done.rows)
-    )
+    measured = entry(segment.measured, at, 1).T
+    evidence, rows = retreat(filtered.rows, measured, (later.evidence[0], done.rows))
     of_constants, regressor_rows = runs.if_so(
-        segment.has_constants,
+        counts & segment.has_constants,
         partial(retreat, filtered.regressor_rows, None),
-        (done.later.evidence[1], done.regressor_rows),
+        (later.evidence[1], done.regressor_rows),
     )
-    information = no_information(n, step.N.dtype)._replace(N=step.N)
-    earlier = Later(information, (evidence, of_constants), done.later.uncertainty)
-    per_sample = write(done.per_sample, step.per_sample(request), at)
-    return _Smoothing(
-        at, xp.where(first == at, at - 1, done.last), earlier, rows, regressor_rows, per_sample
+    information = later.information._replace(N=select(counts, step.N, later.information.N))
+    evidence = select(counts, evidence, later.evidence[0])
+    return done._replace(
+        at=select(counts, at, done.at),
+        later=Later(information, (evidence, of_constants), later.uncertainty),
+        rows=rows,
+        regressor_rows=regressor_rows,
+        per_sample=write(done.per_sample, step.per_sample(request), at),
     )
 
 
