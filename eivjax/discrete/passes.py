@@ -10,6 +10,20 @@ from eivjax.discrete.score import Derivatives
 from eivjax.discrete.stages import Sizes
 
 
+class Known(NamedTuple):
+    """What is known of a call before it is compiled. Each fact spares the compiler a branch.
+
+    Attributes:
+        same_gaps: Whether all records have the same gaps; None if that is not known.
+        has_prior: True if every state is known to have a finite prior.
+        holds: True if the textbook steps are known to hold for the whole call.
+    """
+
+    same_gaps: bool | None = None
+    has_prior: bool = False
+    holds: bool = False
+
+
 class Request(NamedTuple):
     """What to compute beside the totals and the final belief.
 
@@ -29,6 +43,12 @@ class Request(NamedTuple):
     rows: bool = False
     data: bool = False
     lag: int = 0
+    known: Known = Known()
+
+    @property
+    def may_have_constants(self) -> bool:
+        """Whether `diffuse.py` can have any work."""
+        return self.sizes.n > 0 and not self.known.has_prior
 
     @property
     def estimates(self) -> bool:

@@ -10,8 +10,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from eivjax.discrete.passes import Passes, Request
 from eivjax.discrete.score import Derivatives, stage_gradient
-from eivjax.discrete.stages import Sizes
-from eivjax.drivers import groups, plain, traced
+from eivjax.drivers import groups, plain, schedule, segments, traced
 from eivjax.drivers.data import Records
 from eivjax.numerics.backend import on_host, xp
 from eivjax.numerics.precision import full_precision
@@ -24,9 +23,18 @@ def run(records: Records, request: Request, method: str) -> Passes:
     return (plain if on_host() else traced).run(records, request, method)
 
 
-def totals(records: Records, sizes: Sizes, method: str) -> tuple[Array, Array]:
+def textbook_holds(records: Records, request: Request, method: str) -> bool:
+    """Whether the lanes alone answer this call, on the host."""
+    grouped = groups.in_groups(records, bool(groups.form_one_group(records, request)))
+    chosen = schedule.choose("host", request, grouped.y.shape[:3], method)
+    return bool(
+        segments.run(grouped, request, chosen._replace(chunks=chosen.chunks or 1, fallback=None))[0]
+    )
+
+
+def totals(records: Records, request: Request, method: str) -> tuple[Array, Array]:
     """Each record's `log_norm` and cost, the first NaN if it failed."""
-    return (_totals.fun if on_host() else _totals)(records, sizes, method)
+    return (_totals.fun if on_host() else _totals)(records, request, method)
 
 
 def totals_of(result: Passes) -> tuple[Array, Array]:
@@ -35,21 +43,22 @@ def totals_of(result: Passes) -> tuple[Array, Array]:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1, 2))
-def _totals(records: Records, sizes: Sizes, method: str) -> tuple[Array, Array]:
-    return totals_of(run(records, Request(sizes), method))
+def _totals(records: Records, request: Request, method: str) -> tuple[Array, Array]:
+    return totals_of(run(records, request, method))
 
 
 @partial(_totals.defjvp, symbolic_zeros=True)
 @full_precision
-def _differentiate_totals(sizes: Sizes, method: str, primals: tuple, tangents: tuple) -> tuple:
+def _differentiate_totals(request: Request, method: str, primals: tuple, tangents: tuple) -> tuple:
     (records,), (change,) = primals, tangents
     moves = jax.tree.map(lambda leaf: not isinstance(leaf, SymbolicZero), change)
     if moves.belief.uncertainty.basis or any(moves.belief.constants):
         # This is a resumed filter whose past is differentiated too.
         filled = jax.tree.map(jax.custom_derivatives.zero_from_primal, records)
         change = jax.tree.map(lambda m, t, zero: t if m else zero, moves, change, filled)
-        return jax.jvp(lambda given: _totals.fun(given, sizes, method), (records,), (change,))
-    request = Request(sizes, noise=True, rows=moves.stages.rows, data=moves.u or moves.y)
+        return jax.jvp(lambda given: _totals.fun(given, request, method), (records,), (change,))
+    sizes = request.sizes
+    request = request._replace(noise=True, rows=moves.stages.rows, data=moves.u or moves.y)
     result = run(records, request, method)
 
     def along(derivative: Array, tangent: Array) -> Array:

@@ -9,8 +9,8 @@ from jax import Array
 from eivjax.discrete.belief import Belief
 from eivjax.discrete.passes import Passes, Request
 from eivjax.drivers import schedule, segments
-from eivjax.drivers.data import Records
-from eivjax.numerics.backend import Platform, shortcut, xp
+from eivjax.drivers.data import Records, in_turn
+from eivjax.numerics.backend import Platform, on_host, shortcut, xp
 from eivjax.numerics.literals import FALSE, TRUE
 
 T = TypeVar("T")
@@ -22,7 +22,7 @@ def run(records: Records, request: Request, method: str, platform: Platform) -> 
     def solve(together: bool) -> Passes:
         return run_grouped(records, request, method, platform, together)
 
-    return shortcut(form_one_group(records), lambda: solve(True), lambda: solve(False))
+    return shortcut(form_one_group(records, request), lambda: solve(True), lambda: solve(False))
 
 
 def run_grouped(
@@ -31,17 +31,28 @@ def run_grouped(
     """The same, where it is known whether the records form one group."""
     grouped = in_groups(records, together)
     chosen = schedule.choose(platform, request, grouped.y.shape[:3], method)
-    return by_record(segments.run(grouped, request, chosen)[1])
+    if chosen.chunks or len(grouped.y) == 1 or on_host():
+        return by_record(segments.run(grouped, request, chosen)[1])
+
+    # A group that is taken in turn goes through all its segments at once, while it is in the cache.
+    def one_group(group: Records) -> Passes:
+        results = segments.run(jax.tree.map(lambda a: a[None], group), request, chosen)[1]
+        return jax.tree.map(lambda a: a[0], results)
+
+    return by_record(in_turn(one_group, grouped))
 
 
-def form_one_group(records: Records) -> Array:
+def form_one_group(records: Records, request: Request) -> Array:
     """Whether all records have the same model, the same uncertainty and the same gaps."""
-    if len(records.y) == 1 or any(len(a) > 1 for a in records.stages):
-        return TRUE if len(records.y) == 1 else FALSE
-    belief = _with_means(records.belief, None, None)
-    leaves = [xp.isnan(records.u), xp.isnan(records.y), records.length, *jax.tree.leaves(belief)]
+    if len(records.y) == 1:
+        return TRUE
+    if request.known.same_gaps is False or any(len(a) > 1 for a in records.stages):
+        return FALSE
+    leaves = jax.tree.leaves(_with_means(records.belief, None, None))
+    if not request.known.same_gaps:
+        leaves += [xp.isnan(records.u), xp.isnan(records.y)]
     agree = [xp.all(a.max(axis=0) == a.min(axis=0)) for a in leaves if len(a) > 1]
-    return xp.all(xp.stack(agree))
+    return xp.all(xp.stack(agree)) if agree else TRUE
 
 
 def in_groups(records: Records, together: bool) -> Records:

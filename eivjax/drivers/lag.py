@@ -111,7 +111,8 @@ def _by_elimination(records: Records, pending: Pending | None, request: Request)
         corrected = constants.corrected(signals, slopes, covs, running, sizes)
         return done.belief, known, done.cost, done.innovations, *corrected
 
-    is_plain = ~segment.has_constants[0] & (rows.regressors == 0).all() if sizes.n else TRUE
+    are_dead = ~segment.has_constants[0] & (rows.regressors == 0).all()
+    is_plain = are_dead if request.may_have_constants else TRUE
     final, known, cost, innovations, signals, covs = shortcut(is_plain, without, with_constants)
 
     means = {name: signals[:, 0, :, at] for name, at in sizes.signals.items()}
@@ -123,7 +124,9 @@ def _by_elimination(records: Records, pending: Pending | None, request: Request)
     is_infinite = xp.isinf(records.u).any(axis=(2, 3)) | xp.isinf(records.y).any(axis=(2, 3))
     cost = xp.where(is_infinite, np.nan, cost)
     results = Passes(None, None, innovations, filtered.log_norm, cost, filtered.singular, final)
-    results = groups.by_record(segments.with_constants_integrated(results, records.belief)[0])
+    results = groups.by_record(
+        segments.with_constants_integrated(results, records.belief, request)[0]
+    )
     means, covs = jax.tree.map(lambda a: a[:, lag:], found)
     later = jax.tree.map(lambda a: a[:, samples:], rows._replace(known=known[:, :, 0]))
     revised = jax.tree.map(lambda a: a[:, :lag], found)

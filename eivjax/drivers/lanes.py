@@ -83,7 +83,7 @@ def forward(
 ) -> tuple[Array, Filtered]:
     """In which groups the forward pass holds, and that pass. A lag revises its signals."""
     return _with_or_without_constants(
-        partial(_forward, segment, belief, request, schedule.chunks), segment, schedule
+        partial(_forward, segment, belief, request, schedule.chunks), segment, request, schedule
     )
 
 
@@ -92,16 +92,17 @@ def smooth(
 ) -> tuple[Array, Smoothed]:
     """The same for the forward pass once more, and then the backward one."""
     solve = partial(_smooth, segment, belief, later, request, schedule.chunks)
-    return _with_or_without_constants(solve, segment, schedule)
+    return _with_or_without_constants(solve, segment, request, schedule)
 
 
 def _with_or_without_constants(
-    solve: Callable[[int], T], segment: Segment, schedule: Schedule
+    solve: Callable[[int], T], segment: Segment, request: Request, schedule: Schedule
 ) -> T:
     """Regressors are a second block of means, which is left out once they have died away."""
-    return shortcut(
-        schedule.skips_constants and ~segment.has_constants[0], partial(solve, 1), partial(solve, 2)
-    )
+    if not request.may_have_constants:
+        return solve(1)
+    are_dead = schedule.skips_constants and ~segment.has_constants[0]
+    return shortcut(are_dead, partial(solve, 1), partial(solve, 2))
 
 
 def _forward(

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from eivjax.discrete.passes import Passes, Request
+from eivjax.discrete.passes import Known, Passes, Request
 from eivjax.drivers import groups
 from eivjax.drivers.data import Records
 from eivjax.numerics.backend import OutOfTimeError, Platform, running_on, time_limit
@@ -56,8 +56,12 @@ def is_long(records: int, samples: int, states: int) -> bool:
 
 def run(records: Records, request: Request, method: str) -> Passes:
     """The results of every record, in NumPy."""
-    (count, samples, _), together = records.y.shape, bool(groups.form_one_group(records))
+    (count, samples, _), together = records.y.shape, bool(groups.form_one_group(records, request))
     room = _rounded_up(count), _rounded_up(samples, coarsely=count <= 8)
+    is_idle = not (
+        records.belief.constants.waiting.any() or records.belief.constants.regressors.any()
+    )
+    request = request._replace(known=Known(has_prior=is_idle))
     shared = tuple(len(a) == 1 for a in jax.tree.leaves(records))
     kind = (
         request,

@@ -84,7 +84,7 @@ def run(records: Records, request: Request, schedule: Schedule) -> tuple[Array, 
     moved = xp.zeros_like(records.belief.coordinates)
     start = _Progress(blank(job.records, request), moved, TRUE)
     done, starts = _over_segments(partial(_filter_segment, job), start, spans)
-    results, determined = with_constants_integrated(done.results, records.belief)
+    results, determined = with_constants_integrated(done.results, records.belief, request)
     holds = done.holds
     if request.differentiates or request.smooth and not request.lag:
         holds_too, results = _smooth(job, results, done.moved, determined, (spans, starts))
@@ -118,8 +118,11 @@ def prepare(records: Records, request: Request, schedule: Schedule) -> Job:
     flags = xp.zeros((max(map(len, stages)), sizes.n), bool)
     unused = Reference(xp.zeros((*flags.shape, sizes.n), records.y.dtype), flags.any(axis=1), flags)
     is_needed = schedule.chunks > 1 or request.smooths
-    is_unused = FALSE if is_needed else ~records.belief.constants.waiting.any()
-    reference, ceiling = shortcut(is_unused, lambda: unused, find_reference), None
+    is_unused = ~records.belief.constants.waiting.any() if request.may_have_constants else TRUE
+    reference, ceiling = (
+        shortcut(FALSE if is_needed else is_unused, lambda: unused, find_reference),
+        None,
+    )
     if request.smooths:  # The smoother could not take up a textbook step that had run away.
         variances = diagonal(to_lanes(reference.cov)).T
         ceiling = xp.where(
@@ -295,10 +298,16 @@ def estimated(
             rows = done.innovations, *rows[1:]
         return done.belief, done.moved, done.cost, rows
 
-    return shortcut(~segment.has_constants[0] if sizes.n else TRUE, without, with_constants)
+    return shortcut(_lacks_constants(segment, request), without, with_constants)
 
 
-def with_constants_integrated(results: Passes, start: Belief) -> tuple[Passes, Array]:
+def _lacks_constants(segment: Segment, request: Request) -> Array:
+    return ~segment.has_constants[0] if request.may_have_constants else TRUE
+
+
+def with_constants_integrated(
+    results: Passes, start: Belief, request: Request
+) -> tuple[Passes, Array]:
     """The totals with the constants' share, and the second result of `determined_part`."""
     own = results.final.constants
 
@@ -309,7 +318,7 @@ def with_constants_integrated(results: Passes, start: Belief) -> tuple[Passes, A
     is_over = ~start.constants.waiting.any() & (start.constants.regressors == 0).all()
     unchanged = own.log_volume, xp.zeros_like(own.root)
     log_volume, determined = shortcut(
-        is_over if own.root.size else TRUE, lambda: unchanged, integrate
+        is_over if request.may_have_constants else TRUE, lambda: unchanged, integrate
     )
     final = results.final._replace(constants=own._replace(log_volume=log_volume))
     log_norm = results.log_norm + (log_volume - own.log_volume)
@@ -326,7 +335,7 @@ def _smooth(
     """
     request, schedule, final = job.request, job.schedule, results.final
     sizes, (groups, records, _) = request.sizes, moved.shape
-    posterior = constants.posterior_of(final.constants) if sizes.n else None
+    posterior = constants.posterior_of(final.constants) if request.may_have_constants else None
     root = (
         determined
         if request.differentiates or not posterior
@@ -389,7 +398,7 @@ def _with_derivatives(
     a, s = score.cost_factors(done.rows[..., first:], sizes)
     slopes, others = score.cost_factors(done.regressors[..., first:], sizes)
     determinant = shortcut(
-        ~segment.has_constants[0],
+        _lacks_constants(segment, request),
         lambda: done.determinant,
         lambda: done.determinant + xp.einsum("gkti,gktj->gtij", slopes, others),
     )

@@ -24,7 +24,7 @@ from eivjax.discrete.passes import Passes, Request
 from eivjax.drivers import groups, plain, schedule, segments
 from eivjax.drivers.data import Records
 from eivjax.numerics.backend import Platform, running_on, shortcut
-from eivjax.numerics.literals import FALSE
+from eivjax.numerics.literals import FALSE, TRUE
 from eivjax.numerics.precision import full_precision
 
 
@@ -134,12 +134,14 @@ def _differentiate(primals: Sequence[Array], tangents: Sequence[Any], *, call: _
     def attempt(together: bool, on_trial: bool) -> tuple:
         function = functools.partial(results, together, on_trial)
         _, linear, (holds, found) = jax.linearize(function, values, has_aux=True)
+        holds = TRUE if call.request.known.holds else holds
         # A failed trial may have overflowed. This keeps its NaN out of a reverse derivative.
         return holds, found, linear(jax.tree.map(lambda t: jnp.where(holds, t, 0), moving))
 
     shares = all(len(a) == 1 for a in records.belief.uncertainty)
-    together = groups.form_one_group(records) if shares else FALSE
+    together = groups.form_one_group(records, call.request) if shares else FALSE
     holds, *tried = shortcut(together, lambda: attempt(True, True), lambda: attempt(False, True))
+    holds = TRUE if call.request.known.holds else holds
     found, changes = shortcut(holds, lambda: tuple(tried), lambda: attempt(False, False)[1:])
     zeros = [ad.Zero(jax.typeof(a).to_tangent_aval()) for a in found]
     return found, [zero if t is None else t for t, zero in zip(changes, zeros, strict=True)]

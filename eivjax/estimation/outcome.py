@@ -1,6 +1,6 @@
 """From a `Problem` to the records of the drivers, and from their results to the caller's.
 
-All of it runs on either back end, except `steady=True`, `method="cholesky"` and `Weights`.
+All of it runs on either back end, except `method="cholesky"` and `Weights`.
 """
 
 import math
@@ -9,7 +9,6 @@ from functools import partial
 from typing import NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -37,6 +36,7 @@ from eivjax.model.results import Estimate, FilterState, Rows
 from eivjax.model.systems import ContinuousStateSpace, DifferenceEquation
 from eivjax.numerics.backend import namespace, xp
 from eivjax.numerics.batching import nan_in_place_unless, nan_unless
+from eivjax.numerics.compilation import frugal_jit
 from eivjax.numerics.sharding import placed_by_compiler
 
 T = TypeVar("T")
@@ -67,7 +67,7 @@ def scores(problem: Problem, options: Options) -> tuple[Array, Array, Array]:
         if options.method == "cholesky":
             log_norm, cost = engine.totals_of(_by_cholesky(call, options))
         else:
-            log_norm, cost = engine.totals(call.records, call.request.sizes, options.method)
+            log_norm, cost = engine.totals(call.records, call.request, options.method)
         ok = call.valid & ~xp.isnan(log_norm)
         # A bad model also has NaN derivatives, where zeros would pass for an optimum.
         cost = cost * xp.where(call.valid, 1, np.nan).astype(cost.dtype)
@@ -81,7 +81,11 @@ def faults(problem: Problem, options: Options) -> tuple[Array, Array, Array]:
 
     def of_records(problem: Problem) -> tuple[Array, Array, Array]:
         call, r = lowered(problem, options), problem.u.shape[-1]
-        result = engine.run(call.records, Request(call.request.sizes, data=True), options.method)
+        result = engine.run(
+            call.records,
+            Request(call.request.sizes, data=True, known=options.known),
+            options.method,
+        )
         assert result.of_cost and result.of_norm
         pull, variance, ok = result.of_cost.data, result.of_norm.data, call.valid & result.ok
         assert pull is not None and variance is not None
@@ -160,18 +164,36 @@ def lowered(problem: Problem, options: Options) -> Lowered:
         valid = valid & timeline.valid
     belief = _first_belief(problem, model)
     if options.steady and (problem.state is None or options.task == "smooth"):
-        belief, settles = side_by_side(partial(steady.settled_start, model), belief)
+        belief, settles = _here(_settled_start(model, belief))
         valid = valid & settles
 
     length = xp.full(1, problem.y.shape[1], np.uint32)
-    request = Request(sizes)
+    request = Request(sizes, known=options.known)
     if options.task != "likelihood":
         smooths = options.task == "smooth" and not options.steady or options.lag > 0
         spreads = bool(options.covariances) and not (options.task == "smooth" and options.steady)
-        request = Request(sizes, not smooths, smooths, spreads, lag=options.lag)
+        request = Request(
+            sizes, not smooths, smooths, spreads, lag=options.lag, known=options.known
+        )
     return Lowered(
         problem, model, Records(stages, belief, problem.u, problem.y, length), request, valid
     )
+
+
+@frugal_jit()
+def _settled_start(model: Model, belief: Belief) -> tuple[Belief, Array]:
+    return side_by_side(partial(steady.settled_start, model), belief)
+
+
+@frugal_jit("options", is_small=lambda _, __, filtered, ___: filtered.innovations.size < 4096)
+def _steady_smoother(model: Model, belief: Belief, filtered: Passes, options: Options) -> Passes:
+    smooth = partial(steady.smooth, model, covariances=options.covariances, method=options.method)
+    return side_by_side(smooth, belief, filtered)
+
+
+def _here(results: T) -> T:
+    """The results of a compiled function, on the back end in use."""
+    return jax.tree.map(xp.asarray, results)
 
 
 def _first_belief(problem: Problem, model: Model) -> Belief:
@@ -195,15 +217,12 @@ def _estimate(problem: Problem, options: Options) -> Estimate:
         result = engine.run(call.records, call.request, options.method)
     ok = call.valid & result.ok
     if options.steady and options.task == "smooth":
-        smooth = partial(
-            steady.smooth, call.model, covariances=options.covariances, method=options.method
+        result = _here(
+            _steady_smoother(call.model, _first_belief(problem, call.model), result, options)
         )
-        result = side_by_side(smooth, _first_belief(problem, call.model), result)
         # A gap, or a prior that makes the problem singular, leaves the smoother without an answer.
         assert result.means
-        ok &= jnp.isfinite(jnp.concatenate([problem.u, problem.y, result.means["y"]], 2)).all(
-            (1, 2)
-        )
+        ok &= xp.isfinite(xp.concatenate([problem.u, problem.y, result.means["y"]], 2)).all((1, 2))
     clock: Clock | None = problem.timeline and sampled_clock(call.model, problem.timeline, ok.shape)
 
     rows = result.means, result.covs, result.innovations

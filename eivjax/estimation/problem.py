@@ -8,6 +8,7 @@ from jax import Array
 from eivjax.continuous.clock import Timeline
 from eivjax.continuous.sampled import sampled_stages
 from eivjax.discrete.belief import Belief, gaussian_belief
+from eivjax.discrete.passes import Known
 from eivjax.discrete.stages import Sizes, Stages, make_stages
 from eivjax.model.noise import Gaussian, Noise, Weights
 from eivjax.model.resolved import Model, resolve_prior
@@ -27,6 +28,7 @@ class Options(NamedTuple):
     lag: int = 0
     steady: bool = False
     covariances: bool = True
+    known: Known = Known()
 
 
 class Problem(NamedTuple):

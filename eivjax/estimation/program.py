@@ -8,19 +8,20 @@ import jax
 import numpy as np
 from jax import Array
 
+from eivjax.discrete.passes import Known
 from eivjax.discrete.steady import steady_state
-from eivjax.drivers import plain
+from eivjax.drivers import engine, plain
 from eivjax.estimation import gradients, outcome
 from eivjax.estimation.gradients import Score
 from eivjax.estimation.problem import Options, Problem
-from eivjax.model.arrays import common_dtype
+from eivjax.model.arrays import common_dtype, concrete
 from eivjax.model.noise import Noise
 from eivjax.model.resolved import is_valid, resolve
 from eivjax.model.results import Estimate, FilterState, SteadyState
 from eivjax.model.systems import System
 from eivjax.numerics.backend import running_on
 from eivjax.numerics.batching import nan_unless
-from eivjax.numerics.compilation import frugal_jit, is_plain_call
+from eivjax.numerics.compilation import frugal_jit, is_plain_call, is_traced
 
 __all__ = ["Options", "Problem", "Score"]
 
@@ -35,15 +36,40 @@ def runs_on_host(problem: Problem, options: Options) -> bool:
 
     Data that lie on an accelerator, or on several devices, stay there.
     """
-    if options.steady or options.method == "cholesky" or not isinstance(problem.noise, Noise):
+    if options.method == "cholesky" or not isinstance(problem.noise, Noise):
         return False
     if not is_plain_call(problem) or not (records := math.prod(problem.batch)):
         return False
-    placed = [a.sharding.device_set for a in (problem.u, problem.y) if isinstance(a, jax.Array)]
-    if any(len(devices) > 1 or next(iter(devices)).platform != "cpu" for devices in placed):
+    if not _lie_on_one_cpu(problem):
         return False
     is_long = plain.is_long(records, problem.y.shape[-2], problem.system.n_states)
     return plain.default_platform() == "cpu" or not is_long
+
+
+def _known(problem: Problem, options: Options) -> Known:
+    """What the host can tell of a traced call. Outside a `jit`, a derivative hides no value."""
+    is_eager = is_traced(problem) and not is_traced(jax.lax.stop_gradient(problem))
+    given = jax.lax.stop_gradient(problem) if is_eager else problem
+    cov = None if given.prior is None or given.state is not None else concrete(given.prior.cov)
+    known = Known(has_prior=cov is not None and bool(np.isfinite(cov).all()))
+    if is_traced((given.u, given.y)) or not _lie_on_one_cpu(given) or not math.prod(given.batch):
+        return known
+    gaps = [np.isnan(np.asarray(signal)) for signal in (given.u, given.y)]
+    same = all((a == a[(0,) * (a.ndim - 2)]).all() for a in gaps)
+    known = known._replace(same_gaps=same)
+    is_usual = not (options.steady or options.lag) and options.task != "likelihood"
+    if not (is_eager and is_usual and runs_on_host(given, options)):
+        return known
+    with running_on("host"):
+        call = outcome.lowered(outcome.flattened(jax.tree.map(np.asarray, given)), options)
+        return known._replace(
+            holds=engine.textbook_holds(call.records, call.request, options.method)
+        )
+
+
+def _lie_on_one_cpu(problem: Problem) -> bool:
+    placed = [a.sharding.device_set for a in (problem.u, problem.y) if isinstance(a, jax.Array)]
+    return all(len(devices) == 1 and next(iter(devices)).platform == "cpu" for devices in placed)
 
 
 def _is_small(problem: Problem, _: Options) -> bool:
@@ -58,7 +84,7 @@ def _on_either_back_end(function: Program[T], on_host: Program[T] | None = None)
 
     def call(problem: Problem, options: Options) -> T:
         if not runs_on_host(problem, options):
-            return compiled(problem, options)
+            return compiled(problem, options._replace(known=_known(problem, options)))
         with running_on("host"), jax.transfer_guard("allow"):
             given = jax.tree.map(np.asarray, problem)
             if on_host:

@@ -85,7 +85,8 @@ def run(segment: Segment, belief: Belief, request: Request, keeps: bool) -> Pass
     split, (as_kernel, _) = runs.entry_sample(segment, belief), runs.kernels(segment, request)
 
     def filter_half(half: Array, state: Pass) -> Pass:
-        state = runs.if_so((half == 1) & (split < segment.count), partial(_enter, segment), state)
+        enters = request.may_have_constants and (half == 1) & (split < segment.count)
+        state = runs.if_so(enters, partial(_enter, segment), state)
         stop = xp.where(half == 0, split, segment.count)
 
         # Two kernels compile much sooner than one that holds both forms of the step.
@@ -97,6 +98,8 @@ def run(segment: Segment, belief: Belief, request: Request, keeps: bool) -> Pass
         return state._replace(done=while_loop(lambda done: done.at < stop, advance, state.done))
 
     nothing_entered = Pass(start, belief.constants, belief.uncertainty, xp.zeros(sizes.n, bool))
+    if not request.may_have_constants:
+        return filter_half(ZERO + 1, nothing_entered)
     return fori_loop(ZERO, ZERO + 2, filter_half, nothing_entered)
 
 
@@ -177,7 +180,9 @@ def _apply_once(
     results = step.apply(x.T, entry(segment.measured, at, 1).T, request)
     following, *found = (part.T for part in results)
     regressors, regressor_rows = runs.if_so(
-        counts & segment.has_constants, advance_regressors, (done.regressors, done.regressor_rows)
+        request.may_have_constants and counts & segment.has_constants,
+        advance_regressors,
+        (done.regressors, done.regressor_rows),
     )
     return done._replace(
         at=at + counts.astype(np.uint32),
@@ -232,10 +237,9 @@ def _apply_to_run(
         return found[:, :n], runs.with_row(rows, [X if done.runs else found[:, n:]], at)
 
     x, rows = fori_loop(first, last + 1, advance_records, (done.coordinates, done.rows))
-    regressors, regressor_rows = fori_loop(
-        first,
-        xp.where(segment.has_constants, last + 1, first),
-        advance_regressors,
+    regressors, regressor_rows = runs.if_so(
+        request.may_have_constants and segment.has_constants,
+        partial(fori_loop, first, last + 1, advance_regressors),
         (done.regressors, done.regressor_rows),
     )
     return Filtering(

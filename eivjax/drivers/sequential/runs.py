@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -88,8 +89,10 @@ def filled(table: T, row: T, first: Array, stop: Array) -> T:
     return fori_loop(first, stop, lambda at, table: write(table, row, at), table)
 
 
-def if_so(flag: Array, change: Callable[[T], T], state: T) -> T:
+def if_so(flag: Array | bool, change: Callable[[T], T], state: T) -> T:
     """A loop that runs once or never updates large arrays in place, where a `cond` copies them."""
+    if not isinstance(flag, jax.core.Tracer):
+        return change(state) if flag else state
     return fori_loop(ZERO, flag.astype(np.uint32), lambda _, state: change(state), state)
 
 

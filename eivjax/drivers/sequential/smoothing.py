@@ -55,9 +55,8 @@ def smooth(segment: Segment, belief: Belief, later: Later, request: Request) -> 
         return eliminations.leave(later, means, kept.at_entry, kept.entered)
 
     def smooth_half(half: Array, done: _Smoothing) -> _Smoothing:
-        done = done._replace(
-            later=runs.if_so((half == 1) & (split < segment.count), leave, done.later)
-        )
+        leaves = request.may_have_constants and (half == 1) & (split < segment.count)
+        done = done._replace(later=runs.if_so(leaves, leave, done.later))
         stop = xp.where(half == 0, split, ZERO)
 
         def retreat(done: _Smoothing) -> _Smoothing:
@@ -76,7 +75,8 @@ def smooth(segment: Segment, belief: Belief, later: Later, request: Request) -> 
         regressor_rows=xp.zeros((request.sizes.n, length, request.backward_width), dtype),
         per_sample=(blank_covariances(request, length, dtype), determinant),
     )
-    done = fori_loop(ZERO, ZERO + 2, smooth_half, start)
+    halves = partial(fori_loop, ZERO, ZERO + 2, smooth_half)
+    done = halves(start) if request.may_have_constants else smooth_half(ZERO + 1, start)
     return Smoothed(done.later, done.rows, done.regressor_rows, *done.per_sample)
 
 
@@ -165,7 +165,7 @@ def _apply_once(
     measured = entry(segment.measured, at, 1).T
     evidence, rows = retreat(filtered.rows, measured, (later.evidence[0], done.rows))
     of_constants, regressor_rows = runs.if_so(
-        counts & segment.has_constants,
+        request.may_have_constants and counts & segment.has_constants,
         partial(retreat, filtered.regressor_rows, None),
         (later.evidence[1], done.regressor_rows),
     )
@@ -231,10 +231,9 @@ def _apply_to_run(
 
     count = done.at - first
     evidence, rows = fori_loop(ZERO, count, retreat_records, (later.evidence[0], done.rows))
-    of_constants, regressor_rows = fori_loop(
-        ZERO,
-        xp.where(segment.has_constants, count, ZERO),
-        retreat_regressors,
+    of_constants, regressor_rows = runs.if_so(
+        request.may_have_constants and segment.has_constants,
+        partial(fori_loop, ZERO, count, retreat_regressors),
         (later.evidence[1], done.regressor_rows),
     )
     per_sample = step.covs, step.determinant
