@@ -6,17 +6,19 @@ import jax
 import numpy as np
 from jax.typing import DTypeLike
 
+from eivjax.drivers import plain
 from eivjax.estimation.arguments import assemble, require_model, require_robust
 from eivjax.estimation.program import Options, Problem, estimate_records, starting_state
 from eivjax.estimators import prepare
-from eivjax.interop import AnySystem
+from eivjax.interop import AnySystem, with_time_base
 from eivjax.model.arrays import common_dtype
 from eivjax.model.noise import Gaussian, Noise
 from eivjax.model.nonlinear import NonlinearSystem
 from eivjax.model.results import Estimate, FilterState, Rows
 from eivjax.nonlinear.live import nonlinear_start, nonlinear_step
 from eivjax.nonlinear.unwrapping import unwrapped
-from eivjax.numerics.compilation import frugal_jit
+from eivjax.numerics.compilation import frugal_jit, is_plain_call
+from eivjax.sensors.arrays import array_module
 from eivjax.sensors.augmentation import without_terms
 from eivjax.sensors.estimation import explain_failure
 from eivjax.sensors.readout import read_estimate
@@ -58,7 +60,7 @@ def start(
     """
     if isinstance(system, NonlinearSystem):
         return nonlinear_start(system, noise, initial, t, Options("filter", lag=lag), dtype, robust)
-    system = require_model(system, noise)
+    system = require_model(with_time_base(system, t), noise)
     if not isinstance(noise, Noise) or isinstance(initial, FilterState):
         raise TypeError(
             "start takes a Noise, and a Gaussian or None as initial. "
@@ -86,6 +88,9 @@ def step(
     hold: str = "zero",
 ) -> tuple[FilterState, Estimate]:
     """Use one more sample. Stepping through a record gives what `filter` gives.
+
+    The first thousand or so steps run in NumPy, and then one step waits for the compiler. A loop
+    with a deadline should call `jax.jit(step)` once before it starts.
 
     Args:
         system: The system at this sample.
@@ -121,7 +126,7 @@ def step(
     options = Options("filter", hold, "sequential", state.lag)
     if isinstance(system, NonlinearSystem):
         return nonlinear_step(system, noise, state, u, y, t, options)
-    system = require_model(system, noise)
+    system = require_model(with_time_base(system, t), noise)
     sample = read_sample(u, y, t, expectations(system, noise, state))
     problem = assemble(system, noise, sample, state, options, common_dtype(state.belief[0]))
     problem = unwrapped(problem, hold)
@@ -130,17 +135,33 @@ def step(
     return remembering(state, sample.labels), remembering(estimate, sample.labels)
 
 
-@frugal_jit("options", is_small=lambda *_: False)  # it runs again and again
 def _advance(problem: Problem, options: Options) -> tuple[FilterState, Estimate]:
+    """The first steps run in NumPy. Later ones are compiled whole, with their terms."""
+    if not is_plain_call(problem):
+        return _compiled_step(problem, options)
+    kind = options, jax.tree.structure(problem), problem.system.n_states, problem.y.shape
+    return plain.in_numpy_until_it_pays(
+        kind,
+        problem.system.n_states,
+        lambda: jax.device_put(_one_step(problem, options)),
+        lambda: _compiled_step(problem, options),
+    )
+
+
+def _one_step(problem: Problem, options: Options) -> tuple[FilterState, Estimate]:
     layout, problem = without_terms(problem, options.covariances)
     if problem.state is not None and problem.state.rivals is not None:
         estimate = robust_step(problem, options, layout.measured)
     else:
         estimate = estimate_records(problem, options)
     estimate = read_estimate(layout, estimate)
-    time_axis = estimate.ok.ndim
+    time_axis, xp = estimate.ok.ndim, array_module(estimate.ok)
     rows = vars(estimate.revised or estimate)
     fields = {name: rows[name] for name in vars(Rows.unchecked())}
     fields["innovations"] = estimate.innovations
-    fields = jax.tree.map(lambda field: jax.lax.index_in_dim(field, 0, time_axis, False), fields)
+    first = (slice(None),) * time_axis + (0,)
+    fields = jax.tree.map(lambda field: xp.asarray(field)[first], fields)
     return estimate.final, estimate.replace(**fields, final=None, revised=None)
+
+
+_compiled_step = frugal_jit("options", is_small=lambda *_: False)(_one_step)  # It runs very often.

@@ -9,6 +9,11 @@ import pytest
 from eivjax.drivers import plain
 
 jax.config.update("jax_enable_x64", True)
+# Tests spend their time in the compiler, so a `jit` of their own is not optimised. The programs
+# that the package compiles for plain calls set their own options, and stay as users get them.
+os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0 " + os.getenv("XLA_FLAGS", "")
+if jax.__version_info__ < (0, 11):
+    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 
 
 @pytest.fixture

@@ -18,7 +18,7 @@ from jax import Array
 from eivjax.discrete.passes import Known, Passes, Request
 from eivjax.drivers import groups
 from eivjax.drivers.data import Records
-from eivjax.numerics.backend import OutOfTimeError, Platform, running_on, time_limit
+from eivjax.numerics.backend import OutOfTimeError, Platform, require_time, running_on, time_limit
 from eivjax.numerics.compilation import frugal_jit
 from eivjax.numerics.literals import literal
 
@@ -43,7 +43,7 @@ def in_numpy_until_it_pays(
             with time_limit(left):
                 return in_numpy()
         except OutOfTimeError:
-            pass
+            require_time()  # An enclosing call may be the one that is out of time.
         finally:
             seconds_in_numpy[kind] += time.monotonic() - began  # type: ignore[assignment]
     return compiled()
@@ -77,7 +77,8 @@ def run(records: Records, request: Request, method: str) -> Passes:
         return groups.run_grouped(records, request, method, "host", together)
 
     def compiled() -> Passes:
-        results = _program(_with_room(records, *room), request, method, together)
+        platform = "cpu" if default_platform() == "cpu" else "accelerator"
+        results = _program(_with_room(records, *room), request, method, together, platform)
         return _cut(jax.tree.map(lambda a: np.asarray(a)[:count], results), records)
 
     if is_long(count, samples, request.sizes.n):
@@ -85,9 +86,10 @@ def run(records: Records, request: Request, method: str) -> Passes:
     return in_numpy_until_it_pays(kind, request.sizes.n, in_numpy, compiled)
 
 
-@frugal_jit("request", "method", "together", is_small=lambda *_: False)
-def _program(records: Records, request: Request, method: str, together: bool) -> Passes:
-    platform: Platform = "cpu" if default_platform() == "cpu" else "accelerator"
+@frugal_jit("request", "method", "together", "platform", is_small=lambda *_: False)
+def _program(
+    records: Records, request: Request, method: str, together: bool, platform: Platform
+) -> Passes:
     with running_on(platform):
         return groups.run_grouped(records, request, method, platform, together)
 

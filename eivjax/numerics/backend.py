@@ -59,7 +59,8 @@ def time_limit(seconds: float) -> Iterator[None]:
         _deadline.reset(token)
 
 
-def _require_time() -> None:
+def require_time() -> None:
+    """Raise if a `time_limit` has passed."""
     if time.monotonic() > _deadline.get():
         raise OutOfTimeError
 
@@ -107,7 +108,7 @@ def while_loop(goes_on: Callable[[T], Array], body: Callable[[T], T], state: T) 
     if not on_host():
         return lax.while_loop(goes_on, body, state)
     while goes_on(state):
-        _require_time()
+        require_time()
         state = body(state)
     return state
 
@@ -135,7 +136,7 @@ def scan(
     (leaves, structure), rows = jax.tree.flatten(xs), []
     order = slice(None, None, -1 if reverse else 1)
     for entries in list(zip(*leaves, strict=True))[order]:
-        _require_time()
+        require_time()
         start, row = step(start, structure.unflatten(entries))
         rows.append(row)
     return start, jax.tree.map(lambda *parts: np.array(parts), *rows[order])
