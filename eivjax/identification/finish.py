@@ -22,7 +22,7 @@ _GAIN = 0.005  # that of a step of a tenth of a standard error
 _ROUNDS, _STEPS = 4, 60
 _PROBE = 1e-3  # the step of the finite differences, in standard errors
 _LEAST_CURVATURE = 1e-4  # as a share of the expected one
-_MOST_PROBED = 40  # with more parameters, the expected curvature stands for the measured one
+_MOST_PROBED = 20  # with more parameters, the expected curvature stands for the measured one
 _SHORT_RECORD = 100
 
 # The log-likelihood of a model and its gradient in the free values, or None if it has none.

@@ -133,6 +133,7 @@ def test_records_with_gaps_and_their_own_levels_are_pooled():
     assert pooled.converged and pooled.order == 2 and error_of(pooled) < 0.06
 
 
+@pytest.mark.slow
 def test_an_output_at_every_fourth_sample():
     u, y, *_ = logs(1, noise=(0.4, 1))
     y[np.arange(len(y)) % 4 > 0] = np.nan

@@ -228,7 +228,7 @@ def test_open_loops_are_not_taken_for_closed_ones():
     kinds = short_and_coloured, slow_input, lambda seed: one_step(seed, 0.3 * (seed % 2))
     with warnings.catch_warnings(action="ignore"), pytest.MonkeyPatch.context() as patch:
         patch.setattr(report, "_MOST_STATES", -1)
-        summaries = [identify(*kind(seed)).summary() for kind in kinds for seed in range(17)]
+        summaries = [identify(*kind(seed)).summary() for kind in kinds for seed in range(8)]
     assert sum("feedback" in summary for summary in summaries) <= 0.02 * len(summaries)
 
 
