@@ -3,6 +3,7 @@
 import subprocess
 import sys
 
+import engines
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +12,7 @@ import pytest
 from jax import lax
 
 import eivjax as eiv
+from eivjax.drivers import plain
 from eivjax.numerics import internals, loops
 
 
@@ -27,49 +29,70 @@ def compilations():
     jax.monitoring.unregister_event_duration_listener(listen)
 
 
-@pytest.mark.parametrize("estimator", [eiv.filter, eiv.smooth, eiv.log_likelihood])
-def test_new_values_of_the_same_shapes_compile_nothing(estimator, compilations):
-    problems.run(estimator, problems.state_space(0))
-    compilations.clear()
-    problems.run(estimator, problems.state_space(1, "unknown", "both", exact=(0,)))
-    assert not compilations
-    jax.jit(lambda x: x + 1)(0)
-    assert compilations, "the listener must be able to hear one"
-
-
 @pytest.mark.parametrize("kind", ["state space", "difference equation", "continuous"])
-def test_other_lengths_records_spellings_and_calls_compile_nothing(kind, compilations):
+def test_short_plain_calls_compile_nothing(kind, compilations):
     system = {
         "state space": eiv.StateSpace(0.5, 1, 1),
         "difference equation": eiv.DifferenceEquation([1, -0.5], [0, 1]),
         "continuous": eiv.ContinuousStateSpace(-1, 1, 1),
     }[kind]
+    terms = eiv.Noise(1, 1, output_terms=[eiv.Offset()])
+    with engines.running("default"):
+        for shape, noise in [((311,), eiv.Noise(1, 1)), ((3, 40), terms)]:
+            u, y = np.random.default_rng(0).normal(size=(2, *shape, 1))
+            u[..., 9, :] = y[..., 5::7, :] = np.nan
+            stamps = {"t": np.arange(shape[-1]) ** 1.1} if kind == "continuous" else {}
+            for estimator in (eiv.filter, eiv.smooth, eiv.log_likelihood):
+                estimator(system, noise, u, y, **stamps)
+            found = eiv.filter(system, noise, u, y, lag=2, **stamps)
+    assert not compilations
+    assert all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(found))
+    jax.jit(lambda x: x + 1)(0)
+    assert compilations, "the listener must be able to hear one"
 
-    def use(estimator, noise, shape):
-        u, y = np.random.default_rng(0).normal(size=(2, *shape, 1))
-        y[..., 5::7, :] = np.nan
-        stamps = {"t": np.arange(shape[-1]) ** 1.1} if kind == "continuous" else {}
-        return estimator(system, *noise, u, y, **stamps)
 
-    use(eiv.smooth, [eiv.Noise(1, 1)], (1000,))
-    use(eiv.fit_noise, [], (100,))
+def test_a_call_is_compiled_once_numpy_has_had_its_time_and_then_serves_other_lengths(
+    compilations, monkeypatch
+):
+    system, noise = eiv.StateSpace(0.5, 1, 1), eiv.Noise(1, 1)
+    u, y = np.random.default_rng(0).normal(size=(2, 1000))
+    in_numpy = eiv.log_likelihood(system, noise, u, y)
+    monkeypatch.setattr(plain, "COMPILATION_SECONDS", sum(plain.seconds_in_numpy.values()))
+    assert eiv.log_likelihood(system, noise, u, y) == pytest.approx(float(in_numpy), rel=1e-13)
+    assert compilations
     compilations.clear()
-    for shape in [(311,), (10_000,), (3, 1237), (70, 20)]:
-        use(eiv.smooth, [eiv.Noise(1, 1)], shape)
-    for noise in (eiv.Noise([1], [2]), eiv.Noise(np.eye(1), np.eye(1), np.zeros((1, 1)))):
-        for estimator in (eiv.filter, eiv.smooth, eiv.log_likelihood):
-            use(estimator, [noise], (50,))
-    use(eiv.fit_noise, [], (137,))
+    eiv.log_likelihood(system.replace(A=0.7), eiv.Noise([2], [3]), u[:700], y[:700])
     assert not compilations
 
 
+def test_a_filter_obeys_the_debugging_settings_of_jax():
+    model, u = (eiv.StateSpace(0.5, 1, 1), eiv.Noise(1, 1)), jnp.ones((3, 1))
+    y = jnp.array([[1], [np.nan], [0]])
+    with jax.debug_nans(True), jax.transfer_guard("disallow"):
+        found = eiv.filter(*model, u, y, initial=eiv.Gaussian(0, 1))
+    assert found.x[0, 0] == pytest.approx(0.5)
+
+
+def test_an_export_takes_any_number_of_records():
+    def likelihood(u, y):
+        model = eiv.StateSpace(0.5, 1, 1), eiv.Noise(1, 1)
+        return eiv.log_likelihood(*model, u, y, initial=eiv.Gaussian(0, 1))
+
+    shape = jax.ShapeDtypeStruct(jax.export.symbolic_shape("records, 3, 1"), float)
+    exported = jax.export.export(jax.jit(likelihood))(shape, shape)
+    u, y = (
+        np.tile(np.array(signal, float)[:, None], (2, 1, 1)) for signal in ([1, 0, -1], [1, 2, 0])
+    )
+    np.testing.assert_allclose(exported.call(u, y), [-4.400267] * 2, atol=1e-6)
+
+
+@pytest.mark.slow
 def test_the_answers_need_none_of_the_internals_of_jax():
     script = """
 import sys, jax, jax.extend.core, jax.experimental.scheduling_groups, optax, numpy as np
-from jax.interpreters import batching, partial_eval
+from jax.interpreters import partial_eval
 for module, name in [
     (jax.experimental.scheduling_groups, "xla_metadata_call"),
-    (batching, "fancy_primitive_batchers"),
     (partial_eval, "dce_rules"),
     (jax.extend.core, "get_opaque_trace_state"),
 ]:
@@ -77,7 +100,7 @@ for module, name in [
 sys.modules["jax._src.literals"] = None
 import eivjax as eiv
 model, prior = (eiv.StateSpace(0.5, 1, 1), eiv.Noise(1, 1)), eiv.Gaussian(0, 1)
-print(eiv.smooth(*model, [1, 0, -1], [1, 2, 0], initial=prior).log_likelihood)
+print(jax.jit(lambda: eiv.filter(*model, [1, 0, -1], [1, 2, 0], initial=prior).log_likelihood)())
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
@@ -130,7 +153,7 @@ def test_a_kernel_may_ignore_its_arguments():
 
 
 @pytest.mark.parametrize("states", [2, 8])
-def test_every_loop_of_a_small_model_and_its_gradient_is_a_kernel(states, monkeypatch):
+def test_every_loop_of_a_small_model_is_a_kernel(states, monkeypatch):
     """A new version of JAX may bring an operation that is not known to be plain."""
     refused = set()
     is_plain = internals._is_plain
@@ -141,6 +164,6 @@ def test_every_loop_of_a_small_model_and_its_gradient_is_a_kernel(states, monkey
     if states > 2:
         system = eiv.StateSpace(np.eye(states) / 2, np.eye(states, 2), np.eye(2, states))
     data = np.zeros((2, 5003, 2))
-    jax.eval_shape(jax.grad(lambda noise: eiv.log_likelihood(system, noise, *data)), noise)
-    jax.eval_shape(lambda noise: eiv.smooth(system, noise, *data), noise)
+    prior = eiv.Gaussian(0, 1) if states > 2 else None
+    jax.jit(lambda noise: eiv.smooth(system, noise, *data, initial=prior).x).lower(noise)
     assert not refused

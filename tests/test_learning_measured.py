@@ -1,5 +1,6 @@
 """Fits on measured records, against results obtained by other means."""
 
+import jax
 import numpy as np
 import pytest
 import scipy.io
@@ -129,3 +130,33 @@ def test_the_noise_of_the_test_house_needs_no_start(house_record):
     system, _, initial = house(PUBLISHED)
     fit = eiv.fit_noise(system, **house_record, input=0, disturbance="scalar", initial=initial)
     assert_allclose(np.sqrt(fit.values), [PUBLISHED["output"], PUBLISHED["wall"]], rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_the_three_axes_as_one_batch_are_learned_smoothed_and_differentiated(data_folder):
+    u, y, reference = accelerometer(data_folder, 10500)
+    system = eiv.StateSpace(
+        [[1, H, -H * H / 2], [0, 1, -H], [0, 0, 1]], [H * H / 2, H, 0], [1, 0, 0]
+    )
+    scored = np.isfinite(reference)
+
+    def error_mm(variances):
+        def positions(own, u, y):
+            return eiv.smooth(system, eiv.Noise(*own), u, y, covariances=False).y[:, 0]
+
+        misses = jax.vmap(positions)(variances, u, y)[scored] - reference[scored]
+        return 1000 * jax.numpy.sqrt(jax.numpy.mean(misses**2))
+
+    learned = jax.jit(jax.vmap(lambda u, y: eiv.fit_noise(system, u, y).values))(u, y)
+    error, slopes = jax.jit(jax.value_and_grad(error_mm))(learned)
+    assert error == pytest.approx(1.418, abs=1e-3)
+
+    def plain_error_mm(scale):
+        rows = zip(np.asarray(learned) * [scale, 1], u, y, strict=True)
+        found = np.array(
+            [eiv.smooth(system, eiv.Noise(*own), *data).y[:, 0] for own, *data in rows]
+        )
+        return 1000 * np.sqrt(np.mean((found - reference)[scored] ** 2))
+
+    expected = (plain_error_mm(1.001) - plain_error_mm(0.999)) / 0.002
+    assert np.sum((slopes * learned)[:, 0]) == pytest.approx(expected, rel=1e-3)

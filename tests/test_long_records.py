@@ -115,7 +115,8 @@ def test_an_unobservable_state_in_an_oblique_basis_changes_no_output(pole, gaps)
     oblique = problems.run(eiv.smooth, problem)
     for name in ("u", "y", "u_cov", "y_cov", "log_likelihood"):
         assert_close(getattr(oblique, name), getattr(plain, name), name=name)
-    assert np.isinf(oblique.x_cov[:, 0, 0]).all()
+    # The state is undetermined until the system has damped it down to the rounding.
+    assert np.isinf(oblique.x_cov[pole ** np.arange(LENGTH) > 1e-9, 0, 0]).all()
 
 
 @pytest.mark.parametrize("gaps", ["none", "the same", "different"])

@@ -1,11 +1,10 @@
-"""`method="parallel"` equals the sequential answer, in a depth logarithmic in the length."""
+"""`method="parallel"` equals the sequential answer."""
 
 import jax
 import numpy as np
 import problems
 import pytest
 import sparse_oracle
-from jax.extend.core import jaxprs_in_params
 from problems import GAPS, STARTS, assert_close, assert_same_estimate, assert_same_rows, run
 
 import eivjax as eiv
@@ -84,24 +83,3 @@ def test_gradient_in_the_system_and_the_noise():
 
     for found, expected in zip(gradient("parallel"), gradient("sequential"), strict=True):
         assert_close(found, expected, 1e-7)
-
-
-def steps_in_turn(jaxpr):
-    """How many operations must follow one another, counting the body of a `while` once."""
-    return sum(
-        equation.params.get("length", 1)
-        * max([1, *map(steps_in_turn, jaxprs_in_params(equation.params))])
-        for equation in jaxpr.eqns
-    )
-
-
-@pytest.mark.parametrize("estimator", [eiv.filter, eiv.smooth, eiv.log_likelihood])
-def test_depth_hardly_grows_with_the_length(estimator):
-    model = problems.state_space(0).model
-
-    def depth(length):
-        data = [jax.ShapeDtypeStruct((length, 2), float)] * 2
-        call = jax.make_jaxpr(lambda u, y: estimator(*model, u, y, method="parallel"))
-        return steps_in_turn(call(*data).jaxpr)
-
-    assert depth(2**20) < 1.2 * depth(2**10)

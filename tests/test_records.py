@@ -101,17 +101,6 @@ def test_estimate_prints_on_a_few_lines():
     assert len(repr(smooth([1, 0, -1], [1, 2, 0]))) < 500
 
 
-def test_first_call_compiles_one_program_and_later_calls_none():
-    models = [(eiv.StateSpace(A, 1, 1), eiv.Noise(1, 1)) for A in (np.float32(0.5), 0.7)]
-    series = pd.Series([1, None, 3, 4], dtype="Float32", name="other")
-    with compilations() as first:
-        eiv.log_likelihood(*models[0], np.arange(4), [1, 2, 0, 1])
-    with compilations() as later:
-        eiv.log_likelihood(*models[0], [4, 3, 2, 1], np.ones((4, 1), np.float32))
-        eiv.log_likelihood(*models[1], series, series)
-    assert (len(first), later) == (1, [])
-
-
 def test_integer_data_with_a_float32_system():
     estimate = smooth(np.array([1, 0, -1]), np.array([1, 2, 0]), A=np.float32(0.5))
     assert estimate.x.dtype == np.float32

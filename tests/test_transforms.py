@@ -156,3 +156,22 @@ def test_a_bad_value_raises_when_concrete_and_spoils_only_its_record_under_jit(f
     assert_same_estimate(pick(batch, 0), oracle.smooth(good.dense, *good.data))
     for name in [*problems.ROW_FIELDS, "innovations", "log_likelihood", "cost"]:
         assert np.isnan(getattr(batch, name)[1]).all(), name
+
+
+@pytest.mark.parametrize("field", ["x", "cost"])
+def test_a_gradient_on_a_batch_is_the_sum_over_its_records(field):
+    u, y = np.random.default_rng(0).normal(size=(2, 3, 8, 1))
+
+    def total(variance):
+        return getattr(
+            eiv.smooth(eiv.StateSpace(0.5, 1, 1), eiv.Noise(variance, 1), u, y), field
+        ).sum()
+
+    def dense(h):
+        problem = oracle.problem(0.5, 1, 1, measurement=np.diag([1 + h, 1]))
+        return sum(
+            np.sum(getattr(oracle.smoothed_rows(problem, *record), field))
+            for record in zip(u, y, strict=True)
+        )
+
+    assert_close(jax.grad(total)(1.0), difference(dense), 1e-7)

@@ -154,7 +154,7 @@ def _filter(segment: Segment, belief: Belief, request: Request, chunks: int, blo
     samples = _samples(segment, request, basis, chunks, blocks)
     start, backwards = _first((P, x)), None
     if chunks > 1:
-        start, backwards = _chunk_starts(samples, start, _first(reference))
+        start, backwards, driven = _chunk_starts(samples, start, _first(reference))
 
     def advance(given: tuple[Array, Means], sample: _Samples) -> tuple[tuple, _Tape]:
         following, tape = _advance(given, sample)
@@ -168,7 +168,7 @@ def _filter(segment: Segment, belief: Belief, request: Request, chunks: int, blo
     holds = xp.all(holds & xp.all(samples.seen[: sizes.r], axis=0) | ~samples.real, axis=(0, 1))
     holds &= xp.all((belief.uncertainty.exponent == 0) & ~belief.uncertainty.unknown, axis=1)
     if chunks > 1:
-        holds &= _joins_agree(*stop_gradient((start, ends)))
+        holds &= _joins_agree(*stop_gradient((start, ends, driven)))
     log_norm += xp.sum(xp.where(samples.real, kalman.log_norm(tape.gain), 0), axis=(0, 1))
     return _Pass((belief, entered), basis, samples, tape, ends, backwards, log_norm, holds)
 
@@ -183,8 +183,11 @@ def _advance(given: tuple[Array, Means], sample: _Samples) -> tuple[tuple[Array,
 
 def _chunk_starts(
     samples: _Samples, start: tuple[Array, Means], reference: Array
-) -> tuple[tuple[Array, Means], Backwards]:
-    """Filter every chunk from the reference covariance, and compose the results."""
+) -> tuple[tuple[Array, Means], Backwards, Array]:
+    """Filter every chunk from the reference covariance, and compose the results.
+
+    The last result is what each chunk's measurements alone add to the mean.
+    """
     (P, x), lanes = start, samples.real.shape[1:]
 
     def everywhere(matrix: Array) -> Array:
@@ -209,7 +212,7 @@ def _chunk_starts(
     starts = _shifted(
         (P, x), (totals.C[..., 1:, :] + reference, _later_chunks(totals.b)), drop=False
     )
-    return starts, composition.backwards(own, totals.b, totals.C)
+    return starts, composition.backwards(own, totals.b, totals.C), own.b[0]
 
 
 def _later_chunks(tree: T) -> T:
@@ -226,14 +229,16 @@ def _shifted(first: T, chunks: T, drop: bool = True) -> T:
     return jax.tree.map(join, first, chunks)
 
 
-def _joins_agree(starts: tuple[Array, Means], ends: tuple[Array, Means]) -> Array:
+def _joins_agree(starts: tuple[Array, Means], ends: tuple[Array, Means], driven: Array) -> Array:
     """Whether each chunk ends where the next one began, which was computed by other means."""
     (P, (x, *_)), (end_P, (end_x, *_)) = (
         _later_chunks(starts),
         jax.tree.map(lambda a: a[..., :-1, :], ends),
     )
     tolerance = float(np.finfo(P.dtype).eps) ** 0.65
-    size = xp.sqrt(xp.abs(diagonal(P)))[:, None] + xp.max(xp.abs(x), axis=2, keepdims=True)
+    size = xp.sqrt(xp.abs(diagonal(P)))[:, None] + xp.max(
+        xp.abs(x) + xp.abs(driven[..., 1:, :]), axis=2, keepdims=True
+    )
     agree = xp.all(xp.abs(end_P - P) <= tolerance * deviations(P, P), axis=(0, 1, 2))
     return agree & xp.all(xp.abs(end_x - x) <= tolerance * size, axis=(0, 1, 2))
 

@@ -3,6 +3,8 @@
 import math
 from typing import Literal, NamedTuple
 
+import numpy as np
+
 from eivjax.discrete.passes import Request
 from eivjax.numerics.backend import Platform
 
@@ -61,6 +63,19 @@ def choose(platform: Platform, request: Request, shape: tuple[int, ...], method:
     if samples <= 2 and in_turn and not request.lag:
         chunks = 0
     return Schedule(length, chunks, "sequential" if in_turn else "eliminations")
+
+
+def around_gaps(chosen: Schedule, lacks_input: np.ndarray) -> Schedule:
+    """Shorter segments on the host, where one with a missing input must go sample by sample.
+
+    A segment in the lanes costs about as much as ten samples taken in turn.
+    """
+    gaps = np.count_nonzero(lacks_input[1:] > lacks_input[:-1]) + lacks_input[0]
+    best = math.isqrt(10 * len(lacks_input) // max(gaps, 1))
+    if not (gaps and chosen.chunks > 1 and 32 <= best < chosen.length):
+        return chosen
+    chunks = _chunks("host", best, 1)
+    return chosen._replace(length=best // chunks * chunks, chunks=chunks)
 
 
 def _even(samples: int, length: int) -> int:

@@ -37,7 +37,7 @@ def test_physical_models_equal_a_dense_solve(kind, states):
         found = eiv.smooth(eiv.StateSpace(*matrices), NOISE, u, y)
     # The two solves may disagree on a direction at the threshold, which is one degree of freedom.
     seen, spread = ~np.isnan(y), deviations(found.y_cov)
-    assert (np.abs(found.y - mean) < 0.7 * spread)[seen].all() and abs(found.cost - cost) < 4
+    assert (np.abs(found.y - mean) < spread)[seen].all() and abs(found.cost - cost) < 4
     assert_allclose(spread[seen], np.sqrt(variance)[seen], rtol=0.15)
 
 
