@@ -172,11 +172,12 @@ def _score(
             Problem(system, noise, prior, None, u, y, None), Options("likelihood")
         )
     of_system, of_noise, of_prior = score.of_log_likelihood
+    assert isinstance(of_system, StateSpace) and of_prior is not None
     value = float(score.log_likelihood) if np.all(score.ok) else np.nan
     return (
         value,
         np.vstack([of_system.A, of_system.C]),
-        of_noise.disturbance,
-        of_noise.output,
-        of_prior.cov,
+        np.asarray(of_noise.disturbance),
+        np.asarray(of_noise.output),
+        np.asarray(of_prior.cov),
     )
