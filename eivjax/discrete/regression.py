@@ -66,7 +66,7 @@ def absorb(R: Array, E: Array, e: Array) -> tuple[Array, Array, Array]:
 
 def _absorb_by_library(R: Array, E: Array, e: Array) -> tuple[Array, Array, Array]:
     matrix, right = (
-        np.moveaxis(a, (0, 1), (-2, -1)) for a in (stacked([R, E]), padded(e[::-1], len(R))[::-1])
+        xp.moveaxis(a, (0, 1), (-2, -1)) for a in (stacked([R, E]), padded(e[::-1], len(R))[::-1])
     )
     Q, root = np.linalg.qr(np.where(np.abs(matrix) < np.finfo(R.dtype).tiny ** 0.45, 0, matrix))
     z = Q.mT @ right

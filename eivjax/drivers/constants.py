@@ -90,7 +90,7 @@ def _absorb(filtered: Filtered, request: Request) -> Absorbed:
     belief, innovations, running = _without_dead_regressors(belief, posteriors.T[-1]), None, None
     if has_rows:
         starts = jax.tree.map(lambda a: xp.moveaxis(a[:count], 0, -2), (posteriors, moves, E, e))
-        innovations, running = _running(*starts, length)
+        innovations, running = _running(length, *starts)
     return Absorbed(belief, moved, costs.sum(0).T, innovations, running)
 
 
@@ -116,7 +116,7 @@ def _absorb_stretch(
 
 
 def _running(
-    start: Posterior, moved: Array, E: Array, e: Array, length: int
+    length: int, start: Posterior, moved: Array, E: Array, e: Array
 ) -> tuple[Array, Posterior]:
     """The innovations, and the posterior after each sample. The stretches are lanes here."""
 

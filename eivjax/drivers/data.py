@@ -19,6 +19,7 @@ from eivjax.discrete.kalman import Bounds
 from eivjax.discrete.passes import Request
 from eivjax.discrete.stages import Stages
 from eivjax.numerics.backend import on_host, read, xp
+from eivjax.numerics.literals import literal
 
 T = TypeVar("T")
 
@@ -46,7 +47,7 @@ class Segment(NamedTuple):
         seen: The measured channels of (u, y), `(G, L, r + m)`.
         measured: Their values, with zeros for the others, `(G, K, L, r + m)`.
         repeats: The samples whose successor has the same stage and the same gaps.
-        count: How many of the samples belong to the segment. The others only fill it up.
+        length: How many of the `L` samples belong to the segment. The others only fill it up.
         is_due: The samples at which unknown coordinates may become constants, by `entry`.
         has_constants: Whether the regressors of any group matter in this segment.
     """
@@ -56,7 +57,7 @@ class Segment(NamedTuple):
     seen: Array
     measured: Array
     repeats: Array
-    count: Array
+    length: Array
     is_due: Array
     entry: Entry
     bounds: Bounds
@@ -67,7 +68,7 @@ class Filtered(NamedTuple):
     """A segment's forward pass.
 
     Attributes:
-        rows: The innovations and then the signals, `(G, K, L, width)`; zero past the count.
+        rows: The innovations and then the signals, `(G, K, L, width)`; zero past the length.
         regressors: The same for each regressor, laid out as in `maps.regressor_row`.
     """
 
@@ -120,7 +121,7 @@ def in_turn(function: Callable[..., T], *groups: object) -> T:
     if count == 1:
         return jax.tree.map(lambda a: xp.asarray(a)[None], one_group(indices[0]))
     if on_host():
-        return jax.tree.map(lambda *parts: np.array(parts), *map(one_group, indices))
+        return jax.tree.map(lambda *parts: np.array(parts), *map(one_group, literal(indices)))
     return lax.map(one_group, indices)
 
 

@@ -67,7 +67,7 @@ def pending_rows(
         row = select(real, row, jax.tree.map(xp.zeros_like, row))
         return select(real, after, given), (row, step.covs, Pending(known, X, kept, entered, real))
 
-    real = np.arange(len(segment.seen), dtype=np.uint32) < segment.count
+    real = np.arange(len(segment.seen), dtype=np.uint32) < segment.length
     samples = _stages(segment), segment.seen, segment.measured.swapaxes(0, 1), segment.is_due, real
     belief, ((rows, regressors, log_norm, singular), covs, pending) = scan(
         recomputed(advance), belief, samples
@@ -89,7 +89,7 @@ def smooth(
     """
     filtered, pending = pending_rows(segment, belief, request, returns=keeps)
     information, change = rebased(later, filtered.belief.uncertainty, request, _either)
-    evidence = tuple(product(block, change) for block in later.evidence)
+    evidence = product(later.evidence[0], change), product(later.evidence[1], change)
 
     def retreat(later: tuple, sample: tuple[Pending, Stages, Array]) -> tuple:
         row, stage, seen = sample
@@ -142,7 +142,7 @@ def windows(
 
     if on_host() or len(firsts) == 1:
         return scan(lambda _, first: (None, revise(first)), None, firsts)[1]
-    return jax.vmap(revise)(firsts)
+    return jax.vmap(revise)(xp.asarray(firsts))
 
 
 def lagged(segment: Segment, belief: Belief, request: Request) -> Filtered:

@@ -1,6 +1,6 @@
 """Put records into groups that share their gains, and take the results out again."""
 
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import jax
 import numpy as np
@@ -32,7 +32,7 @@ def run_grouped(
     grouped = in_groups(records, together)
     chosen = schedule.choose(platform, request, grouped.y.shape[:3], method)
     if on_host():
-        chosen = schedule.around_gaps(chosen, np.isnan(records.u).any(axis=(0, 2)))
+        chosen = schedule.around_gaps(chosen, np.asarray(np.isnan(records.u).any(axis=(0, 2))))
     if chosen.chunks or len(grouped.y) == 1 or on_host():
         return by_record(segments.run(grouped, request, chosen)[1])
 
@@ -108,10 +108,8 @@ def by_record(results: Passes) -> Passes:
 
 def _with_means(belief: Belief, coordinates: Array | None, estimate: Array | None) -> Belief:
     """Replace the two leaves that depend on the measured values."""
-    constants = belief.constants._make(
-        [belief.constants.regressors, estimate, *belief.constants[2:]]
-    )
-    return Belief._make([coordinates, belief.uncertainty, constants])
+    constants = belief.constants._replace(estimate=cast(Array, estimate))
+    return Belief(cast(Array, coordinates), belief.uncertainty, constants)
 
 
 def without_padding(records: Records) -> Records:

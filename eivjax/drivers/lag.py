@@ -15,6 +15,7 @@ from eivjax.discrete.passes import Passes, Request
 from eivjax.drivers import constants, eliminations, engine, groups, plain, segments
 from eivjax.drivers.data import Records, side_by_side
 from eivjax.drivers.eliminations import Pending
+from eivjax.drivers.job import prepare, segment_of
 from eivjax.drivers.schedule import Schedule
 from eivjax.numerics import loops
 from eivjax.numerics.backend import on_host, shortcut, xp
@@ -82,8 +83,8 @@ def _end(records: Records, pending: Pending | None, request: Request) -> Lagged:
 def _by_elimination(records: Records, pending: Pending | None, request: Request) -> Lagged:
     (count, samples, _), sizes, lag = records.y.shape, request.sizes, request.lag
     records, own = groups.in_groups(records, together=False), request._replace(lag=0)
-    job = segments.prepare(records, own, Schedule(samples, 0, "eliminations"))
-    segment = segments.segment_of(job, ZERO, ZERO + samples, records.belief)
+    job = prepare(records, own, Schedule(samples, 0, "eliminations"))
+    segment = segment_of(job, (ZERO, ZERO + samples), records.belief)
     filtered, fresh = side_by_side(
         partial(eliminations.pending_rows, request=own), segment, records.belief
     )

@@ -24,7 +24,7 @@ class Schedule(NamedTuple):
 
     Attributes:
         length: The samples of a segment. Only one segment's steps are in memory at a time.
-        chunks: The chunks of a segment in `lanes.py`; zero if that driver is not tried.
+        chunks: The chunks of a segment in `lanes/`; zero if that driver is not tried.
         fallback: The driver for the groups in which it does not hold. Without one they fail.
         keeps: Whether `eliminations.smooth` keeps its forward steps.
         skips_constants: Whether the lanes have a second form, without the regressors.

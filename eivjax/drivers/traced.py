@@ -23,6 +23,7 @@ from jax.interpreters import ad, mlir
 from eivjax.discrete.passes import Passes, Request
 from eivjax.drivers import groups, plain, schedule, segments
 from eivjax.drivers.data import Records
+from eivjax.drivers.rows import blank
 from eivjax.numerics.backend import Platform, running_on, shortcut
 from eivjax.numerics.literals import FALSE, TRUE
 from eivjax.numerics.precision import full_precision
@@ -68,7 +69,7 @@ def _shapes(records: Records, request: Request) -> Passes:
 def _single_shapes(structure: jax.tree_util.PyTreeDef, leaves: tuple, request: Request) -> Passes:
     record = jax.tree.unflatten(structure, [np.broadcast_to(t.type(0), (1, *s)) for s, t in leaves])
     with running_on("host"):
-        results = groups.by_record(segments.blank(groups.in_groups(record, True), request))
+        results = groups.by_record(blank(groups.in_groups(record, True), request))
     return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), results)
 
 
@@ -127,8 +128,8 @@ def _differentiate(primals: Sequence[Array], tangents: Sequence[Any], *, call: _
             platform, call.request, grouped.y.shape[:3], call.method, on_trial
         )
         with running_on(platform):
-            holds, found = segments.run(grouped, call.request, chosen)
-            found = call.pick(groups.by_record(found))
+            holds, passes = segments.run(grouped, call.request, chosen)
+            found = call.pick(groups.by_record(passes))
         return [a if _is_float(a) else None for a in found], (holds, found)
 
     def attempt(together: bool, on_trial: bool) -> tuple:

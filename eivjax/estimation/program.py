@@ -68,7 +68,9 @@ def _known(problem: Problem, options: Options) -> Known:
 
 
 def _lie_on_one_cpu(problem: Problem) -> bool:
-    placed = [a.sharding.device_set for a in (problem.u, problem.y) if isinstance(a, jax.Array)]
+    placed: list[set] = [
+        a.sharding.device_set for a in (problem.u, problem.y) if isinstance(a, jax.Array)
+    ]
     return all(len(devices) == 1 and next(iter(devices)).platform == "cpu" for devices in placed)
 
 

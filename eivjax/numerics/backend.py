@@ -18,8 +18,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from eivjax.numerics.literals import literal
+
 T = TypeVar("T")
-Y = TypeVar("Y")
 
 # "cpu" is one CPU device with no derivative. Any other program on a CPU is a "general cpu" one.
 Platform = Literal["host", "cpu", "general cpu", "accelerator"]
@@ -117,19 +118,19 @@ def fori_loop(first: Array, stop: Array, body: Callable[[Array, T], T], state: T
     """`lax.fori_loop`."""
     if not on_host():
         return lax.fori_loop(first, stop, body, state)
-    for index in np.arange(first, stop, dtype=np.uint32):
+    for index in literal(np.arange(int(first), int(stop), dtype=np.uint32)):
         state = body(index, state)
     return state
 
 
 def scan(
-    step: Callable[[T, Any], tuple[T, Y]],
+    step: Callable[[T, Any], tuple[T, Any]],
     start: T,
     xs: Any,
     *,
     reverse: bool = False,
     unroll: bool = False,
-) -> tuple[T, Y]:
+) -> tuple[T, Any]:
     """`lax.scan` over at least one entry."""
     if not on_host():
         return lax.scan(step, start, xs, reverse=reverse, unroll=unroll)
@@ -137,7 +138,7 @@ def scan(
     order = slice(None, None, -1 if reverse else 1)
     for entries in list(zip(*leaves, strict=True))[order]:
         require_time()
-        start, row = step(start, structure.unflatten(entries))
+        start, row = step(start, jax.tree.unflatten(structure, entries))
         rows.append(row)
     return start, jax.tree.map(lambda *parts: np.array(parts), *rows[order])
 
@@ -195,7 +196,7 @@ def write(table: T, values: T, row: Array) -> T:
     return table
 
 
-def select(flag: Array, on_true: T, on_false: T) -> T:
+def select(flag: ArrayLike, on_true: T, on_false: T) -> T:
     """`where` on whole pytrees. Leaves that both sides share cost nothing."""
     if on_host() and np.size(flag) == 1 and not np.ndim(flag):
         return on_true if flag else on_false

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from eivjax.numerics.backend import entry, on_host
+from eivjax.numerics.backend import entry, on_host, xp
 from eivjax.numerics.lanes import identity, shared, stacked, times, transposed
 from eivjax.numerics.literals import indices, literal
 from eivjax.numerics.small import diagonal, one_hot_max
@@ -47,7 +47,7 @@ def invert_identity_plus(J: Array, P: Array) -> Array:
 def inverse_on_host(matrix: Array) -> Array:
     """The inverse in each lane; NaN throughout if any is singular."""
     try:
-        inverse = np.linalg.inv(np.moveaxis(matrix, (0, 1), (-2, -1)))
+        inverse = np.linalg.inv(xp.moveaxis(matrix, (0, 1), (-2, -1)))
     except np.linalg.LinAlgError:
         return matrix * np.nan
     return literal(np.ascontiguousarray(np.moveaxis(inverse, (-2, -1), (0, 1))))

@@ -102,7 +102,7 @@ def _repeat(function: Callable[[T], T], start: T, count: Array) -> T:
     Idle rounds come first, while the values are small, so a discarded result cannot overflow.
     """
     if on_host():
-        for remaining in range(min(count.max(), _MOST_DOUBLINGS), 0, -1):
+        for remaining in range(min(int(count.max()), _MOST_DOUBLINGS), 0, -1):
             start = select((remaining > count)[..., None, None], start, function(start))
         return start
 

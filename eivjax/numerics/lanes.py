@@ -46,7 +46,7 @@ def _written_out(a: Array, b: Array) -> Array:
     return functools.reduce(lax.add, map(lax.mul, columns, rows))
 
 
-def _times_on_host(a: Array, b: Array, is_shared: bool) -> np.ndarray:
+def _times_on_host(a: Array, b: Array, is_shared: bool) -> Array | np.ndarray:
     if min(a.shape[0] * a.shape[1], a.shape[0] * b.shape[1], len(b) * b.shape[1]) > _WRITTEN_OUT**2:
         return np.matmul(a, b, axes=[(0, 1)] * 3)
     if is_shared:
@@ -70,7 +70,7 @@ def transformed(cov: Array, rows: Array) -> Array:
     return times(rows, transposed(times(rows, cov)))
 
 
-def shared(constant: np.ndarray, like: Array, axes: int = 2) -> Array:
+def shared(constant: Array | np.ndarray, like: Array, axes: int = 2) -> Array:
     """A constant for all the lanes of `like`, whose first `axes` axes are no lanes."""
     return literal(constant.reshape(constant.shape + (1,) * (like.ndim - axes)))
 

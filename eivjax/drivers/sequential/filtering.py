@@ -85,9 +85,9 @@ def run(segment: Segment, belief: Belief, request: Request, keeps: bool) -> Pass
     split, (as_kernel, _) = runs.entry_sample(segment, belief), runs.kernels(segment, request)
 
     def filter_half(half: Array, state: Pass) -> Pass:
-        enters = request.may_have_constants and (half == 1) & (split < segment.count)
+        enters = request.may_have_constants and (half == 1) & (split < segment.length)
         state = runs.if_so(enters, partial(_enter, segment), state)
-        stop = xp.where(half == 0, split, segment.count)
+        stop = xp.where(half == 0, split, segment.length)
 
         # Two kernels compile much sooner than one that holds both forms of the step.
         def advance(done: Filtering) -> Filtering:

@@ -48,9 +48,9 @@ def kernels(segment: Segment, request: Request) -> tuple[Callable, Callable]:
 
 
 def entry_sample(segment: Segment, belief: Belief) -> Array:
-    """The sample before which the constants enter; the count if they do not."""
+    """The sample before which the constants enter; the length if they do not."""
     samples = np.arange(len(segment.seen), dtype=np.uint32)
-    return xp.min(xp.where(segment.is_due & belief.constants.waiting, samples, segment.count))
+    return xp.min(xp.where(segment.is_due & belief.constants.waiting, samples, segment.length))
 
 
 def stage_at(segment: Segment, at: Array) -> Stages:

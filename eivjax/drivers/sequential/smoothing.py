@@ -55,7 +55,7 @@ def smooth(segment: Segment, belief: Belief, later: Later, request: Request) -> 
         return eliminations.leave(later, means, kept.at_entry, kept.entered)
 
     def smooth_half(half: Array, done: _Smoothing) -> _Smoothing:
-        leaves = request.may_have_constants and (half == 1) & (split < segment.count)
+        leaves = request.may_have_constants and (half == 1) & (split < segment.length)
         done = done._replace(later=runs.if_so(leaves, leave, done.later))
         stop = xp.where(half == 0, split, ZERO)
 
@@ -68,8 +68,8 @@ def smooth(segment: Segment, belief: Belief, later: Later, request: Request) -> 
 
     determinant = xp.zeros((length, *request.term_shape), dtype) if request.differentiates else None
     start = _Smoothing(
-        at=segment.count,
-        last=segment.count - 1,
+        at=segment.length,
+        last=segment.length - 1,
         later=later,
         rows=xp.zeros((len(segment.measured), length, request.backward_width), dtype),
         regressor_rows=xp.zeros((request.sizes.n, length, request.backward_width), dtype),

@@ -1,0 +1,169 @@
+"""What all segments of a call share, the cutting of one segment, and its trial in the lanes."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jax import Array
+
+from eivjax.discrete import composition, diffuse, kalman
+from eivjax.discrete.belief import Belief
+from eivjax.discrete.diffuse import Entry, Reference
+from eivjax.discrete.kalman import Bounds
+from eivjax.discrete.passes import Request
+from eivjax.discrete.stages import Sizes, Stages
+from eivjax.drivers.data import (
+    Records,
+    Segment,
+    in_turn,
+    side_by_side,
+)
+from eivjax.drivers.schedule import Schedule
+from eivjax.numerics import loops
+from eivjax.numerics.backend import (
+    cond,
+    recomputed,
+    scan,
+    shortcut,
+    stop_gradient,
+    window,
+    xp,
+)
+from eivjax.numerics.lanes import to_lanes
+from eivjax.numerics.literals import FALSE, TRUE
+from eivjax.numerics.small import diagonal, padded
+
+T = TypeVar("T")
+
+_LOOKAHEAD = 3  # Regressors may begin so many samples before the first output, and lose nothing.
+
+
+class Job(NamedTuple):
+    """Groups of records, and what all their segments share."""
+
+    records: Records
+    request: Request
+    schedule: Schedule
+    reference: Reference
+    bounds: Bounds
+
+
+def prepare(records: Records, request: Request, schedule: Schedule) -> Job:
+    """Fill short records up to one segment, and work out what depends only on the model."""
+    sizes, samples = request.sizes, records.y.shape[2]
+    stages, spare = stop_gradient(records.stages), schedule.length + request.lag - samples
+    if spare > 0:
+        records = records._replace(
+            u=padded(records.u, 0, 0, spare), y=padded(records.y, 0, 0, spare)
+        )
+
+    def find_reference() -> Reference:
+        of_model = partial(diffuse.reference, sizes=sizes, samples=samples)
+        return loops.kernel(lambda: side_by_side(of_model, stages))
+
+    flags = xp.zeros((max(map(len, stages)), sizes.n), bool)
+    unused = Reference(xp.zeros((*flags.shape, sizes.n), records.y.dtype), flags.any(axis=1), flags)
+    is_needed = schedule.chunks > 1 or request.smooths
+    is_unused = ~records.belief.constants.waiting.any() if request.may_have_constants else TRUE
+    reference, ceiling = (
+        shortcut(FALSE if is_needed else is_unused, lambda: unused, find_reference),
+        None,
+    )
+    if request.smooths:  # The smoother could not take up a textbook step that had run away.
+        variances = diagonal(to_lanes(reference.cov)).T
+        ceiling = xp.where(
+            reference.may_grow, variances / np.finfo(variances.dtype).eps ** 0.4, np.inf
+        )
+    information = None
+    # A sequential pass over a small model is quick without this, because it can change its basis.
+    if samples > 2 and (schedule.chunks or sizes.n > 6):
+        information = loops.kernel(lambda: _most_information(stages, sizes, samples))
+    return Job(records, request, schedule, reference, Bounds(information, ceiling))
+
+
+def _most_information(stages: Stages, sizes: Sizes, samples: int) -> Array:
+    """`Bounds.information`. A model that varies in time is judged by a few of its stages."""
+    count = stages.rows.shape[1]
+    chosen = np.unique(np.linspace(min(count - 1, 1), count - 1, 5).astype(int))
+    lanes = jax.tree.map(
+        lambda a: xp.stack([a[:, i] for i in chosen]).transpose(2, 3, 0, 1), stages
+    )
+    return composition.most_information(kalman.equations(lanes, sizes), samples).max(axis=1).T
+
+
+def segment_of(job: Job, span: tuple[Array, Array], belief: Belief, ahead: int = 0) -> Segment:
+    """The samples of a span, and so many more."""
+    first, stop = span
+    records, sizes, length = job.records, job.request.sizes, job.schedule.length + ahead
+    measured = xp.concatenate([window(a, first, length, axis=2) for a in (records.u, records.y)], 3)
+    seen = ~xp.isnan(measured).all(axis=1)
+    times_of = first + np.arange(length, dtype=np.uint32)
+    count = (
+        xp.maximum(
+            xp.minimum(records.length - np.uint32(job.request.lag), stop) + np.uint32(ahead), first
+        )
+        - first
+    )
+    real = times_of < first + count[:, None]
+
+    has_input = seen[..., : sizes.r].all(axis=2)
+    is_due = (seen.sum(axis=2) > sizes.r) & real  # More outputs are measured than inputs missing.
+    for _ in range(min(_LOOKAHEAD, length - 1)):
+        is_due |= has_input & padded(is_due[:, 1:], 0, 1)
+    unit = np.eye(sizes.n, dtype=measured.dtype)[None]
+    own, stage = belief.constants, xp.minimum(times_of, np.uint32(records.stages.rows.shape[1] - 1))
+    repeats = (seen[:, 1:] == seen[:, :-1]).all(axis=2) & (stage[1:] == stage[:-1])
+    return Segment(
+        stages=records.stages,
+        stage=stage[None],
+        seen=seen,
+        # An infinity goes too, or it would spoil the derivatives that its record shares.
+        measured=xp.where(xp.isfinite(measured), measured, 0),
+        repeats=padded(repeats, 0, 1),
+        length=count,
+        is_due=is_due & job.reference.is_regular[:, None],
+        entry=Entry(job.reference.cov, xp.zeros_like(belief.coordinates), xp.asarray(unit)),
+        bounds=job.bounds,
+        has_constants=(own.waiting.any() | (own.regressors != 0).any())[None],
+    )
+
+
+def lacks_constants(segment: Segment, request: Request) -> Array:
+    """Whether the regressors can be ignored in this segment."""
+    return ~segment.has_constants[0] if request.may_have_constants else TRUE
+
+
+def solve(
+    job: Job, trial: Callable[[], tuple[Array, T]], fallback: Callable[..., T], *groups: object
+) -> tuple[Array, T]:
+    """The trial's results where they hold. `fallback` takes one group of the other arguments."""
+    schedule = job.schedule
+    in_order = schedule.fallback == "sequential" and not job.request.lag
+    each = in_turn if in_order else side_by_side
+    if not schedule.chunks:
+        return TRUE, each(fallback, *groups)
+    holds, results = trial()
+    if schedule.fallback is None:
+        return holds.all(), results
+
+    def unless_held(holds: Array, results: T, *own: object) -> T:
+        return cond(holds, lambda: results, lambda: fallback(*own))
+
+    def mended() -> T:
+        if in_order and len(holds) > 1:
+            return in_turn(unless_held, holds, results, *groups)
+        return each(fallback, *groups)
+
+    return TRUE, shortcut(holds.all(), lambda: results, mended)
+
+
+def over_segments(
+    step: Callable[[T, Any], tuple[T, Any]], start: T, xs: Any, reverse: bool = False
+) -> tuple[T, Any]:
+    """A scan whose gradient keeps nothing of a segment. A single one needs no loop."""
+    if len(jax.tree.leaves(xs)[0]) > 1:
+        return scan(recomputed(step), start, xs, reverse=reverse)
+    end, kept = step(start, jax.tree.map(lambda a: a[0], xs))
+    return end, jax.tree.map(lambda a: a[None], kept)

@@ -1,0 +1,192 @@
+"""The forward pass."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jax import Array
+
+from eivjax.discrete import diffuse, kalman, smoother
+from eivjax.discrete.belief import Belief
+from eivjax.discrete.composition import Backwards, Means
+from eivjax.discrete.passes import Request
+from eivjax.drivers.data import Filtered, Segment, side_by_side
+from eivjax.drivers.lanes.chunks import chunk_starts, joins_agree
+from eivjax.drivers.lanes.layout import (
+    Samples,
+    along,
+    by_group,
+    by_sample,
+    samples_of,
+    with_lanes,
+    without_time,
+)
+from eivjax.drivers.lanes.recursions import Tape, advance_all, keeps_share, retreat_all
+from eivjax.drivers.schedule import Schedule
+from eivjax.numerics.backend import scan, select, shortcut, stop_gradient, xp
+from eivjax.numerics.lanes import (
+    from_lanes,
+    stacked,
+    times,
+    transformed,
+    transposed,
+)
+
+T = TypeVar("T")
+
+
+class LanesPass(NamedTuple):
+    """A forward pass.
+
+    Attributes:
+        start: The belief after the constants have entered, and which coordinates did.
+        basis: The basis of the lanes' coordinates and its inverse; None for the identity.
+        ends: `P` and the means after each chunk.
+        backwards: The smoother over each chunk, if there are several.
+    """
+
+    start: tuple[Belief, Array]
+    basis: tuple[Array, Array] | None
+    samples: Samples
+    tape: Tape
+    ends: tuple[Array, Means]
+    backwards: Backwards | None
+    log_norm: Array
+    holds: Array
+
+
+def forward(
+    segment: Segment, belief: Belief, request: Request, schedule: Schedule
+) -> tuple[Array, Filtered]:
+    """In which groups the forward pass holds, and that pass. A lag revises its signals."""
+    return with_or_without_constants(
+        partial(_forward, segment, belief, request, schedule.chunks), segment, request, schedule
+    )
+
+
+def with_or_without_constants(
+    solve: Callable[[int], T], segment: Segment, request: Request, schedule: Schedule
+) -> T:
+    """Regressors are a second block of means, which is left out once they have died away."""
+    if not request.may_have_constants:
+        return solve(1)
+    are_dead = schedule.skips_constants and ~segment.has_constants[0]
+    return shortcut(are_dead, partial(solve, 1), partial(solve, 2))
+
+
+def _forward(
+    segment: Segment, belief: Belief, request: Request, chunks: int, blocks: int
+) -> tuple[Array, Filtered]:
+    done, sizes = filter_lanes(segment, belief, request, chunks, blocks), request.sizes
+    (model, _, measured, real), tape, holds = done.samples, done.tape, done.holds
+    rows, covs = [[innovation] for innovation in tape.innovations], None
+    if request.filter or request.lag:
+        holds_too, alphas, M = _windows(done, request)
+        holds &= holds_too
+        for row, x, values, alpha in zip(rows, tape.x, measured, alphas, strict=True):
+            row.append(smoother.signals(model, tape.P, x, values, alpha))
+        covs = M is not None and smoother.signal_covariances(model, tape.P, M, sizes) or None
+    if blocks == 2:
+        terms = times(xp.abs(times(tape.gain.W, model.F[: sizes.m])), xp.abs(tape.x[1]))
+        rows[1] += [xp.zeros_like(terms), xp.sum(terms**2, axis=0, keepdims=True)]
+    found = [by_group(xp.where(real, stacked(row), 0)) for row in rows]
+    if blocks == 1:
+        groups, _, length, width = found[0].shape
+        found.append(xp.zeros((groups, sizes.n, length, width + sizes.m + 1), found[0].dtype))
+    singular = xp.zeros(len(holds), bool)
+    return holds, Filtered(
+        final_belief(done), found[0], found[1], by_sample(covs, real), done.log_norm, singular
+    )
+
+
+def filter_lanes(
+    segment: Segment, belief: Belief, request: Request, chunks: int, blocks: int
+) -> LanesPass:
+    """The forward recursion and its checks."""
+    sizes, groups = request.sizes, len(segment.seen)
+    entered, log_norm = xp.zeros((groups, sizes.n), bool), xp.zeros(groups, segment.measured.dtype)
+    if blocks == 2:
+        belief, entered, log_norm = side_by_side(
+            diffuse.enter, belief, segment.is_due[:, 0], segment.entry
+        )
+    given = with_lanes(belief.uncertainty, 3)
+    P, reference = given.cov, with_lanes(segment.entry.cov, 3)
+    means = belief.coordinates, belief.constants.regressors
+    x = tuple(transposed(with_lanes(block, 3)) for block in means[:blocks])
+    bounds = with_lanes(segment.bounds, 3)
+    # One group keeps its basis. Several go back to the states, so that they share their matrices.
+    basis = (given.basis, given.inverse) if groups == 1 else None
+    if basis is None:
+        P, x = transformed(P, given.basis), tuple(times(given.basis, block) for block in x)
+    else:
+        reference, bounds = (
+            transformed(reference, given.inverse),
+            bounds.on_coordinates(given.basis),
+        )
+
+    samples = samples_of(segment, request, basis, chunks, blocks)
+    start, backwards = without_time((P, x)), None
+    if chunks > 1:
+        start, backwards, driven = chunk_starts(samples, start, without_time(reference))
+
+    def advance(given: tuple[Array, Means], sample: Samples) -> tuple[tuple, Tape]:
+        following, tape = advance_all(given, sample)
+        return select(sample.real, following, given), tape
+
+    ends, tape = along(advance, start, samples)
+    following = xp.concatenate([tape.P[:, :, 1:], ends[0][:, :, None]], axis=2)
+    model, seen = stop_gradient(samples.model), samples.seen[sizes.r :]
+    covs, gain = stop_gradient(((tape.P, following), tape.gain))
+    holds = kalman.keeps_digits(model, covs, gain, seen, bounds, request.spreads)
+    holds = xp.all(holds & xp.all(samples.seen[: sizes.r], axis=0) | ~samples.real, axis=(0, 1))
+    holds &= xp.all((belief.uncertainty.exponent == 0) & ~belief.uncertainty.unknown, axis=1)
+    if chunks > 1:
+        holds &= joins_agree(*stop_gradient((start, ends, driven)))
+    log_norm += xp.sum(xp.where(samples.real, kalman.log_norm(tape.gain), 0), axis=(0, 1))
+    return LanesPass((belief, entered), basis, samples, tape, ends, backwards, log_norm, holds)
+
+
+def final_belief(done: LanesPass) -> Belief:
+    """The belief after the last chunk."""
+    (belief, _), (P, x) = done.start, from_lanes(jax.tree.map(lambda a: a[..., -1, :], done.ends))
+    means = [block.swapaxes(1, 2) for block in x]
+    constants = belief.constants._replace(regressors=means[1]) if means[1:] else belief.constants
+    uncertainty = belief.uncertainty._replace(cov=P)
+    if done.basis is None:
+        unit = xp.broadcast_to(np.eye(P.shape[1], dtype=P.dtype), P.shape)
+        uncertainty = uncertainty._replace(basis=unit, inverse=unit)
+    return Belief(means[0], uncertainty, constants)
+
+
+def _windows(done: LanesPass, request: Request) -> tuple[Array, Means, Array | None]:
+    """Whether they hold, and `alpha` and `M` of every sample given only `lag` later ones."""
+    tape, (model, _, _, real) = done.tape, done.samples
+    if not request.lag:
+        alphas = tuple(smoother.adjoint(tape.gain, e, None) for e in tape.innovations)
+        return (
+            done.holds,
+            alphas,
+            smoother.adjoint_cov(tape.gain, None) if request.spreads else None,
+        )
+    (length, chunks), sample_of = real.shape[:2], (model, tape.gain, tape.innovations, real)
+    times_of = np.arange(length * chunks, dtype=np.int32).reshape(chunks, length).T[..., None]
+
+    def later_by(shift: Array, a: Array) -> Array:
+        if a.shape[-3:-1] != real.shape[:2]:
+            return a
+        in_order = a.swapaxes(-3, -2).reshape(*a.shape[:-3], length * chunks, a.shape[-1])
+        moved = xp.roll(in_order, -shift, -2).reshape(*a.shape[:-3], chunks, length, a.shape[-1])
+        return moved.swapaxes(-3, -2)
+
+    def retreat(later: tuple, shift: Array) -> tuple[tuple, None]:
+        sample = jax.tree.map(partial(later_by, shift), sample_of)
+        return retreat_all(later, (*sample[:3], sample[3] & (times_of + shift < length * chunks)))[
+            0
+        ], None
+
+    nothing = tuple(map(xp.zeros_like, tape.x)), xp.zeros_like(tape.P) if request.spreads else None
+    later, _ = scan(retreat, nothing, np.arange(request.lag, 0, -1, dtype=np.int32))
+    (_, N), (alphas, M) = retreat_all(later, sample_of)
+    return done.holds if N is None else keeps_share(tape.P, N, request), alphas, M
