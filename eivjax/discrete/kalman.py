@@ -20,7 +20,7 @@ import numpy as np
 from jax import Array
 
 from eivjax.discrete.stages import Sizes, Stages
-from eivjax.numerics.backend import entry, scan, shortcut, xp
+from eivjax.numerics.backend import cond, entry, scan, shortcut, xp
 from eivjax.numerics.lanes import identity, stacked, symmetric, times, transformed, transposed
 from eivjax.numerics.literals import TRUE, indices
 from eivjax.numerics.scaled import plain_range
@@ -184,7 +184,7 @@ def keeps_digits(
     if bounds.information is None:
         return holds & _is_well_conditioned(following)
     is_unnoticed = xp.all(of_states * bounds.information < eps**-0.35, axis=0)
-    return shortcut(
+    return (shortcut if P.ndim > 2 else cond)(
         xp.all(is_unnoticed),
         lambda: holds,
         lambda: holds & (is_unnoticed | _is_well_conditioned(following)),

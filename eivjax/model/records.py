@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from eivjax.model.arrays import as_numbers, concrete
@@ -59,7 +60,7 @@ def as_records(u: Any, y: Any, n_inputs: int, n_outputs: int) -> SignalPair:
             "must be equal. Pad the shorter with NaN where it was not measured."
         )
     try:
-        batch = np.broadcast_shapes(u.shape[:-2], y.shape[:-2]) if u.ndim + y.ndim > 4 else ()
+        batch = jax.lax.broadcast_shapes(u.shape[:-2], y.shape[:-2]) if u.ndim + y.ndim > 4 else ()
     except ValueError:
         raise ValueError(
             f"u has shape {u.shape} and y {y.shape}, but their leading axes count the records "
