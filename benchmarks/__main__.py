@@ -14,7 +14,7 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import first_calls, gaps, live, report
+from benchmarks import engine, first_calls, gaps, live, report
 from benchmarks.speed import measure
 from benchmarks.workloads import WORKLOADS
 
@@ -45,7 +45,7 @@ def main() -> None:
             rows[work.name] = measure(work)
             print(work.name, rows[work.name], flush=True)
         run |= {"rows": rows, "gaps": gaps.measure(), "live": live.measure()}
-        run |= {"first_calls": first_calls.measure()}
+        run |= {"engine": engine.measure(), "first_calls": first_calls.measure()}
         series = ".".join(jax.__version__.split(".")[:2])
         RESULTS.mkdir(exist_ok=True)
         text = json.dumps(run, indent=1, ensure_ascii=False)

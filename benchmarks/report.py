@@ -29,7 +29,7 @@ def _lead(row: dict[str, Any]) -> tuple[str, float]:
 
 def _section(run: dict[str, Any]) -> str:
     versions = ", ".join(f"{name} {version}" for name, version in run["versions"].items())
-    tables = (table(run) for table in (_first_calls, _warm_calls, _gaps, _live))
+    tables = (table(run) for table in (_first_calls, _warm_calls, _gaps, _engine, _live))
     title = f"### JAX {run['versions']['jax']} on {run['hardware']}\n"
     return "\n".join([title, f"With {versions}.\n", *tables])
 
@@ -73,6 +73,11 @@ def _gaps(run: dict[str, Any]) -> str:
         for name, times in run["gaps"].items()
     ]
     return _table(["Gaps, ns per sample (times the complete record)", *complete], rows)
+
+
+def _engine(run: dict[str, Any]) -> str:
+    rows = [[name, f"{ratio:.1f}"] for name, ratio in run["engine"].items()]
+    return _table(["Other warm calls", "Ratio of the times"], rows)
 
 
 def _live(run: dict[str, Any]) -> str:

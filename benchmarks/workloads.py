@@ -1,6 +1,7 @@
 """The jobs that the speed benchmark times, and eivjax's way of doing each."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -22,6 +23,7 @@ class Workload(NamedTuple):
     form: str = "axis"
     missing: float = 0
     sizes: tuple[int, int, int] = (4, 2, 2)
+    method: str = "auto"
 
 
 LONG, BATCH = (200_000,), (200, 2_000)
@@ -37,6 +39,7 @@ WORKLOADS = [
     Workload("Smoother, 200 × 2,000", "smooth", BATCH),
     Workload("Filter, 1,000 × 500, own noise", "filter", (1_000, 500), "own noise"),
     Workload("Filter, 200 × 2,000, 10% gaps", "filter", BATCH, missing=0.1),
+    Workload("Smoother, 200 × 2,000, 10% gaps", "smooth", BATCH, missing=0.1),
     Workload("Filter, 1 × 200,000, 10% gaps", "filter", LONG, missing=0.1),
     Workload("Filter, 50 × 2,000, 32 states", "filter", (50, 2_000), sizes=(32, 8, 8)),
 ]
@@ -100,14 +103,17 @@ def ours(work: Workload, problem: Problem) -> Callable[[Problem], Any]:
             system = jax.tree.map(lambda leaf: leaf.astype(p.y.dtype), equation)
             return function(system, eiv.Noise(p.Vu, p.Vy), p.u, p.y)
         prior = eiv.Gaussian(0, p.P0)
-        return function(eiv.StateSpace(*p[:4]), eiv.Noise(p.Vu, p.Vy), p.u, p.y, initial=prior)
+        model = eiv.StateSpace(*p[:4]), eiv.Noise(p.Vu, p.Vy)
+        return function(*model, p.u, p.y, initial=prior, method=work.method)
 
     def means(p: Problem) -> tuple[Any, ...]:
         estimate = call(eiv.smooth if work.task == "smooth" else eiv.filter, p)
         return (estimate.x,) if work.task == "states" else (estimate.x, estimate.u, estimate.y)
 
     if work.task == "gradient":
-        return with_gradient(lambda p: call(eiv.log_likelihood, p))
+        likelihood = partial(call, eiv.log_likelihood)
+        is_mapped = work.form == "own noise"
+        return with_gradient(jax.vmap(likelihood, (problem.axes(),)) if is_mapped else likelihood)
     return jax.vmap(means, (problem.axes(),)) if work.form in ("vmap", "own noise") else means
 
 
@@ -119,6 +125,6 @@ def with_gradient(likelihood: Callable[[Problem], Any]) -> Callable[[Problem], A
             return likelihood(p._replace(Vu=Vu, Vy=Vy)).sum()
 
         value, gradients = jax.value_and_grad(total, (0, 1))(p.Vu, p.Vy)
-        return value, *(gradient + gradient.T for gradient in gradients)
+        return value, *(gradient + gradient.mT for gradient in gradients)
 
     return compute

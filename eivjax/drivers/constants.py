@@ -4,6 +4,7 @@ The equations of a few samples at a time are absorbed in turn. Where each row ne
 its own time, those stretches are then gone through side by side.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -17,7 +18,7 @@ from eivjax.discrete.regression import Posterior
 from eivjax.discrete.stages import Sizes
 from eivjax.drivers.data import Filtered
 from eivjax.numerics import loops
-from eivjax.numerics.backend import scan, stop_gradient, xp
+from eivjax.numerics.backend import running_on, scan, stop_gradient, xp
 from eivjax.numerics.lanes import from_lanes, times, to_lanes, transposed
 from eivjax.numerics.small import diagonal, padded
 
@@ -181,3 +182,17 @@ def widened(
         )
         for name, at in sizes.signals.items()
     }
+
+
+def count_undetermined(belief: Belief) -> np.ndarray:
+    """How many coordinates and constants of each record the data have left open, on the host."""
+    own, batch = belief.constants, belief.coordinates.shape[:-1]
+    with running_on("host"):
+        root, scale, regressors = (
+            xp.asarray(a).reshape(math.prod(batch), *a.shape[len(batch) :])
+            for a in (own.root, own.scale, own.regressors)
+        )
+        T, threshold = regression.inverse_root(*to_lanes((root, scale)))
+        held = np.round(xp.sum((threshold[:, None] * T) ** 2, axis=(0, 1)))
+        unused = np.sum((scale == 0) & (regressors == 0).all(axis=2), axis=1)
+    return np.sum(np.asarray(belief.uncertainty.unknown), axis=-1) + (held - unused).reshape(batch)

@@ -13,7 +13,9 @@ from eivjax.learning.reading import Call
 from eivjax.learning.report import feedback, residuals
 from eivjax.learning.result import Fit
 from eivjax.model.arrays import concrete
+from eivjax.model.noise import Noise
 from eivjax.model.rounding import warn_if_rounded
+from eivjax.model.terms import Cycle, Drift
 from eivjax.model.warning import warn
 from eivjax.numerics.compilation import is_traced
 from eivjax.tables.names import with_names
@@ -60,7 +62,17 @@ def annotated(fit: Fit, solution: Solution, call: Call) -> Fit:
     if before != after:
         u, y = np.subtract(after, before)
         notes.append(f"Left out as outliers: {u:,} input values and {y:,} output values.")
-    return fit.noting(_notes=tuple(notes))
+    return fit.noting(_notes=(*notes, *_ramps_and_cycles(fit.noise)))
+
+
+def _ramps_and_cycles(noise: Noise) -> Iterator[str]:
+    """These terms have no value to fit, so the table of entries does not show them."""
+    for signal in ("input", "output"):
+        for term in getattr(noise, f"{signal}_terms"):
+            if isinstance(term, Cycle):
+                yield f"The error of the {signal} has a cycle of period {float(term.period):.4g}."
+            elif isinstance(term, Drift) and term.order == 2 and not np.any(term.variance):
+                yield f"The error of the {signal} has a ramp."
 
 
 @contextlib.contextmanager

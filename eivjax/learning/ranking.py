@@ -10,6 +10,7 @@ from typing import Protocol
 
 import numpy as np
 
+from eivjax.drivers.constants import count_undetermined
 from eivjax.estimation.program import score_records
 from eivjax.learning.backend import Array
 from eivjax.learning.objective import Objective
@@ -70,7 +71,7 @@ class ExactRanking:
 
     def undetermined(self, objective: Objective, point: Array) -> np.ndarray:
         """Those that are still unknown at the record's end."""
-        return np.sum(objective.smooth(point).final.belief.uncertainty.unknown, axis=-1)
+        return count_undetermined(objective.smooth(point).final.belief)
 
 
 def _first_rows(objective: Objective) -> np.ndarray:

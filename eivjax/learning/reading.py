@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from eivjax.estimation.program import Options
-from eivjax.interop import as_system
+from eivjax.interop import as_system, with_time_base
 from eivjax.learning.backend import to_host
 from eivjax.learning.objective import Objective
 from eivjax.learning.parameters import NoiseParameters
@@ -53,7 +53,7 @@ def read_noise_call(
     options: Options,
 ) -> Call:
     """The call of `fit_noise`, as far as the white noise goes."""
-    system = as_system(system)
+    system = as_system(with_time_base(system, t))
     given, labels = read_records(u, y, t, system)
     numbers = [block for block in blocks.values() if not isinstance(block, str)]
     dtype = common_dtype(system, getattr(initial, "belief", initial), u, y, numbers)
