@@ -11,7 +11,10 @@ from eivjax.estimators import prepare
 from eivjax.interop import AnySystem
 from eivjax.model.labels import Labelled
 from eivjax.model.noise import Gaussian, Noise, Weights
+from eivjax.model.nonlinear import NonlinearSystem
 from eivjax.model.results import FilterState
+from eivjax.nonlinear.calls import read_nonlinear
+from eivjax.nonlinear.estimation import nonlinear_fault_scores
 from eivjax.numerics.literals import literal
 from eivjax.sensors.arrays import on_device
 from eivjax.sensors.estimation import explain_failure, plain_problem
@@ -71,7 +74,7 @@ class FaultScores(Labelled):
 
 
 def fault_scores(
-    system: AnySystem,
+    system: AnySystem | NonlinearSystem,
     noise: Noise,
     u: Any,
     y: Any,
@@ -88,7 +91,7 @@ def fault_scores(
     `V` is the joint covariance of one sample's noise, so a fault does not leak into channels with
     correlated noise. The score equals the standardised error of predicting that measurement from
     all the others, which defines it for exact channels too. A fault raises the scores around it,
-    but none as much as its own.
+    but none as much as its own. A nonlinear system is linearised along the smoother's estimate.
 
     Args:
         system, noise, u, y, initial, t, hold, method: As in `smooth`.
@@ -106,6 +109,9 @@ def fault_scores(
     if isinstance(noise, Weights):
         raise TypeError("noise is a Weights, which describes no random noise. Pass a Noise.")
     options = Options("likelihood", hold, method)
+    if isinstance(system, NonlinearSystem):
+        call = read_nonlinear(system, noise, u, y, initial, t, options)
+        return as_given(FaultScores(*on_device(nonlinear_fault_scores(call))), call.labels)  # type: ignore[arg-type]
     problem, labels = prepare(system, noise, u, y, initial, t, options)
     layout, plain = plain_problem(problem)
     of_u, of_y, ok = fault_records(plain, options)

@@ -7,13 +7,14 @@ smoother's cost.
 
 import dataclasses
 import functools
+import math
 from typing import NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from eivjax.estimation.program import Options, Problem, score_records
+from eivjax.estimation.program import Options, Problem
 from eivjax.learning.backend import Array, constant, namespace, to_host, with_dtype
 from eivjax.learning.objective import Objective
 from eivjax.learning.parameters import Model, NoiseParameters
@@ -22,6 +23,7 @@ from eivjax.learning.parameters.pattern import Block
 from eivjax.learning.parameters.tree import Build, PyTree, flatten, trace
 from eivjax.learning.reading import Call, Signal, read_noise_call, read_tree_call
 from eivjax.learning.records import Records, channel_means
+from eivjax.learning.search import LossFunction
 from eivjax.model.arrays import common_dtype
 from eivjax.model.labels import NO_LABELS
 from eivjax.model.noise import Wrap, with_wrap, wrap_periods
@@ -38,15 +40,20 @@ from eivjax.nonlinear.calls import (
     sized,
     state_width,
 )
-from eivjax.nonlinear.estimation import outliers, record_of, scores, solve
-from eivjax.nonlinear.faults import Cause, raise_if_faulty
+from eivjax.nonlinear.estimation import outliers, scores, smoothed_from, solve
+from eivjax.nonlinear.faults import raise_if_faulty
+from eivjax.nonlinear.filtering import Solved, filtered, filtered_by, may_suit_textbook, record_of
 from eivjax.nonlinear.functions import Functions, Widths
+from eivjax.nonlinear.samples import ORDINARY, LinearForm
 from eivjax.nonlinear.smoother import linearised
+from eivjax.nonlinear.textbook import TEXTBOOK
 from eivjax.numerics.compilation import frugal_jit
 from eivjax.sensors.arrays import each_record
 from eivjax.sensors.augmentation import Augmentation
 from eivjax.tables.names import matched_noise
 from eivjax.tables.rows import model_in_time_order
+
+_COSTLY = 10**6  # samples times the square of the number of states
 
 
 @jax.tree_util.register_dataclass
@@ -73,6 +80,10 @@ class NonlinearObjective(Objective):
         options = self.options._replace(task="smooth", covariances=covariances)
         return solve(*self._call_at(point, self.measurements), options, False).estimate
 
+    def innovations(self, point: Array) -> Array:
+        options = self.options._replace(task="filter", covariances=False)
+        return solve(*self._call_at(point, self.measurements), options, False).estimate.innovations
+
     def outliers(self, point: Array, measurements: Records) -> Array:
         found = outliers(*self._call_at(point, measurements), self.options.hold, rescale=True)
         u, y = self.augmentation.data(*(flags.astype(np.float32) for flags in found))
@@ -89,6 +100,11 @@ class NonlinearObjective(Objective):
             log_likelihood, cost, _ = scores(*call, self.options.hold)
         loss = self._loss(log_likelihood.sum(), cost.sum(), self.measurements.equations())[0]
         return loss, log_likelihood.sum()
+
+    def landscape(self, measurements: Records | None = None) -> LossFunction:
+        rows = math.prod(self.records.batch) * self.records.y.shape[-2]
+        is_costly = rows * self.augmentation.size**2 > _COSTLY
+        return super().landscape(measurements)._replace(is_costly=is_costly)
 
     def sketch(self) -> None:
         """None, since a piece of a record has no prior to be linearised at."""
@@ -107,8 +123,19 @@ class NonlinearObjective(Objective):
         )
 
     def _score(self, entries: Array, data: Records) -> tuple[Array, Array, Array, Array, Array]:
-        found = _score_with_slopes(self, entries, data)
-        return to_host(found) if namespace(entries) is np else found
+        if namespace(entries) is not np:
+            return _score_with_slopes(self, entries, data, None)
+        if self._may_suit_textbook:
+            found = to_host(_score_with_slopes(self, entries, data, TEXTBOOK))
+            if found[2]:
+                return found
+        return to_host(_score_with_slopes(self, entries, data, ORDINARY))
+
+    @functools.cached_property
+    def _may_suit_textbook(self) -> bool:
+        return may_suit_textbook(
+            self._call_at(self.parameters.first_points[0], self.measurements)[1]
+        )
 
     def _call_at(self, point: Array, measurements: Records) -> tuple[Functions, Problem]:
         return self._call(self.model(self.parameters.entries(point)), measurements)
@@ -217,35 +244,43 @@ def _tangent_system(system: SizedSystem, mean: Array, u: Array) -> System:
     return blank.unchecked(A=A, B=B, C=C, D=D, G=blank.G)
 
 
-@frugal_jit(is_small=lambda *_: False)
+@frugal_jit("linear", is_small=lambda *_: False)
 def _score_with_slopes(
-    objective: NonlinearObjective, entries: Array, data: Records
+    objective: NonlinearObjective, entries: Array, data: Records, linear: LinearForm | None
 ) -> tuple[Array, Array, Array, Array, Array]:
-    """The log-likelihood, the cost, whether they are valid, and their slopes by the entries."""
-    hold, entries = objective.options.hold, jnp.asarray(entries)
+    """The log-likelihood, the cost, whether they are valid, and their slopes by the entries.
+
+    `linear` is the form of the filter, or None to let the program choose.
+    """
+    options = Options("smooth", objective.options.hold, covariances=False)
 
     def call(entries: Array) -> tuple[Functions, Problem]:
         return objective._call(objective.parameters.model(entries), data)
 
+    def run_filter(entries: Array) -> Solved:
+        if linear is None:
+            return filtered(*call(entries), options, False)
+        return filtered_by(*call(entries), options, linear)
+
     def of_filter(entries: Array) -> tuple[Array, tuple]:
-        log_likelihood, cost, fault = scores(*call(entries), hold)
-        totals = jnp.stack([log_likelihood.sum(), cost.sum()])
-        return totals, (totals, (fault.cause == Cause.NONE).all())
+        estimate = run_filter(entries).estimate
+        totals = jnp.stack([estimate.log_likelihood.sum(), estimate.cost.sum()])
+        return totals, (totals, estimate.ok.all())
 
     if objective.criterion == "likelihood":
         slopes, (totals, ok) = jax.jacrev(of_filter, has_aux=True)(entries)
         return totals[0], totals[1], ok, slopes[0], slopes[1]
 
     # At the smoother's minimum the cost has the slope of the problem linearised there.
-    options = Options("smooth", hold, covariances=False)
-    estimate, points, _ = solve(*call(entries), options, False)
+    linear = linear or ORDINARY
+    estimate, points, _ = smoothed_from(*call(entries), run_filter(entries), options, linear)
 
     def linear_cost(entries: Array) -> Array:
         functions, problem = call(entries)
 
         def of_record(problem: Problem, points: jax.Array) -> Array:
-            linear = linearised(record_of(functions, problem, options), points)[0]
-            return score_records(linear, Options("likelihood"))[1]
+            tangent = linearised(record_of(functions, problem, options), points)[0]
+            return linear.smooth(tangent, options._replace(hold="zero")).cost
 
         return each_record(of_record, problem, points).sum()
 

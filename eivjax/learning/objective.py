@@ -36,6 +36,7 @@ from eivjax.model.results import Estimate, FilterState
 from eivjax.model.systems import DifferenceEquation
 from eivjax.numerics.compilation import frugal_jit, is_plain_call
 from eivjax.sensors.augmentation import Augmentation
+from eivjax.sensors.outliers import find_outliers
 
 
 class Linearisation(NamedTuple):
@@ -128,6 +129,16 @@ class Objective:
         """The larger model's estimate at a point."""
         options = self.options._replace(task="smooth", covariances=covariances)
         return estimate_records(self.problem_at(point), options)
+
+    def innovations(self, point: Array) -> Array:
+        """The larger model's innovations at a point."""
+        return self.smooth(point).innovations
+
+    def outliers(self, point: Array, measurements: Records) -> Array:
+        """Which of these measurements of the larger model are outliers at a point."""
+        problem = self.problem_at(point).with_data(measurements.u, measurements.y)
+        # The noise is rescaled, since outliers that are still in the fit have inflated it.
+        return find_outliers(problem, self.options, rescale=True)
 
     def totals(self, point: Array) -> tuple[Array, Array]:
         """The loss and the log-likelihood, for JAX to differentiate as often as it likes."""

@@ -12,7 +12,7 @@ from eivjax.learning.procedure import Settings, search
 from eivjax.learning.records import Records
 from eivjax.model.warning import warn
 from eivjax.numerics.compilation import is_plain_call
-from eivjax.sensors.outliers import find_outliers, gross_outliers
+from eivjax.sensors.outliers import gross_outliers
 
 _MOST_ROUNDS = 6
 _BORDERLINE = 1000  # one value in so many may change sides for ever, with no effect on the fit
@@ -38,15 +38,12 @@ def without_outliers(
 
     def next_round(review: _Rejections) -> _Rejections:
         solution = search(pose(whole.records.without(*by_channel(review.rejected))), settings)
-        problem = solution.objective.problem_at(solution.optimum.point)
-        # The noise is rescaled, since outliers that are still in the fit have inflated it.
-        found = find_outliers(problem.with_data(u, y), whole.options, rescale=True)
+        found = solution.objective.outliers(solution.optimum.point, whole.measurements)
         return _Rejections(review.rounds + 1, found, (found != review.rejected).sum())
 
     def unsettled(review: _Rejections) -> Array:
         return review.changed > review.rejected.size // _BORDERLINE
 
-    u, y = whole.measurements.u, whole.measurements.y
     with trial_arithmetic():
         gross = gross_outliers(
             whole.problem_at(xp.asarray(whole.parameters.first_points[0], float))

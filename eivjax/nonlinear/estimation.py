@@ -1,7 +1,5 @@
 """The filter, the smoother and the likelihood of a checked call on a nonlinear system."""
 
-import functools
-import math
 from typing import NamedTuple
 
 import jax
@@ -9,31 +7,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from eivjax.estimation.program import Options, Problem
-from eivjax.model.results import Estimate, FilterState
+from eivjax.estimation.program import Options, Problem, fault_records
+from eivjax.model.results import Estimate
 from eivjax.nonlinear.calls import NonlinearCall
-from eivjax.nonlinear.extended import ROBUST, extended_filter, first_belief
 from eivjax.nonlinear.faults import Cause, Fault, raise_if_faulty
+from eivjax.nonlinear.filtering import (
+    Solved,
+    filtered,
+    in_fastest_form,
+    is_short,
+    marked_by,
+    record_of,
+)
 from eivjax.nonlinear.functions import Functions
-from eivjax.nonlinear.linearisation import larger_system
-from eivjax.nonlinear.samples import ORDINARY
-from eivjax.nonlinear.smoother import NonlinearRecord, linearised, smoothed
+from eivjax.nonlinear.samples import LinearForm
+from eivjax.nonlinear.smoother import Convergence, Smoothed, linearised, smoothed
 from eivjax.numerics.compilation import frugal_jit, is_plain_call
 from eivjax.sensors.arrays import Numbers, array_module, each_record, on_device
 from eivjax.sensors.augmentation import Augmentation
 from eivjax.sensors.outliers import find_outliers
 from eivjax.sensors.readout import read_estimate
+from eivjax.sensors.rejections import warn_of_rejections
 
 _MOST_ROUNDS = 4  # of the search for outliers, each on a better linearisation
-_FEW_ROWS = 256  # which are not worth an optimised program
-
-
-class Solved(NamedTuple):
-    """The result of every record, for the larger model. One that has failed is NaN throughout."""
-
-    estimate: Estimate
-    points: Array
-    fault: Fault
 
 
 class _Review(NamedTuple):
@@ -58,7 +54,32 @@ def nonlinear_estimate(call: NonlinearCall, robust: bool = False) -> Estimate:
     estimate = read_estimate(
         Augmentation.of(problem.system, problem.noise, options.covariances), estimate
     )
-    return estimate if rejected is None else _with_weights(estimate, *rejected)
+    estimate = estimate if rejected is None else _with_weights(estimate, *rejected)
+    if robust:
+        warn_of_rejections(call.problem, estimate)
+    return estimate
+
+
+def nonlinear_fault_scores(call: NonlinearCall) -> tuple[Numbers, Numbers, Numbers]:
+    """The fault scores of `u` and `y`, and `ok`, for the system linearised along the smoother."""
+    functions, problem, labels = call.functions, call.problem, call.labels
+    options = Options("smooth", call.options.hold, covariances=False)
+    layout = Augmentation.of(problem.system, problem.noise)
+    estimate, points, fault = solve(functions, problem, options, False)
+    raise_if_faulty(fault, functions, problem, labels)
+
+    def of_record(problem: Problem, points: Array) -> tuple[Numbers, Numbers]:
+        linear = _linearised(functions, problem, points, options)
+        of_u, of_y, _ = fault_records(linear, Options("likelihood"))
+        return layout.by_channel(of_u[:, :-1], of_y[:, : layout.measured])
+
+    xp = array_module(estimate.ok, points)
+    ok = xp.asarray(estimate.ok)
+    u, y = (
+        xp.where(ok[..., None, None], own, np.nan)
+        for own in each_record(of_record, problem, points)
+    )
+    return u, y, ok
 
 
 def nonlinear_likelihood(call: NonlinearCall) -> Array:
@@ -68,69 +89,44 @@ def nonlinear_likelihood(call: NonlinearCall) -> Array:
     return log_likelihood
 
 
-def _is_small(functions: Functions, problem: Problem, *_: object) -> bool:
-    return math.prod(problem.batch) * problem.y.shape[-2] <= _FEW_ROWS
-
-
-@frugal_jit("options", "robust", is_small=_is_small)
 def solve(functions: Functions, problem: Problem, options: Options, robust: bool) -> Solved:
     """Filter or smooth every record. Only the filter can be robust."""
-    return each_record(functools.partial(_solve_record, functions, options, robust), problem)
+    found = filtered(functions, problem, options, robust)
+    if options.task == "filter":
+        return found
+    return in_fastest_form(smoothed_from, options, functions, problem, found)
 
 
-@frugal_jit("hold", is_small=_is_small)
 def scores(functions: Functions, problem: Problem, hold: str) -> tuple[Array, Array, Fault]:
     """The filter's log-likelihood and cost for every record, and its fault."""
-    estimate, _, fault = solve(
+    estimate, _, fault = filtered(
         functions, problem, Options("filter", hold, covariances=False), False
     )
     return estimate.log_likelihood, estimate.cost, fault
 
 
-def record_of(
-    functions: Functions, problem: Problem, options: Options, robust: bool = False
-) -> NonlinearRecord:
-    """One record, with a start that has the structure which these options keep."""
-    system, samples, prior = larger_system(functions, problem, options.hold, options.covariances)
-    if problem.state is None:
-        assert prior is not None
-        return NonlinearRecord(system, samples, prior)
-    linear, earlier = ROBUST if robust else ORDINARY, problem.state.belief
-    belief = first_belief(system, samples, earlier, per_sample(options), linear)
-    return NonlinearRecord(system, samples, belief)
+@frugal_jit("options", "linear", is_small=is_short)
+def smoothed_from(
+    functions: Functions, problem: Problem, found: Solved, options: Options, linear: LinearForm
+) -> Solved:
+    """Smooth every record from the filter's result, whose innovations and final state it keeps."""
 
+    def of_record(problem: Problem, points: Array) -> tuple[Smoothed, Convergence]:
+        return smoothed(linear, record_of(functions, problem, options), points)
 
-def per_sample(options: Options) -> Options:
-    """The options of the linear filter on one sample."""
-    covariances = options.covariances and options.task != "smooth"
-    return Options("filter", "zero", "sequential", options.lag, False, covariances)
-
-
-def _solve_record(functions: Functions, options: Options, robust: bool, problem: Problem) -> Solved:
-    record, linear = record_of(functions, problem, options, robust), ROBUST if robust else ORDINARY
-    system, samples, start = record
-    belief = first_belief(system, samples, start, per_sample(options), linear)
-    estimate, belief, points, fault = extended_filter(
-        system, samples, belief, per_sample(options), linear
+    result, convergence = each_record(of_record, problem, jax.lax.stop_gradient(found.points))
+    rows = {k: v for k, v in result.rows.items() if options.covariances or "_cov" not in k}
+    has_failed = found.fault.cause != Cause.NONE
+    cause = jnp.where(convergence.converged, Cause.NONE, Cause.NO_CONVERGENCE).astype(np.int32)
+    if linear.is_trial:
+        cause = jnp.where(result.ok, cause, Cause.TRIAL)
+    fault = found.fault._replace(
+        cause=jnp.where(has_failed, found.fault.cause, cause),
+        sample=jnp.where(has_failed, found.fault.sample, convergence.steps),
     )
-    if options.task == "smooth":
-        result, convergence = smoothed(record, jax.lax.stop_gradient(points))
-        rows = {k: v for k, v in result.rows.items() if options.covariances or "_cov" not in k}
-        estimate, points = estimate.replace(**rows, cost=result.cost), result.points
-        cause = jnp.where(convergence.converged, Cause.NONE, Cause.NO_CONVERGENCE).astype(np.int32)
-        fault = fault._replace(cause=cause, sample=convergence.steps).unless_earlier(fault)
-    clock = problem.timeline and problem.timeline.clock
-    estimate = estimate.replace(final=FilterState(belief, None, clock, options.lag))
-    ok = fault.cause == Cause.NONE
-    estimate = jax.tree.map(functools.partial(_nan_unless, ok), estimate)
-    return Solved(estimate.replace(ok=ok), points, fault)
-
-
-def _nan_unless(ok: Array, leaf: Array) -> Array:
-    """A product, so that the derivatives of a failed record are NaN too, and not zero."""
-    if not jnp.issubdtype(leaf.dtype, jnp.floating):
-        return leaf
-    return leaf * jnp.where(ok, 1, np.nan).astype(leaf.dtype)
+    return Solved(
+        marked_by(found.estimate.replace(**rows, cost=result.cost), fault), result.points, fault
+    )
 
 
 def _with_weights(estimate: Estimate, u_rejected: Numbers, y_rejected: Numbers) -> Estimate:

@@ -4,6 +4,7 @@ The outputs are linearised at the predicted state and the measured input. The dy
 linearised at the filtered state and input, which the sample's outputs have already improved.
 """
 
+import functools
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -14,7 +15,7 @@ from jax import Array
 from eivjax.estimation.program import Options, Problem
 from eivjax.model.noise import Gaussian
 from eivjax.model.results import Estimate, FilterState, Rows
-from eivjax.nonlinear.faults import Fault, fault_of, no_fault
+from eivjax.nonlinear.faults import Cause, Fault, fault_of, no_fault
 from eivjax.nonlinear.linearisation import (
     LargerSystem,
     LinearSample,
@@ -26,11 +27,12 @@ from eivjax.nonlinear.linearisation import (
     linear_sample,
     points_of,
 )
-from eivjax.nonlinear.samples import ORDINARY, LinearFilter
+from eivjax.nonlinear.samples import ORDINARY, LinearForm, as_kernel, lean_scan
 from eivjax.sensors.estimation import estimate_with_sensors
-from eivjax.sensors.rivals import robust_start
+from eivjax.sensors.robust_filter import robust_start
 
 T = TypeVar("T")
+Flag = Array | np.bool_
 
 
 def _robust_start(problem: Problem, options: Options) -> FilterState:
@@ -41,7 +43,7 @@ def _robust_run(problem: Problem, options: Options) -> Estimate:
     return estimate_with_sensors(problem, options, robust=True)
 
 
-ROBUST = LinearFilter(_robust_start, _robust_run)
+ROBUST = LinearForm(_robust_start, _robust_run)
 
 
 class ExtendedBelief(NamedTuple):
@@ -79,7 +81,7 @@ def first_belief(
     samples: Sample,
     start: Gaussian | ExtendedBelief,
     options: Options,
-    linear: LinearFilter,
+    linear: LinearForm,
 ) -> ExtendedBelief:
     """The belief before the first sample, with the structure that these options keep."""
     dtype, lag = samples.y.dtype, options.lag
@@ -87,7 +89,7 @@ def first_belief(
     if isinstance(start, Gaussian):
         origin, inputs = start.mean, first_inputs(system.layout, samples)
         prior = Gaussian.unchecked(mean=jnp.zeros_like(origin), cov=start.cov)
-        deviation = linear.start(_blank_problem(system, samples, prior), options)
+        deviation = linear.start(blank_problem(system, samples, prior), options)
         own_states = jnp.zeros((0, system.layout.n), dtype)
         return ExtendedBelief(origin, origin, deviation, _remembered(inputs), centres, own_states)
     deviation = start.deviation
@@ -101,7 +103,7 @@ def first_belief(
         plain = FilterState(deviation.belief, deviation.backlog, None, deviation.lag)
         if not keeps_rows:
             plain = FilterState(deviation.belief, None, None, 0)
-            plain = linear.start(_blank_problem(system, samples, plain), options)
+            plain = linear.start(blank_problem(system, samples, plain), options)
         return start._replace(deviation=plain, centres=start.centres if keeps_rows else centres)
     return start
 
@@ -111,7 +113,7 @@ def extended_filter(
     samples: Sample,
     belief: ExtendedBelief,
     options: Options,
-    linear: LinearFilter = ORDINARY,
+    linear: LinearForm = ORDINARY,
 ) -> Filtered:
     """Filter one record."""
     lag = options.lag
@@ -119,7 +121,13 @@ def extended_filter(
     def advance(carry: tuple, numbered: tuple[Array, Sample]) -> tuple[tuple, tuple]:
         (belief, earlier_fault, _), (index, sample) = carry, numbered
         step = extended_step(system, sample, belief, options, linear)
-        fault = fault_of(system, step.tangents, step.found.ok, index).unless_earlier(earlier_fault)
+        if linear.is_trial:  # the general form will say why
+            cause = jnp.where(step.found.ok, earlier_fault.cause, Cause.TRIAL)
+            fault = earlier_fault._replace(cause=cause)
+        else:
+            fault = fault_of(system, step.tangents, step.found.ok, index).unless_earlier(
+                earlier_fault
+            )
         window = _window(system, belief, step)
         oldest = jax.tree.map(lambda rows: rows[0], window)
         waiting = jax.tree.map(lambda rows: rows[1:], window) if lag else None
@@ -133,9 +141,9 @@ def extended_filter(
     if lag:
         shapes = jax.eval_shape(advance, first, jax.tree.map(lambda leaf: leaf[0], numbered))[0][2]
         first = *first[:2], jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
-    (belief, fault, waiting), (rows, points, innovations, log_likelihood, cost) = jax.lax.scan(
-        jax.checkpoint(advance, prevent_cse=False), first, numbered
-    )
+    run = functools.partial(lean_scan, advance, first, numbered)
+    (belief, fault, waiting), results = as_kernel(run) if linear.is_trial else run()
+    rows, points, innovations, log_likelihood, cost = results
     revised = None
     if lag:
         rows = jax.tree.map(lambda *parts: jnp.concatenate(parts), rows, waiting)
@@ -166,7 +174,7 @@ def extended_step(
     sample: Sample,
     belief: ExtendedBelief,
     options: Options,
-    linear: LinearFilter = ORDINARY,
+    linear: LinearForm = ORDINARY,
 ) -> Step:
     """Use one sample, in a few passes of the linear filter from the same belief.
 
@@ -179,7 +187,7 @@ def extended_step(
     is_blind = [True] * bool(layout.observed) + [False] * (1 if layout.continuous else 2)
     is_last = np.arange(len(is_blind)) == len(is_blind) - 1
 
-    def one_pass(predicted: Array, filtered: Array, is_blind: Array, is_last: Array) -> Step:
+    def one_pass(predicted: Array, filtered: Array, is_blind: Flag, is_last: Flag) -> Step:
         if layout.continuous:
             dynamics, covariance = system.dynamics_tangent(predicted, sample)
             own = jnp.concatenate([dynamics.value, system.own(predicted)[layout.size :]])
@@ -195,7 +203,9 @@ def extended_step(
             covariance,
         )
         next_origin = _finite_unless(is_last, next_origin)
-        seen = sample._replace(y=jnp.where(is_blind & is_reading, np.nan, sample.y))
+        seen = sample
+        if layout.observed:
+            seen = sample._replace(y=jnp.where(is_blind & is_reading, np.nan, sample.y))
         model = linear_sample(system, usable, seen, belief.origin, next_origin)
         found = linear.run(linear_problem(model, belief.deviation), options)
         point = points_of(system, found, model.centre[None])[0]
@@ -209,14 +219,22 @@ def extended_step(
         )
         return Step(following, found, model, tangents, point)
 
-    def scanned(points: tuple[Array, Array], flags: tuple[Array, Array]) -> tuple[tuple, Step]:
+    def scanned(points: tuple[Array, Array], flags: tuple[Flag, Flag]) -> tuple[tuple, Step]:
         step = one_pass(*points, *flags)
-        return (jnp.where(flags[0], step.point, points[0]), step.point), step
+        return (
+            jnp.where(flags[0], step.point, points[0]) if layout.observed else points[0],
+            step.point,
+        ), step
 
     u = jnp.where(jnp.isnan(sample.u), belief.inputs[: system.inputs], sample.u)
     # In continuous time the sample's state is not known yet, and any value holds its place.
     parts = [belief.mean, belief.mean[: layout.size], u] if layout.continuous else [belief.mean, u]
     point = jnp.concatenate(parts)
+    if linear.is_trial:  # written out, the passes share most of their arithmetic
+        points = point, point
+        for flags in zip(np.array(is_blind), is_last, strict=True):
+            points, step = scanned(points, flags)
+        return step
     # The passes are a loop, so that the linear filter is compiled once.
     steps = jax.lax.scan(scanned, (point, point), (jnp.array(is_blind), jnp.array(is_last)))[1]
     return jax.tree.map(lambda leaf: leaf[-1], steps)
@@ -235,7 +253,7 @@ def _remembered(inputs: Array) -> Array:
     return inputs if len(inputs) else jnp.zeros(1, inputs.dtype)
 
 
-def _blank_problem(system: LargerSystem, samples: Sample, start: Gaussian | FilterState) -> Problem:
+def blank_problem(system: LargerSystem, samples: Sample, start: Gaussian | FilterState) -> Problem:
     """A valid linear problem of the right sizes, for the linear filter to begin with."""
     sample = jax.tree.map(lambda leaf: leaf[0], samples)
     origin = jnp.zeros(system.states, sample.y.dtype)
@@ -245,5 +263,7 @@ def _blank_problem(system: LargerSystem, samples: Sample, start: Gaussian | Filt
     return linear_problem(linear_sample(system, tangents, sample, origin, origin), start)
 
 
-def _finite_unless(is_needed: Array, tree: T) -> T:
+def _finite_unless(is_needed: Flag, tree: T) -> T:
+    if is_needed is np.True_:
+        return tree
     return jax.tree.map(lambda leaf: jnp.where(is_needed | jnp.isfinite(leaf), leaf, 0), tree)

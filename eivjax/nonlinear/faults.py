@@ -26,6 +26,7 @@ class Cause(enum.IntEnum):
     F = 2
     LINEAR_FILTER = 3
     NO_CONVERGENCE = 4
+    TRIAL = 5  # the textbook form does not hold, and leaves the record to the general one
 
 
 class Fault(NamedTuple):

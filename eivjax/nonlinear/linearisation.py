@@ -207,9 +207,10 @@ def larger_system(
 
 def first_inputs(layout: Augmentation, samples: Sample) -> Array:
     """Where a missing input is linearised before any estimate: at its first measured value."""
-    measured = jnp.asarray(layout.by_channel(samples.u, samples.y)[0])
+    measured = jax.lax.stop_gradient(jnp.asarray(layout.by_channel(samples.u, samples.y)[0]))
+    measured = jax.lax.optimization_barrier(measured)  # XLA takes seconds to search a constant
     first = jnp.take_along_axis(measured, jnp.argmax(jnp.isfinite(measured), 0)[None], 0)[0]
-    first = jax.lax.stop_gradient(jnp.where(jnp.isfinite(first), first, 0))
+    first = jnp.where(jnp.isfinite(first), first, 0)
     return first[np.array(layout.inputs, int)]
 
 
@@ -238,23 +239,23 @@ def linear_sample(
     centre = jnp.concatenate([origin, at_input])
     V, H = system.matrix("measurement", sample), None
     y = nearest_turn(sample.y, outputs.value, np.array(system.periods))
-    # Each map is a matrix over (state, input, 1).
-    moved = _affine(dynamics, centre)
+    # Each map is a matrix over (state, input), and its value at the centre.
+    to_state, following = dynamics.jacobian, dynamics.at(centre)
     if W is None:
-        following, reported = moved, _affine(outputs, centre)
+        to_output, reported = outputs.jacobian, outputs.at(centre)
         G, W = system.matrix("G", sample), system.matrix("disturbance", sample)
     else:
-        held = jnp.column_stack([jnp.eye(r, len(centre), system.states, dtype), at_input])
-        following = jnp.concatenate([moved, held])
-        G = jnp.eye(system.states, len(W), dtype=dtype)
-        reported = jnp.concatenate([product(outputs.jacobian, following), moved])
-        constant = outputs.at(following[:, -1])
-        reported = reported.at[: len(y), -1].set(constant)
-        H = jnp.concatenate([product(outputs.jacobian, G), G[:size]])
+        to_state = jnp.vstack([to_state, jnp.eye(r, len(centre), system.states, dtype)])
+        following, G = jnp.append(following, at_input), jnp.eye(system.states, len(W), dtype=dtype)
+        to_output = jnp.vstack([product(outputs.jacobian, to_state), to_state[:size]])
+        reported = jnp.append(outputs.at(following), following[:size])
+        H = jnp.vstack([product(outputs.jacobian, G), G[:size]])
         y = jnp.pad(y, (0, size), constant_values=np.nan)
         V = jax.scipy.linalg.block_diag(V, jnp.eye(size, dtype=dtype))
-    following = following.at[:, -1].add(-next_origin)
-    (A, B), (C, D) = (jnp.split(M, [system.states], 1) for M in (following, reported))
+    (A, B), (C, D) = (
+        (M[:, : system.states], jnp.column_stack([M[:, system.states :], constant]))
+        for M, constant in ((to_state, following - next_origin), (to_output, reported))
+    )
     linear = StateSpace.unchecked(A=A, B=B, C=C, D=D, **({"G": G, "H": H} if W.size else {}))
     noise = Noise.unchecked(
         input=padded(V[:r, :r], (0, 1), (0, 1), jnp),
@@ -299,10 +300,6 @@ def larger_rows(system: LargerSystem, rows: Rows, centres: Array) -> dict[str, A
 def _tangent(function: Callable[[Array], Array], point: Array) -> Tangent:
     jacobian, value = jax.jacfwd(lambda at: (function(at),) * 2, has_aux=True)(point)
     return Tangent(value, jacobian, point)
-
-
-def _affine(tangent: Tangent, centre: Array) -> Array:
-    return jnp.column_stack([tangent.jacobian, tangent.at(centre)])
 
 
 def _field(

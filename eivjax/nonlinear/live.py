@@ -14,9 +14,9 @@ from eivjax.model.noise import Gaussian, Noise
 from eivjax.model.nonlinear import NonlinearSystem
 from eivjax.model.results import Estimate, FilterState, Rows
 from eivjax.nonlinear.calls import assemble_nonlinear, expected_of, require_start, state_width
-from eivjax.nonlinear.estimation import per_sample, record_of, solve
 from eivjax.nonlinear.extended import ROBUST, first_belief
 from eivjax.nonlinear.faults import Fault, raise_if_faulty
+from eivjax.nonlinear.filtering import filtered, per_sample, record_of
 from eivjax.nonlinear.functions import Functions, needed_inputs, output_width
 from eivjax.nonlinear.samples import ORDINARY
 from eivjax.numerics.compilation import frugal_jit
@@ -93,7 +93,7 @@ def _advance(
 ) -> tuple[FilterState, Estimate, Fault]:
     assert problem.state is not None
     robust = problem.state.belief.deviation.rivals is not None
-    estimate, _, fault = solve(functions, problem, options, robust)
+    estimate, _, fault = filtered(functions, problem, options, robust)
     estimate = read_estimate(Augmentation.of(problem.system, problem.noise, True), estimate)
     rows = vars(estimate.revised or estimate)
     fields = {name: rows[name] for name in vars(Rows.unchecked())}

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from eivjax.estimation.program import Options, Problem, estimate_records
+from eivjax.estimation.program import Options, Problem
 from eivjax.model.noise import Gaussian
 from eivjax.model.results import Estimate, FilterState
 from eivjax.nonlinear.extended import ExtendedBelief
@@ -32,7 +32,7 @@ from eivjax.nonlinear.linearisation import (
     linear_sample,
     points_of,
 )
-from eivjax.nonlinear.samples import nearest_turn
+from eivjax.nonlinear.samples import LinearForm, nearest_turn
 
 MOST_STEPS = 300
 _MOST_HALVINGS = 40
@@ -57,6 +57,7 @@ class Smoothed(NamedTuple):
     points: Array
     rows: dict[str, Array | None]
     cost: Array
+    ok: Array
 
 
 class Convergence(NamedTuple):
@@ -95,17 +96,19 @@ def linearised(record: NonlinearRecord, points: Array) -> tuple[Problem, Array]:
     return _linear(record, points, jax.vmap(record.system.tangents)(points, record.samples))
 
 
-def gauss_newton(record: NonlinearRecord, points: Array) -> Smoothed:
+def gauss_newton(form: LinearForm, record: NonlinearRecord, points: Array) -> Smoothed:
     """One full step."""
     problem, centres = linearised(record, points)
-    return _read(record.system, estimate_records(problem, Options("smooth")), centres)
+    return _read(record.system, form.smooth(problem, Options("smooth")), centres)
 
 
-@jax.custom_jvp
-def smoothed(record: NonlinearRecord, first_points: Array) -> tuple[Smoothed, Convergence]:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def smoothed(
+    form: LinearForm, record: NonlinearRecord, first_points: Array
+) -> tuple[Smoothed, Convergence]:
     """The least-squares trajectory that the iteration reaches from these points."""
     dtype, zero = first_points.dtype, jnp.zeros((), np.int32)
-    shapes = jax.eval_shape(_take_step, record, first_points)
+    shapes = jax.eval_shape(functools.partial(_take_step, form), record, first_points)
     direction, result = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
     first = _Search(
         direction._replace(points=first_points),
@@ -116,18 +119,18 @@ def smoothed(record: NonlinearRecord, first_points: Array) -> tuple[Smoothed, Co
     def unfinished(search: _Search) -> Array:
         return ~search.converged & (search.steps < MOST_STEPS) & (search.halvings < _MOST_HALVINGS)
 
-    last = jax.lax.while_loop(unfinished, functools.partial(_iterate, record), first)
+    last = jax.lax.while_loop(unfinished, functools.partial(_iterate, form, record), first)
     points, scale = last.direction.points, last.direction.scale
     return last.smoothed, Convergence(last.converged, last.steps, points, scale)
 
 
 @smoothed.defjvp
-def _smoothed_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+def _smoothed_jvp(form: LinearForm, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     """At the minimum a step leads back to its own points, and that equation is differentiated."""
     record, moved = primals[0], tangents[0]
-    result, convergence = smoothed(*primals)
+    result, convergence = smoothed(form, *primals)
     still = jax.tree.map(_zero_tangent, record)
-    _, slope = jax.linearize(gauss_newton, record, result.points)
+    _, slope = jax.linearize(functools.partial(gauss_newton, form), record, result.points)
     push = slope(moved, jnp.zeros_like(result.points)).points
     move = response(lambda move: slope(still, move).points, push, convergence.scale)
     return (result, convergence), (slope(moved, move), jax.tree.map(_zero_tangent, convergence))
@@ -139,7 +142,7 @@ def _zero_tangent(leaf: Array) -> Array | np.ndarray:
     return np.zeros(np.shape(leaf), jax.dtypes.float0)
 
 
-def _iterate(record: NonlinearRecord, search: _Search) -> _Search:
+def _iterate(form: LinearForm, record: NonlinearRecord, search: _Search) -> _Search:
     """Try a share of the present step. If the linearisation holds there, find the next step."""
     system, old, share = record.system, search.direction, search.share
     points = old.points + share * old.step
@@ -157,7 +160,7 @@ def _iterate(record: NonlinearRecord, search: _Search) -> _Search:
     )
 
     def advance() -> _Search:
-        new, result = _take_step(record, points, tangents)
+        new, result = _take_step(form, record, points, tangents)
         size = _largest(new.step / new.scale)
         stalled = jnp.where(size < search.smallest, 0, search.stalled + 1)
         converged = size <= 2 * jnp.finfo(size.dtype).eps ** 0.5
@@ -180,13 +183,13 @@ def _iterate(record: NonlinearRecord, search: _Search) -> _Search:
 
 
 def _take_step(
-    record: NonlinearRecord, points: Array, tangents: Tangents | None = None
+    form: LinearForm, record: NonlinearRecord, points: Array, tangents: Tangents | None = None
 ) -> tuple[_Direction, Smoothed]:
     system = record.system
     if tangents is None:
         tangents = jax.vmap(system.tangents)(points, record.samples)
     problem, centres = _linear(record, points, tangents)
-    found = estimate_records(problem, Options("smooth"))
+    found = form.smooth(problem, Options("smooth"))
     result = _read(system, found, centres)
     step, root_eps = result.points - points, jnp.finfo(points.dtype).eps ** 0.5
 
@@ -241,7 +244,7 @@ def _linear(record: NonlinearRecord, points: Array, tangents: Tangents) -> tuple
 
 def _read(system: LargerSystem, found: Estimate, centres: Array) -> Smoothed:
     points = points_of(system, found, centres)
-    return Smoothed(points, larger_rows(system, found, centres), found.cost)
+    return Smoothed(points, larger_rows(system, found, centres), found.cost, found.ok)
 
 
 def _values(tangents: Tangents) -> Array:

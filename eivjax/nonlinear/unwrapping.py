@@ -17,13 +17,13 @@ from eivjax.estimation.program import Options, Problem, estimate_records
 from eivjax.model.noise import Noise, Wrap, with_wrap, wrap_periods
 from eivjax.model.results import FilterState
 from eivjax.model.systems import DifferenceEquation
-from eivjax.nonlinear.samples import ORDINARY, LinearFilter, intervals, nearest_turn
+from eivjax.nonlinear.samples import ORDINARY, LinearForm, intervals, nearest_turn
 from eivjax.numerics.compilation import frugal_jit, is_traced
 from eivjax.sensors.arrays import each_record
 from eivjax.sensors.augmentation import without_terms
 
 
-def unwrapped(problem: Problem, hold: str, linear: LinearFilter = ORDINARY) -> Problem:
+def unwrapped(problem: Problem, hold: str, linear: LinearForm = ORDINARY) -> Problem:
     """The same call with continuous outputs, and with a noise that no longer wraps."""
     if not isinstance(problem.noise, Noise) or problem.noise.wrap is None:
         return problem
@@ -39,7 +39,7 @@ def unwrapped(problem: Problem, hold: str, linear: LinearFilter = ORDINARY) -> P
 
 
 @frugal_jit("wrap", "outputs", "hold", "linear", is_small=lambda *_: False)
-def _shifts(problem: Problem, wrap: Wrap, outputs: int, hold: str, linear: LinearFilter) -> Array:
+def _shifts(problem: Problem, wrap: Wrap, outputs: int, hold: str, linear: LinearForm) -> Array:
     """What to add to the system's outputs, which are the last of the larger model's."""
     periods = np.pad(wrap_periods(wrap, outputs), (problem.y.shape[-1] - outputs, 0))
     if isinstance(problem.system, DifferenceEquation):
@@ -48,7 +48,7 @@ def _shifts(problem: Problem, wrap: Wrap, outputs: int, hold: str, linear: Linea
     return each_record(of_record, problem)[..., -outputs:]
 
 
-def _record_shifts(problem: Problem, periods: np.ndarray, hold: str, linear: LinearFilter) -> Array:
+def _record_shifts(problem: Problem, periods: np.ndarray, hold: str, linear: LinearForm) -> Array:
     options, timeline = Options("filter", hold, "sequential"), problem.timeline
     leaves, structure = jax.tree.flatten((problem.system, problem.noise))
     varying = [leaf if leaf.ndim == 3 else None for leaf in leaves]

@@ -17,9 +17,10 @@ from eivjax.model.arrays import concrete
 from eivjax.model.noise import Gaussian
 from eivjax.model.resolved import resolve
 from eivjax.model.results import FilterState
-from eivjax.nonlinear.estimation import record_of, solve
+from eivjax.nonlinear.estimation import solve
 from eivjax.nonlinear.extended import ExtendedBelief, extended_step, first_belief
 from eivjax.nonlinear.faults import Cause, Fault, fault_of, no_fault
+from eivjax.nonlinear.filtering import Solved, record_of
 from eivjax.nonlinear.functions import Functions
 from eivjax.nonlinear.linearisation import LargerSystem, Sample, linear_problem
 from eivjax.nonlinear.samples import ORDINARY
@@ -57,12 +58,20 @@ def free_run(
     return each_record(functools.partial(_free_run, functions, has_unknowns, hold), problem)
 
 
-@frugal_jit("hold")
 def after_record(
     functions: Functions, past: Problem, future: Problem, hold: str
 ) -> tuple[Readings, Fault]:
     """The readings under the plan `future.u`. Its varying matrices begin at the record's last."""
-    filtered, _, earlier_fault = solve(functions, past, _MEANS._replace(hold=hold), False)
+    return _planned_run(
+        functions, solve(functions, past, _MEANS._replace(hold=hold), False), future, hold
+    )
+
+
+@frugal_jit("hold")
+def _planned_run(
+    functions: Functions, past: Solved, future: Problem, hold: str
+) -> tuple[Readings, Fault]:
+    filtered, points, earlier_fault = past
     system, noise = jax.tree.map(lambda M: M[1:] if M.ndim == 3 else M, future[:2])
 
     def of_record(future: Problem) -> tuple[Readings, Fault]:
@@ -70,7 +79,7 @@ def after_record(
         system, samples, belief = _record(functions, unmeasured, hold)
         before = jnp.concatenate([unmeasured.u[:1], future.u[:-1]])
         run = _blind_run(system, samples._replace(plan=jnp.stack([before, future.u], 1)), belief)
-        return run.readings, run.fault._replace(sample=run.fault.sample + past.y.shape[-2])
+        return run.readings, run.fault._replace(sample=run.fault.sample + points.shape[-2])
 
     future = future._replace(system=system, noise=noise, state=filtered.final)
     readings, fault = each_record(of_record, future)

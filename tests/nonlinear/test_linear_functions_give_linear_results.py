@@ -105,3 +105,45 @@ def test_outliers_are_found_as_for_the_linear_system():
         )
         assert found.y_weight[50, 0] == 0
         assert_same(found, expected, 1e-6, (*ROWS, "u_weight", "y_weight"))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("horizon", [3, None])
+def test_predictions(horizon):
+    assert_same(*_both(eiv.predict, "discrete", WHITE, horizon=horizon), 1e-7, ("y_cov", "score"))
+
+
+@pytest.mark.slow
+def test_a_forecast_of_a_continuous_system_with_terms():
+    plan, stamps = [[1, 2], [1, np.nan], [0, 1]], STAMPS[-1] + np.array([0.5, 0.7, 1.5])
+    found = _both(eiv.forecast, "continuous", WITH_TERMS, U, Y, plan, t_future=stamps)
+    assert_same(*found, 1e-6, ("y", "y_cov"))
+
+
+def test_the_textbook_form_with_terms_and_correlated_noise():
+    noise = eiv.Noise(
+        [0.1, 0.2],
+        0.3,
+        0.05,
+        0.2,
+        output_terms=[eiv.Offset(1.0)],
+        input_terms=[eiv.Coloured([0.5], 0.1)],
+    )
+    assert_same(
+        *_both(eiv.filter, "discrete", noise, np.nan_to_num(U), Y, initial=eiv.Gaussian([1, 2], 1))
+    )
+
+
+@pytest.mark.slow
+def test_a_simulation_has_the_linear_draws():
+    found, expected = (
+        eiv.simulate(
+            jax.random.key(0),
+            own,
+            WITH_TERMS,
+            np.nan_to_num([U, Y]),
+            initial=eiv.Gaussian([1, 2], 1),
+        )
+        for own in (as_nonlinear(DISCRETE), DISCRETE)
+    )
+    assert_same(found, expected, 1e-9, ("u", "y", "x", "d", "u_measured", "y_measured", "y_bias"))

@@ -2,6 +2,7 @@
 
 import pickle
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -71,3 +72,19 @@ def test_the_periods_are_checked_shown_and_stored():
         eiv.filter(HEADING, eiv.Noise(1, 1, wrap=[360, 0]), [0], [0])
     stored = pickle.loads(pickle.dumps(eiv.Noise(1, 1, wrap=[360, 0])))
     assert repr(stored) == "Noise(input=1, output=1, wrap=[360.0, 0.0])"
+
+
+@pytest.mark.slow
+def test_the_fits_and_a_simulation_wrap():
+    _, u, y = turning()
+    found, expected = eiv.fit_noise(HEADING, u, y % 360, wrap=360), eiv.fit_noise(HEADING, u, y)
+    np.testing.assert_allclose(found.values, expected.values, rtol=1e-6)
+    tied = eiv.fit(
+        lambda v: (HEADING, eiv.Noise(*v, wrap=360)), eiv.positive([1.0, 1.0]), u, y % 360
+    )
+    np.testing.assert_allclose(tied.values, expected.values, rtol=1e-3)
+    wrapped, plain = (
+        eiv.simulate(jax.random.key(0), HEADING, noise, u)
+        for noise in (found.noise, expected.noise)
+    )
+    np.testing.assert_allclose(wrapped.y_measured, plain.y_measured % 360, atol=1e-4)

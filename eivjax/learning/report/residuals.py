@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import chdtrc, erfc
 
-from eivjax.estimation.program import estimate_records
 from eivjax.learning.backend import Array
 from eivjax.learning.objective import Objective
 from eivjax.model.labels import Labels
@@ -37,7 +36,7 @@ def p_values(innovations: np.ndarray) -> dict[str, np.ndarray]:
 
 def contradictions(objective: Objective, point: Array, labels: Sequence[Labels]) -> list[str]:
     """A sentence for each way in which the innovations are not those of the model."""
-    innovations = np.asarray(objective.smooth(point).innovations)
+    innovations = np.asarray(objective.innovations(point))
     names = [labels[0].name("u", i) for i in objective.augmentation.observed]
     names += [labels[0].name("y", i) for i in range(objective.augmentation.m)]
     tests, found = p_values(innovations), []
@@ -83,8 +82,10 @@ def undetermined_terms(objective: Objective, point: Array) -> list[str]:
     ]
     if not any(is_unknown for _, is_unknown in owners):
         return []
-    smoothing = objective.options._replace(task="smooth", covariances=True)
-    cov = np.asarray(estimate_records(objective.problem_at(point), smoothing).x_cov)
+    prior = objective.problem_at(point).prior
+    if prior is not None and np.isfinite(prior.cov).all():
+        return []
+    cov = np.asarray(objective.smooth(point, covariances=True).x_cov)
     open = np.isinf(np.diagonal(cov, axis1=-2, axis2=-1)).reshape(-1, layout.size).any(0)
     pairs = zip(owners, layout.places, strict=True)
     names = list(dict.fromkeys(name for (name, _), (*_, state) in pairs if open[state]))

@@ -34,6 +34,8 @@ class LossFunction(NamedTuple):
     samples: float | Array  # how many measured values it sums over
     eps: float  # the precision in which it is computed
     report: Callable[[float], None] = lambda loss: None  # called after each step of a plain call
+    # If so, a search ends within a tenth of a standard error, and looks for no second maximum.
+    is_costly: bool = False
 
     def rounding(self, value: Array) -> Array:
         """How much of a difference between two losses may be rounding error."""

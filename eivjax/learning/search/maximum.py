@@ -57,7 +57,7 @@ def maximise(
     worst, no = Evaluation.of(np.inf, 0 * size), xp.asarray(False)
     guess, history = Curvature.assumed(point, widths), blank_history(max_steps, point)
     optimum = Optimum(point, worst, size, guess, worst.value, no, xp.asarray(0), no, history)
-    untried = xp.asarray(cholesky.is_variance)
+    untried = xp.asarray(cholesky.is_variance & (not loss_function.is_costly))
     first = _Round(optimum, point, xp.asarray(ROUGH, point.dtype), no, untried, ~no)
     last = while_loop(lambda r: r.going, lambda r: _round(loss_function, r, max_steps), first)
     optimum = last.optimum._replace(exhausted=last.optimum.steps >= max_steps)
@@ -100,6 +100,7 @@ def _judge(loss_function: LossFunction, state: _Round, point: Array) -> _Round:
     old, xp = state.optimum, namespace(state)
     best, curvature = measure(loss_function, point, point, old.size, old.curvature.widths)
     gap, target = curvature.gap(best.gradient), 1e-13 if loss_function.eps < 1e-10 else 1e-6
+    target = ROUGH if loss_function.is_costly else target
     converged = (gap < CLOSE_ENOUGH) & ~curvature.is_saddle
     fell = old.best.value - best.value > loss_function.rounding(best.value)
     old_gap = xp.where(state.exploring, xp.inf, old.gap)
