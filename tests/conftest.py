@@ -35,5 +35,7 @@ def data_folder():
 
 @pytest.fixture(autouse=True)
 def fresh_choice_of_back_end():
-    """Whether a plain call is compiled must not depend on the tests that came before."""
-    plain.seconds_in_numpy.clear()
+    """A test gets NumPy unless it needs longer itself, or its program is compiled already."""
+    for kind, seconds in list(plain.seconds_in_numpy.items()):
+        if seconds < plain.COMPILATION_SECONDS:
+            del plain.seconds_in_numpy[kind]

@@ -46,7 +46,7 @@ def compare():
     # One process has a mesh with explicit axes and records of several segments; two have neither.
     alone = jax.process_count() == 1
     mesh = jax.make_mesh((4,), ("records",)) if alone else Mesh(jax.devices(), "records")
-    by_record, length = NamedSharding(mesh, PartitionSpec("records")), 300 if alone else SHORT
+    by_record, length = NamedSharding(mesh, PartitionSpec("records")), 320 if alone else SHORT
     system = eiv.StateSpace([[0.9, 0.2], [0, 0.5]], [[1], [1]], [[1, 0]], 0.5)
     noise, rng = eiv.Noise(0.3, 0.2), np.random.default_rng(0)
     u, y = rng.normal(size=(2, RECORDS, length, 1))

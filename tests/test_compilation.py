@@ -1,5 +1,6 @@
 """What is compiled, how often, and how much memory it asks for."""
 
+import collections
 import subprocess
 import sys
 
@@ -55,13 +56,14 @@ def test_a_call_is_compiled_once_numpy_has_had_its_time_and_then_serves_other_le
     compilations, monkeypatch
 ):
     system, noise = eiv.StateSpace(0.5, 1, 1), eiv.Noise(1, 1)
-    u, y = np.random.default_rng(0).normal(size=(2, 1000))
+    u, y = np.random.default_rng(0).normal(size=(2, 7, 1000, 1))  # No other test has this shape.
+    monkeypatch.setattr(plain, "seconds_in_numpy", collections.Counter())
     in_numpy = eiv.log_likelihood(system, noise, u, y)
     monkeypatch.setattr(plain, "COMPILATION_SECONDS", sum(plain.seconds_in_numpy.values()))
-    assert eiv.log_likelihood(system, noise, u, y) == pytest.approx(float(in_numpy), rel=1e-13)
+    np.testing.assert_allclose(eiv.log_likelihood(system, noise, u, y), in_numpy, rtol=1e-13)
     assert compilations
     compilations.clear()
-    eiv.log_likelihood(system.replace(A=0.7), eiv.Noise([2], [3]), u[:700], y[:700])
+    eiv.log_likelihood(system.replace(A=0.7), eiv.Noise([2], [3]), u[:, :700], y[:, :700])
     assert not compilations
 
 

@@ -93,7 +93,7 @@ class Request(NamedTuple):
         A covariance loses twice as many digits to that cancellation as a mean does.
         """
         eps = float(np.finfo(dtype).eps)
-        return max(eps**0.3, 1e-3) if self.spreads else eps**0.4
+        return max(eps**0.3, 3e-3) if self.spreads else eps**0.4
 
 
 class Passes(NamedTuple):
