@@ -84,7 +84,7 @@ def is_stationary(polynomial: np.ndarray, margin: float = 0) -> bool:
 def is_stationary_model(model: JointModel, margin: float = 0) -> bool:
     """Whether the true input and the coloured noise are."""
     colours = model.values.colour.T[np.array(model.structure.colour) > 0, :, None, None]
-    return all(is_stationary(own, margin) for own in (model.values.source, *colours))
+    return all(is_stationary(polynomial, margin) for polynomial in (model.values.source, *colours))
 
 
 def made_stationary(polynomial: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

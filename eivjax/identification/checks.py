@@ -146,7 +146,11 @@ def _narrow_inputs(search: StructureSearch, logs: Logs) -> Iterator[str]:
     structure, dynamics = search.best.model.structure, search.best.model.structure.dynamics
     for j in range(logs.inputs):
         # The cycles of a sensor, and those beside a broader input, say nothing of the excitation.
-        periods = {own.period for own in structure.components if own.role != "output_terms"}
+        periods = {
+            component.period
+            for component in structure.components
+            if component.role != "output_terms"
+        }
         records = components.without(search.spectra.records, periods)
         powers, count = _window_powers(records, j)
         edge = 1.5 * (1 + np.sqrt(len(powers) / count)) ** 2  # of white noise's, over their median

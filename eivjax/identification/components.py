@@ -34,7 +34,7 @@ def lines(records: Sequence[np.ndarray], given: Sequence[float]) -> dict[float, 
 
 def nearest(period: float, known: Iterable[float], length: int) -> float:
     """The first known period that is near this one, or else this one."""
-    return next((own for own in known if is_near(period, [own], length)), period)
+    return next((other for other in known if is_near(period, [other], length)), period)
 
 
 def is_harmonic(period: float, others: Iterable[float]) -> bool:

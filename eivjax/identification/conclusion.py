@@ -57,5 +57,5 @@ def _with_checks(
     response = uncertainty.response_of(maximum, spread, logs.scale)
     obstacles = obstacles or list(checks.vagueness(search.best, response, search.limits))
     others = {} if obstacles else dict(uncertainty.alternatives(search, response, maximum.weight))
-    response = response._replace(alternatives=tuple(own._asdict() for own in others.values()))
+    response = response._replace(alternatives=tuple(other._asdict() for other in others.values()))
     return Conclusion(maximum, components, spread, response, list(others), obstacles, False)

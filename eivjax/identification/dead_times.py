@@ -36,8 +36,8 @@ def onsets(data: Spectra) -> np.ndarray:
     lags = max(1, min(_WHITENING_LAGS, data.longest // 8, len(data.z) // (10 * len(data.u))))
     whitening = _whitening(data, data.u, lags)
     # Each input less what the others explain of it. That is white noise filtered backwards in time.
-    own = product(adjoint(whitening), product(whitening, data.u))
-    inputs = np.concatenate([_whitening(data, z[None], lags).conj() * z for z in own])
+    weighted_inputs = product(adjoint(whitening), product(whitening, data.u))
+    inputs = np.concatenate([_whitening(data, z[None], lags).conj() * z for z in weighted_inputs])
     outputs = np.concatenate([_whitening(data, z[None], lags) * z for z in data.y])
     return _first_clear_lags(data, outputs, inputs)
 

@@ -35,11 +35,11 @@ def entries_of(
     scale, r = response.scale, len(model.structure.memory)
     entries = list(_coefficients(model, response._replace(spread=spread.system), spare))
     names = iter(white)
-    for pattern, block, own in (
+    for pattern, block, channel_scales in (
         (model.input_pattern, "input", scale[:r]),
         (model.output_pattern, "output", scale[r:]),
     ):
-        units = (pattern.parts * np.outer(own, own)).max((1, 2))
+        units = (pattern.parts * np.outer(channel_scales, channel_scales)).max((1, 2))
         values, changes = getattr(model.values, block) * units, getattr(spread, block) * units
         entries += map(
             NamedValue, [next(names) for _ in units], values, changes.T, pattern.is_variance

@@ -99,8 +99,8 @@ def log_likelihood(
     ]
     coloured = np.flatnonzero(structure.colour)
     for i, order in zip(coloured, np.array(structure.colour)[coloured], strict=True):
-        own = values.colour[: order + 1, i, None, None], values.colour_drive[i : i + 1]
-        processes.append(_LaggedStates(*own, order, processes[-1].states.stop))
+        colour = values.colour[: order + 1, i, None, None], values.colour_drive[i : i + 1]
+        processes.append(_LaggedStates(*colour, order, processes[-1].states.stop))
     first_constant = processes[-1].states.stop
     blocks = [_transition(component.period, signals.shape[1]) for component in components]
     *places, size = np.cumsum([first_constant, *map(len, blocks)]).tolist()

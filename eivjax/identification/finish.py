@@ -116,9 +116,9 @@ def maximum_of(
     is_short = np.mean([len(z) for z in logs.z]) < _SHORT_RECORD
     # Levels that the fit leaves open are taken out first, so that they cost no digits.
     free = [
-        own.channel + logs.inputs * (own.role == "output_terms")
-        for own in components
-        if own.has_level
+        component.channel + logs.inputs * (component.role == "output_terms")
+        for component in components
+        if component.has_level
     ]
     signals = logs.stacked(centred=free if offsets else [])
     if (is_short or not is_complete or not offsets) and (aligned := exact.aligned(model, signals)):
@@ -188,19 +188,19 @@ def _maximum(
             point, objective.evaluate, _GAIN / 5, steps, directions=directions
         )
         history += heights[bool(attempt) :]
-        room = (point.model.values.flat() - model.floors().flat())[free][-directions.shape[1] :]
+        slack = (point.model.values.flat() - model.floors().flat())[free][-directions.shape[1] :]
         expected = information = expected_at(point.model)
         curvatures = np.ones(1)
         if len(expected) <= _MOST_PROBED:
-            axes = _axes(expected, room > 0)[0]
+            axes = _axes(expected, slack > 0)[0]
             curvatures, turn = np.linalg.eigh(np.nan_to_num(objective.observed(point, axes)))
             dual, sizes = expected @ axes @ turn, np.maximum(np.abs(curvatures), _LEAST_CURVATURE)
             objective.restart(information := expected + dual * (sizes - 1) @ dual.T)
-        gain = Quadratic(point.gradient, objective.information, room).step(0)[1]
+        gain = Quadratic(point.gradient, objective.information, slack).step(0)[1]
         if gain < _GAIN or (attempt and len(heights) == 1):
             break
     # A variance that came out as zero may well be more, and the errors must allow for that.
-    every = np.ones(len(room), bool)
+    every = np.ones(len(slack), bool)
     spread, flat = _axes(information, every)[0], _axes(expected, every)[1]
     converged = bool(gain < _GAIN and curvatures.min() > _LEAST_CURVATURE)
     return Maximum(point.model, directions @ spread, directions @ flat, converged, history, weight)
@@ -223,10 +223,10 @@ def stationary(model: JointModel) -> JointModel:
     )
     structure, channels = model.structure, range(len(drive))
     for group in [slice(None)] if structure.coupled else [slice(j, j + 1) for j in channels]:
-        own = source[: max(structure.memory[group]) + 1, group, group]
-        own[:], drive[group] = autoregression.made_stationary(own, drive[group])
+        polynomial = source[: max(structure.memory[group]) + 1, group, group]
+        polynomial[:], drive[group] = autoregression.made_stationary(polynomial, drive[group])
     for i, lags in enumerate(structure.colour):
-        own = colour[: lags + 1, i, None, None]
-        own[:], gain = autoregression.made_stationary(own, np.ones(1))
+        polynomial = colour[: lags + 1, i, None, None]
+        polynomial[:], gain = autoregression.made_stationary(polynomial, np.ones(1))
         colour_drive[i] *= gain[0]
     return model.with_values(source=source, drive=drive, colour=colour, colour_drive=colour_drive)

@@ -144,13 +144,13 @@ def _imputed(
     """Draw the gaps and fit the autoregression in turn, until that stops helping."""
     rng, history = np.random.default_rng(0), []
     whitening = _whitening(complete)
-    patience = max(1, round(20 * np.isnan(np.concatenate(records)).mean(0).max()))
+    look_back = max(1, round(20 * np.isnan(np.concatenate(records)).mean(0).max()))
     for _ in range(rounds):
         pairs = zip(complete, records, strict=True)
         complete = [_drawn(z, np.isnan(raw), whitening, rng) for z, raw in pairs]
         whitening = _whitening(complete)
         history.append(np.log(np.diag(whitening[0])).sum())
-        if len(history) > patience and abs(history[-1] - history[-1 - patience]) < 0.01:
+        if len(history) > look_back and abs(history[-1] - history[-1 - look_back]) < 0.01:
             break
     return complete, whitening
 
@@ -216,10 +216,10 @@ def _drawn(
     early = places < reach - whitening.shape[1]
     band[0] += early + 1e-12 * band[0]
     factor = scipy.linalg.cholesky_banded(band, lower=True), True
-    shaken = np.zeros(len(places) + width)
+    perturbation = np.zeros(len(places) + width)
     for k, row in enumerate(factor[0] * rng.normal(size=len(places))):
-        shaken[k : k + len(places)] += row
+        perturbation[k : k + len(places)] += row
     slope = _slope(record, whitening)[missing] + early * record[missing]
     record = record.copy()
-    record[missing] += scipy.linalg.cho_solve_banded(factor, shaken[: len(places)] - slope)
+    record[missing] += scipy.linalg.cho_solve_banded(factor, perturbation[: len(places)] - slope)
     return record

@@ -125,10 +125,10 @@ def read_patterns(input: Block, output: Block, logs: Logs) -> tuple[Patterns, tu
     parts = (layout.labels == np.arange(len(layout.names))[:, None, None]) / units
     parts /= parts.max((1, 2), keepdims=True)
     patterns = []
-    for own in (slice(r), slice(r, None)):
-        block = parts[:, own, own]
+    for side in (slice(r), slice(r, None)):
+        block = parts[:, side, side]
         patterns.append(
-            CovariancePattern((np.asarray(fixed) / units)[own, own], block[block.any((1, 2))])
+            CovariancePattern((np.asarray(fixed) / units)[side, side], block[block.any((1, 2))])
         )
     return Patterns(*patterns), layout.names
 

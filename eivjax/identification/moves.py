@@ -90,16 +90,16 @@ def of_components(fit: Whittle, periods: Iterable[float]) -> Iterator[Move]:
     """Add or drop a ramp or a cycle, or move one between the true input and the sensors."""
     structure = fit.model.structure
     for period in periods:
-        present = {own for own in structure.components if own.period == period}
+        present = {component for component in structure.components if component.period == period}
         outputs = [Component("output_terms", i, period) for i in range(len(structure.colour))]
         sensed = present.intersection(outputs)
-        changes = [present, sensed, *({own} for own in outputs)]
+        changes = [present, sensed, *({component} for component in outputs)]
         for j in range(len(structure.memory)):
             pair = {Component("true_input", j, period), Component("input_terms", j, period)}
-            for own in sorted(pair):
-                changes.append({own})
-                if own not in present:
-                    exchange = {own} | (pair & present)
+            for member in sorted(pair):
+                changes.append({member})
+                if member not in present:
+                    exchange = {member} | (pair & present)
                     dropped = [set(), sensed, *({each} for each in sorted(sensed))]
                     changes += [exchange | each for each in dropped]
         for change in dict.fromkeys(map(frozenset, changes)):
@@ -166,7 +166,9 @@ def with_period(structure: Structure, old: float, new: float) -> Structure:
         ratio = old / period
         return new / round(ratio) if ratio > 0.5 and abs(ratio - round(ratio)) < 1e-9 else period
 
-    moved = (own._replace(period=changed(own.period)) for own in structure.components)
+    moved = (
+        component._replace(period=changed(component.period)) for component in structure.components
+    )
     return structure._replace(components=frozenset(moved))
 
 

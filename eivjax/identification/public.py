@@ -63,8 +63,8 @@ class PublicModel(NamedTuple):
             return [Autoregression(source[: p + 1, j, j], drive[j]) for j, p in enumerate(memory)]
         covariances = autoregression.autocovariances(source, drive, len(source) + _MARGINAL_LAGS)
         alone = (
-            autoregression.made_stationary(*autoregression.yule_walker(own[:, None, None]))
-            for own in np.diagonal(covariances, axis1=1, axis2=2).T
+            autoregression.made_stationary(*autoregression.yule_walker(of_channel[:, None, None]))
+            for of_channel in np.diagonal(covariances, axis1=1, axis2=2).T
         )
         return [Autoregression(polynomial.ravel(), variance[0]) for polynomial, variance in alone]
 
@@ -72,15 +72,20 @@ class PublicModel(NamedTuple):
         """Unchecked, and in NumPy. The coloured terms come first, as the entries' names say."""
         values, (of_u, of_y) = model.values, np.split(self.response.scale, [len(sources)])
         terms: dict[str, list[Term]] = {role: [] for role in TERM_LISTS}
-        terms["true_input"] += [_coloured(own, of_u[j], j) for j, own in enumerate(sources)]
+        terms["true_input"] += [_coloured(source, of_u[j], j) for j, source in enumerate(sources)]
         for i, lags in enumerate(model.structure.colour):
-            own = Autoregression(values.colour[: lags + 1, i], values.colour_drive[i])
-            terms["output_terms"] += [_coloured(own, of_y[i], i)] * (lags > 0)
-        in_order = sorted(self.components, key=lambda own: (own.role, -own.period, own.channel))
+            colour = Autoregression(values.colour[: lags + 1, i], values.colour_drive[i])
+            terms["output_terms"] += [_coloured(colour, of_y[i], i)] * (lags > 0)
+        in_order = sorted(
+            self.components,
+            key=lambda component: (component.role, -component.period, component.channel),
+        )
         for (role, period), alike in itertools.groupby(
-            in_order, lambda own: (own.role, own.period)
+            in_order, lambda component: (component.role, component.period)
         ):
-            terms[role].append(_deterministic(period, tuple(own.channel for own in alike)))
+            terms[role].append(
+                _deterministic(period, tuple(component.channel for component in alike))
+            )
         A, B, C, D = self.response._replace(matrix=values.system).realisation(self.order)
         return StateSpace.unchecked(A=A, B=B, C=C, D=D), Noise.unchecked(
             input=model.input_noise * np.outer(of_u, of_u),

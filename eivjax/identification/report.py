@@ -49,18 +49,18 @@ def described(
     is_affordable = order <= _MOST_STATES and not found.interrupted
     height = _exact_likelihood(public, logs) if is_affordable else _likelihood_of(fit, logs)
     entries = entries_of(model, found.spread, found.response, white, order - dynamics.order)
-    names, changes = [own.name for own in entries], [own.changes for own in entries]
+    names, changes = [entry.name for entry in entries], [entry.changes for entry in entries]
     covariance = np.inner(changes, changes)
     errors = np.sqrt(np.nan_to_num(covariance.diagonal(), nan=np.inf))
     np.fill_diagonal(covariance, errors**2)
     return Identification.from_covariance(
         names,
-        [own.value for own in entries],
+        [entry.value for entry in entries],
         covariance,
         log_likelihood=height,
         samples=sum(np.isfinite(z[:, logs.inputs :]).sum() for z in logs.z),
         converged=maximum.converged,
-        nonnegative=[own.is_variance for own in entries],
+        nonnegative=[entry.is_variance for entry in entries],
         history=np.array(maximum.history) + height - maximum.history[-1],
         notes=[*obstacles, *doubts, *checks.remarks(fit, logs), *_remarks(found, logs, search)],
         identifiable=np.asarray(not obstacles and np.isfinite(errors).all()),
@@ -114,10 +114,17 @@ def _spare_states(found: Conclusion, order: int) -> Iterator[str]:
 
 def _remarks(found: Conclusion, logs: Logs, search: StructureSearch) -> Iterator[str]:
     structure = found.maximum.model.structure
-    in_order = sorted(structure.components, key=lambda own: (-own.period, own.role, own.channel))
-    for (period, role), alike in itertools.groupby(in_order, lambda own: (own.period, own.role)):
+    in_order = sorted(
+        structure.components,
+        key=lambda component: (-component.period, component.role, component.channel),
+    )
+    for (period, role), alike in itertools.groupby(
+        in_order, lambda component: (component.period, component.role)
+    ):
         first = logs.inputs * (role == "output_terms")
-        place = _PLACES[role].format(" and ".join(logs.name(first + own.channel) for own in alike))
+        place = _PLACES[role].format(
+            " and ".join(logs.name(first + component.channel) for component in alike)
+        )
         if period == RAMP:
             yield f"A trend (a ramp) is {place} as a Drift."
         else:
@@ -129,7 +136,8 @@ def _remarks(found: Conclusion, logs: Logs, search: StructureSearch) -> Iterator
         )
     if found.alternatives:
         others = {
-            (own.dynamics.order, int(own.dynamics.dead_times.min())) for own in found.alternatives
+            (other.dynamics.order, int(other.dynamics.dead_times.min()))
+            for other in found.alternatives
         }
         listed = "; ".join(f"order {order}, delay {delay}" for order, delay in sorted(others))
         yield (

@@ -116,11 +116,11 @@ class UncertainSystem(NamedTuple):
             for fields in self.alternatives:
                 other, changes = UncertainSystem(**fields)._at(angles)
                 # The truth is then within two of these errors wherever it is within the other's.
-                for own, unit in zip(errors, (1, value), strict=True):
+                for error, unit in zip(errors, (1, value), strict=True):
                     wider = _stderr(changes / unit) + _stderr((other - value)[None] / unit) / 2
-                    own.real, own.imag = (
-                        np.fmax(own.real, wider.real),
-                        np.fmax(own.imag, wider.imag),
+                    error.real, error.imag = (
+                        np.fmax(error.real, wider.real),
+                        np.fmax(error.imag, wider.imag),
                     )
             stderr, relative = errors
             magnitude_stderr = np.where(np.isinf(value), np.inf, relative.real * np.abs(value))
@@ -179,8 +179,8 @@ class UncertainSystem(NamedTuple):
 
         def matched(M: np.ndarray) -> np.ndarray:
             near, followed = function(M), np.full(len(roots), complex(np.nan, np.nan))
-            own, theirs = linear_sum_assignment(np.abs(roots[:, None] - near))
-            followed[own] = near[theirs]
+            ours, theirs = linear_sum_assignment(np.abs(roots[:, None] - near))
+            followed[ours] = near[theirs]
             return followed
 
         return Uncertain(roots, _stderr(self.deviations(matched)[1]))

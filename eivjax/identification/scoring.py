@@ -32,29 +32,29 @@ L = TypeVar("L", bound=Likelihood)
 
 
 class Quadratic:
-    """The local model `gradient' step - step' information step / 2`, for `step >= -room`."""
+    """The local model `gradient' step - step' information step / 2`, for `step >= -slack`."""
 
-    def __init__(self, gradient: np.ndarray, information: np.ndarray, room: np.ndarray) -> None:
+    def __init__(self, gradient: np.ndarray, information: np.ndarray, slack: np.ndarray) -> None:
         self._scale = unit_scale(information)
-        self._gradient, self._room = gradient * self._scale, room / self._scale
+        self._gradient, self._slack = gradient * self._scale, slack / self._scale
         self._information = information * self._scale * self._scale[:, None]
 
     def step(self, damping: float) -> tuple[np.ndarray, float]:
         """The best damped step, and its gain. Values that it takes to their bound stay there."""
-        g, H, room = self._gradient, self._information, self._room
+        g, H, slack = self._gradient, self._information, self._slack
         identity = np.eye(len(g))
         damped = H + (damping + FLAT) * identity
-        held, step = (room <= 0) & (g <= 0), np.zeros(len(g))
+        held, step = (slack <= 0) & (g <= 0), np.zeros(len(g))
         while True:
             rows = np.where(held[:, None], identity, damped) if held.any() else damped
             target = np.where(held, step, np.linalg.solve(rows, np.where(held, step, g)))
-            crossing = np.flatnonzero(target < -room)
+            crossing = np.flatnonzero(target < -slack)
             if not len(crossing):
                 return target * self._scale, float(g @ target - target @ H @ target / 2)
-            shares = (room + step)[crossing] / (step - target)[crossing]
+            shares = (slack + step)[crossing] / (step - target)[crossing]
             first = crossing[shares.argmin()]
             step += shares.min() * (target - step)
-            held[first], step[first] = True, -room[first]
+            held[first], step[first] = True, -slack[first]
 
 
 def unit_scale(information: np.ndarray) -> np.ndarray:

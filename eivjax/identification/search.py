@@ -140,9 +140,9 @@ class StructureSearch:
         best = [by_order[order] for order in sorted(by_order)]
         return {
             "order": np.array(sorted(by_order)),
-            "delay": np.array([own.model.structure.dynamics.dead_times.min() for own in best]),
-            "parameters": np.array([own.model.size for own in best]),
-            "criterion": np.array([own.criterion for own in best]) - self.criterion,
+            "delay": np.array([fit.model.structure.dynamics.dead_times.min() for fit in best]),
+            "parameters": np.array([fit.model.size for fit in best]),
+            "criterion": np.array([fit.criterion for fit in best]) - self.criterion,
         }
 
     def fitted(self, origin: Whittle, structure: Structure, steps: int) -> Whittle | None:
@@ -181,7 +181,7 @@ class StructureSearch:
         r, m, given = len(self.spectra.u), len(self.spectra.y), self.limits.cycles or ()
         channels = components.lines(self.spectra.records, given)
         self._excitation = self._exciting_periods(channels)
-        periods = [own for own in channels if own in given or not self._excites(own)]
+        periods = [period for period in channels if period in given or not self._excites(period)]
         certain = {Component("true_input", j, RAMP) for j in range(r)}
         certain |= {Component("output_terms", i, RAMP) for i in range(m)} | self.limits.required(m)
         doubtful: set[Component] = set()
@@ -192,7 +192,8 @@ class StructureSearch:
             certain |= {Component(role, k, period) for k in found if k < r}
             (doubtful if len(sensed) < len(found) else certain).update(sensed)
         guesses = (
-            filter(self.limits.allow_component, own) for own in (certain, certain | doubtful)
+            filter(self.limits.allow_component, offered)
+            for offered in (certain, certain | doubtful)
         )
         return list(dict.fromkeys(map(frozenset, guesses)))
 
@@ -202,21 +203,25 @@ class StructureSearch:
         They are many, or nothing else relates the outputs to the inputs.
         """
         r = len(self.spectra.u)
-        shared = [own for own, found in channels.items() if found and min(found) < r <= max(found)]
+        shared = [
+            period for period, found in channels.items() if found and min(found) < r <= max(found)
+        ]
         if not shared:
             return []
         if len(shared) <= _FIRST_CYCLES:
             rest = Spectra(components.without(self.spectra.records, [RAMP, *shared]), r)
             if dead_times.onsets(rest).max() >= 0:
                 return []
-        return [own for own, found in channels.items() if found and min(found) < r]
+        return [period for period, found in channels.items() if found and min(found) < r]
 
     def _excites(self, period: float) -> bool:
         return is_near(period, self._excitation, self.spectra.longest)
 
     def _first_structure(self, guess: frozenset[Component]) -> Structure:
         limits, r, m = self.limits, len(self.spectra.u), len(self.spectra.y)
-        periods = {own.period for own in guess if own.role != "true_input"} | {RAMP}
+        periods = {component.period for component in guess if component.role != "true_input"} | {
+            RAMP
+        }
         delays = dead_times.guess(Spectra(components.without(self.spectra.records, periods), r))
         if limits.delays is None:
             lateness = np.maximum(2 * delays - 2, int(limits.closed_loop))  # a loop needs a delay
@@ -303,7 +308,9 @@ class StructureSearch:
         """The strongest line in each residual, as a known period or its harmonic if it is near."""
         data, periods = self.spectra, []
         known = [
-            own / k for k in range(1, _MOST_HARMONICS + 1) for own in fit.model.structure.periods
+            fundamental / k
+            for k in range(1, _MOST_HARMONICS + 1)
+            for fundamental in fit.model.structure.periods
         ]
         for residual in np.concatenate([fit.input_residual, fit.residual]):
             for period in peaks(data.to_time(residual[0]), 1):
@@ -335,8 +342,8 @@ class StructureSearch:
         bend = 2 * here.log_likelihood - above.log_likelihood - below.log_likelihood
         if bend > 0 and slope**2 > 2 * _TOLERANCE * bend:
             yield changed(1 / (1 / period + step * float(np.clip(slope / bend, -10, 10))))
-        longer = [own for own in here.model.structure.periods if period < own < RAMP]
-        for simple in [*(own / round(own / period) for own in longer), float(round(period))]:
+        longer = [other for other in here.model.structure.periods if period < other < RAMP]
+        for simple in [*(other / round(other / period) for other in longer), float(round(period))]:
             if simple > 2 and is_near(period, [simple], 4 * self.spectra.longest):
                 yield changed(simple)
 
@@ -349,7 +356,9 @@ class StructureSearch:
     def _step_to(self, structure: Structure) -> tuple:
         """The move from the best structure, apart from the models of the input."""
         pair = structure, self.best.model.structure
-        return tuple((own.dynamics, own.colour, own.components) for own in pair)
+        return tuple(
+            (structure.dynamics, structure.colour, structure.components) for structure in pair
+        )
 
     def _is_worth_trying(self, structure: Structure) -> bool:
         is_new = structure != self.best.model.structure

@@ -58,9 +58,9 @@ class Subspaces:
             ranges.append(self._ranges(tuple(outputs), tuple(lags - lags.min()), periods))
         for vectors in zip(*ranges, strict=True):
             blocks, C = [], np.zeros((len(shifts), 0))
-            for outputs, own in zip(groups, vectors, strict=True):
+            for outputs, singular_vectors in zip(groups, vectors, strict=True):
                 m = len(outputs)
-                seen = own[:, : min(poles, len(own) - m)]
+                seen = singular_vectors[:, : min(poles, len(singular_vectors) - m)]
                 blocks.append(_stable(np.linalg.lstsq(seen[:-m], seen[m:])[0]))
                 C = np.hstack([C, np.eye(len(shifts))[:, outputs] @ seen[:m]])
             if C.shape[1] >= poles:
@@ -87,7 +87,7 @@ class Subspaces:
         factor = autoregression.cholesky(products[np.ix_(order, order)])
         first, second, third = np.cumsum([block.size for block in blocks[:3]])
         ranges = (factor[third:, first:end] for end in (second, third))
-        return [np.linalg.svd(own, full_matrices=False)[0] for own in ranges]
+        return [np.linalg.svd(spanned, full_matrices=False)[0] for spanned in ranges]
 
 
 def first_model(structure: Structure, patterns: Patterns, data: Spectra) -> Whittle:
@@ -191,7 +191,7 @@ def _with_gains(model: JointModel, fit: Whittle, modes: Modes) -> tuple[float, J
     groups = groups_of(times(C, resolvent(A, data.z)), dynamics.shifts, fit.white, data)
     free = np.vstack([np.ones((len(A), len(data.u)), bool), dynamics.direct])
     i, j = np.nonzero(free)
-    regressors = sum(own.fed[i] * (own.late * fit.true_input[:, 0])[j, None] for own in groups)
+    regressors = sum(part.fed[i] * (part.late * fit.true_input[:, 0])[j, None] for part in groups)
     signals = np.concatenate([regressors, product(fit.white, data.y).swapaxes(0, 1)])
     unknowns = output_regressors(model, groups, fit.white, data)
     WeightRegression(data, unknowns, fit.white, int(dynamics.shifts.max())).remove(signals)
@@ -211,8 +211,8 @@ def _source(structure: Structure, covariances: np.ndarray) -> tuple[np.ndarray, 
         return autoregression.yule_walker(covariances)
     source, drive = np.zeros_like(covariances), np.zeros(len(structure.memory))
     for j, lags in enumerate(structure.memory):
-        own = covariances[: lags + 1, j : j + 1, j : j + 1]
-        polynomial, variance = autoregression.yule_walker(own)
+        of_channel = covariances[: lags + 1, j : j + 1, j : j + 1]
+        polynomial, variance = autoregression.yule_walker(of_channel)
         source[: lags + 1, j, j], drive[j] = polynomial[:, 0, 0], variance[0]
     return source, drive
 
@@ -246,8 +246,8 @@ def _with_colour(model: JointModel, fit: Whittle) -> JointModel:
         colour[:, i] = 0
         if 0 < lags < before:
             shaping = 1 / fit.spectra.polynomial(values.colour[:, i, None, None])
-            own = fit.spectra.covariances(shaping, shaping, lags + 1)
-            polynomial, gain = autoregression.yule_walker(own)
+            of_channel = fit.spectra.covariances(shaping, shaping, lags + 1)
+            polynomial, gain = autoregression.yule_walker(of_channel)
             colour[: lags + 1, i], drive[i] = polynomial[:, 0, 0], drive[i] * gain[0]
             continue
         polynomial, variance = autoregression.yule_walker(covariances[: lags + 1, i, i, None, None])

@@ -82,17 +82,17 @@ def alternatives(
     search: StructureSearch, response: UncertainSystem, weight: float
 ) -> Iterator[tuple[Structure, UncertainSystem]]:
     """Other systems that fit about as well, and that the response's own bars do not cover."""
-    own = response.at(_ANGLES)
-    size = np.linalg.norm(own.value / response.units, axis=(1, 2))
+    chosen = response.at(_ANGLES)
+    size = np.linalg.norm(chosen.value / response.units, axis=(1, 2))
     for fit in _runners_up(search):
         other = at_fit(fit, weight)
-        rival = response_of(other, spread_of(other), response.scale)
-        found = rival.at(_ANGLES)
-        distance = np.hypot(np.abs(found.value - own.value), np.abs(found.stderr))
-        is_wider = np.median(distance / np.abs(own.stderr), axis=0).max() > _WIDER
+        alternative = response_of(other, spread_of(other), response.scale)
+        found = alternative.at(_ANGLES)
+        distance = np.hypot(np.abs(found.value - chosen.value), np.abs(found.stderr))
+        is_wider = np.median(distance / np.abs(chosen.stderr), axis=0).max() > _WIDER
         share = np.median(np.linalg.norm(distance / response.units, axis=(1, 2))) / _rms(size)
         if np.isfinite(distance).all() and is_wider and share > _LARGE:
-            yield fit.model.structure, rival
+            yield fit.model.structure, alternative
 
 
 def _rms(values: np.ndarray) -> float:

@@ -281,8 +281,8 @@ class Whittle:
         targets = np.concatenate([-product(self._S_inverse, self._open), adjoint(kept)], 1)
         changes = _sum_of_parts(kept, parts, targets)
         of_input = _sum_of_parts(self._input_white, parts, adjoint(self._input_white))
-        own = self._changes(changes[:, :, 0], changes[:, :, 1:])
-        return own._replace(input=_hermitian_rows(of_input))
+        result = self._changes(changes[:, :, 0], changes[:, :, 1:])
+        return result._replace(input=_hermitian_rows(of_input))
 
     def _output_noise_changes(self) -> "_Changes":
         """For the white and the coloured noise. Only the latter's transient moves the mean."""

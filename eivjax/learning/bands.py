@@ -19,7 +19,7 @@ from eivjax.estimation.arguments import read_call
 from eivjax.estimation.program import Options
 from eivjax.estimators import prepare
 from eivjax.learning.levels import with_levels
-from eivjax.learning.parameters import Model
+from eivjax.learning.parameters import CandidateModel
 from eivjax.model.noise import Gaussian, Noise, has_terms
 from eivjax.model.nonlinear import NonlinearSystem
 from eivjax.model.resolved import is_valid, resolve
@@ -63,7 +63,7 @@ class FittedModel(NamedTuple):
     ) -> Prediction:
         """The result of `predict` or `forecast`."""
 
-        def run(model: Model) -> Prediction:
+        def run(model: CandidateModel) -> Prediction:
             options = {"initial": model.initial, "hold": self.hold, **stamps}
             return verb(model.system, model.noise, *arguments, **options)
 
@@ -96,7 +96,7 @@ class FittedModel(NamedTuple):
             y = xp.where(xp.asarray(found.y_weight) == 0, np.nan, xp.asarray(y))
         is_pending = problem.state is not None and problem.state.lag > 0
 
-        def signals(model: Model, covariances: bool = is_pending) -> Signals:
+        def signals(model: CandidateModel, covariances: bool = is_pending) -> Signals:
             if self.has_levels:
                 moved, _ = prepare(model.system, model.noise, u, y, model.initial, None, options)
                 return with_levels(moved, options._replace(covariances=covariances))
@@ -114,11 +114,11 @@ class FittedModel(NamedTuple):
         return as_given(Estimate.unchecked(**on_device(fields)), labels)
 
     @property
-    def _model(self) -> Model:
-        return Model(self.system, self.noise, self.initial)
+    def _model(self) -> CandidateModel:
+        return CandidateModel(self.system, self.noise, self.initial)
 
     def _variances(
-        self, means_of: Callable[[Model], Signals], means: Signals | None = None
+        self, means_of: Callable[[CandidateModel], Signals], means: Signals | None = None
     ) -> Signals:
         """What the errors of the fit add to the covariance of each of these means."""
         with warnings.catch_warnings():
@@ -168,15 +168,15 @@ def _widened(cov: Numbers, added: Numbers) -> Numbers:
     return marked(total, xp.isinf(next(variances)) | xp.isinf(next(variances)), xp)
 
 
-def _nearby(model: Model, deviation: tuple, step: float) -> Model:
+def _nearby(model: CandidateModel, deviation: tuple, step: float) -> CandidateModel:
     """The model a short step along a deviation, or against it if only that side is valid.
 
     Where a covariance is singular, both sides may be invalid. Then only the system moves.
     """
     xp = array_module(model, deviation)
 
-    def moved(steps: tuple) -> Model:
-        return Model._make(map(_shifted, model, deviation, steps))
+    def moved(steps: tuple) -> CandidateModel:
+        return CandidateModel._make(map(_shifted, model, deviation, steps))
 
     forwards, backwards = (_is_usable(moved((signed,) * 3)) for signed in (step, -step))
     signed = xp.where(forwards, step, xp.where(backwards, -step, 0))
@@ -195,7 +195,7 @@ def _shifted(part: Part, change: Part | None, step: Numbers | float) -> Part:
     return shifted.unchecked(**vars(shifted) | notes)
 
 
-def _is_usable(model: Model) -> Numbers:
+def _is_usable(model: CandidateModel) -> Numbers:
     """Whether every covariance is semidefinite, and every coloured term stationary."""
     system, noise, initial = model
     if isinstance(system, NonlinearSystem):  # a fit holds its noise in full, which shows the sizes

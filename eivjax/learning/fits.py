@@ -19,7 +19,7 @@ from eivjax.learning.parameters.pattern import Block
 from eivjax.learning.parameters.tree import Build, PyTree, built_at_start, flatten
 from eivjax.learning.procedure import Settings, assemble, search
 from eivjax.learning.reading import Signal, read_noise_call, read_tree_call
-from eivjax.learning.records import Records
+from eivjax.learning.records import FitRecords
 from eivjax.learning.result import Fit
 from eivjax.learning.search.progress import Progress
 from eivjax.learning.selection import choose_terms, is_open
@@ -130,7 +130,7 @@ def fit_noise(
         )
     settled = {role: tuple(t for t in listed if not is_open(t)) for role, listed in terms.items()}
 
-    def pose(records: Records) -> Objective:
+    def pose(records: FitRecords) -> Objective:
         white = call.pose(records)
         assert isinstance(white.parameters, NoiseParameters)
         return dataclasses.replace(white, parameters=white.parameters.with_terms(settled))

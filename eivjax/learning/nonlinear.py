@@ -17,12 +17,12 @@ import numpy as np
 from eivjax.estimation.program import Options, Problem
 from eivjax.learning.backend import Array, constant, namespace, to_host, with_dtype
 from eivjax.learning.objective import Objective
-from eivjax.learning.parameters import Model, NoiseParameters
+from eivjax.learning.parameters import CandidateModel, NoiseParameters
 from eivjax.learning.parameters.base import STATIC
 from eivjax.learning.parameters.pattern import Block
 from eivjax.learning.parameters.tree import Build, PyTree, flatten, trace
 from eivjax.learning.reading import Call, Signal, read_noise_call, read_tree_call
-from eivjax.learning.records import Records, channel_means
+from eivjax.learning.records import FitRecords, channel_means
 from eivjax.learning.search import LossFunction
 from eivjax.model.arrays import common_dtype
 from eivjax.model.labels import NO_LABELS
@@ -70,10 +70,10 @@ class NonlinearObjective(Objective):
     def check_model(self) -> None:
         require_fitting_noise(self._call(self.parameters.outline_model(), self.measurements)[1])
 
-    def larger(self, model: Model) -> Model:
+    def larger(self, model: CandidateModel) -> CandidateModel:
         return super().larger(_on_skeleton(model))
 
-    def as_given(self, model: Model) -> Model:
+    def as_given(self, model: CandidateModel) -> CandidateModel:
         return model._replace(system=model.system.system)  # type: ignore[union-attr]
 
     def smooth(self, point: Array, covariances: bool = False) -> Estimate:
@@ -84,7 +84,7 @@ class NonlinearObjective(Objective):
         options = self.options._replace(task="filter", covariances=False)
         return solve(*self._call_at(point, self.measurements), options, False).estimate.innovations
 
-    def outliers(self, point: Array, measurements: Records) -> Array:
+    def outliers(self, point: Array, measurements: FitRecords) -> Array:
         found = outliers(*self._call_at(point, measurements), self.options.hold, rescale=True)
         u, y = self.augmentation.data(*(flags.astype(np.float32) for flags in found))
         return namespace(u, y).concatenate([u, y], -1) == 1
@@ -101,10 +101,10 @@ class NonlinearObjective(Objective):
         loss = self._loss(log_likelihood.sum(), cost.sum(), self.measurements.equations())[0]
         return loss, log_likelihood.sum()
 
-    def landscape(self, measurements: Records | None = None) -> LossFunction:
+    def loss_function(self, measurements: FitRecords | None = None) -> LossFunction:
         rows = math.prod(self.records.batch) * self.records.y.shape[-2]
         is_costly = rows * self.augmentation.size**2 > _COSTLY
-        return super().landscape(measurements)._replace(is_costly=is_costly)
+        return super().loss_function(measurements)._replace(is_costly=is_costly)
 
     def sketch(self) -> None:
         """None, since a piece of a record has no prior to be linearised at."""
@@ -122,7 +122,7 @@ class NonlinearObjective(Objective):
             "h have finite second derivatives along the record, and that build is differentiable."
         )
 
-    def _score(self, entries: Array, data: Records) -> tuple[Array, Array, Array, Array, Array]:
+    def _score(self, entries: Array, data: FitRecords) -> tuple[Array, Array, Array, Array, Array]:
         if namespace(entries) is not np:
             return _score_with_slopes(self, entries, data, None)
         if self._may_suit_textbook:
@@ -137,16 +137,16 @@ class NonlinearObjective(Objective):
             self._call_at(self.parameters.first_points[0], self.measurements)[1]
         )
 
-    def _call_at(self, point: Array, measurements: Records) -> tuple[Functions, Problem]:
+    def _call_at(self, point: Array, measurements: FitRecords) -> tuple[Functions, Problem]:
         return self._call(self.model(self.parameters.entries(point)), measurements)
 
-    def _call(self, model: Model, measurements: Records) -> tuple[Functions, Problem]:
+    def _call(self, model: CandidateModel, measurements: FitRecords) -> tuple[Functions, Problem]:
         """The functions and the problem on the skeleton, from the larger model's measurements."""
         system, noise, initial = with_dtype(model, self.records.y.dtype)
         assert isinstance(system, SizedSystem)
         signals = self.augmentation.by_channel(measurements.u, measurements.y)
-        model = Model(system.skeleton, with_wrap(noise, noise.wrap or self.wrap), initial)
-        problem = self.problem(model, Records(*signals, measurements.timeline))
+        model = CandidateModel(system.skeleton, with_wrap(noise, noise.wrap or self.wrap), initial)
+        problem = self.problem(model, FitRecords(*signals, measurements.timeline))
         return system.functions(self.records.y.dtype), problem
 
 
@@ -171,7 +171,7 @@ def read_nonlinear_noise_call(
         to_host(tangent).labelled(system.labels), *signals, blocks, initial, options
     )
 
-    def pose(records: Records) -> Objective:
+    def pose(records: FitRecords) -> Objective:
         parameters = call.pose(records).parameters
         assert isinstance(parameters, NoiseParameters)
         parameters = dataclasses.replace(parameters, system=to_host(own))  # type: ignore[arg-type]
@@ -224,7 +224,7 @@ def _widths(signals: tuple[Signal, Signal, Signal], initial: Initial, options: O
     )
 
 
-def _on_skeleton(model: Model) -> Model:
+def _on_skeleton(model: CandidateModel) -> CandidateModel:
     assert isinstance(model.system, SizedSystem)
     return model._replace(system=model.system.skeleton)
 
@@ -246,7 +246,7 @@ def _tangent_system(system: SizedSystem, mean: Array, u: Array) -> System:
 
 @frugal_jit("linear", is_small=lambda *_: False)
 def _score_with_slopes(
-    objective: NonlinearObjective, entries: Array, data: Records, linear: LinearForm | None
+    objective: NonlinearObjective, entries: Array, data: FitRecords, linear: LinearForm | None
 ) -> tuple[Array, Array, Array, Array, Array]:
     """The log-likelihood, the cost, whether they are valid, and their slopes by the entries.
 

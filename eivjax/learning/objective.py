@@ -28,8 +28,8 @@ from eivjax.learning.backend import (
     trial_arithmetic,
     with_dtype,
 )
-from eivjax.learning.parameters.base import STATIC, Model, Parametrisation, as_vector
-from eivjax.learning.records import Records
+from eivjax.learning.parameters.base import STATIC, CandidateModel, Parametrisation, as_vector
+from eivjax.learning.records import FitRecords
 from eivjax.learning.search import Evaluation, LossFunction
 from eivjax.model.noise import Gaussian, has_terms
 from eivjax.model.results import Estimate, FilterState
@@ -42,8 +42,8 @@ from eivjax.sensors.outliers import find_outliers
 class Linearisation(NamedTuple):
     """The user's model and the larger one at some entries, with a column of slopes for each."""
 
-    model: Model
-    larger: Model
+    model: CandidateModel
+    larger: CandidateModel
     larger_slopes: Array
     model_slopes: Array | None
 
@@ -58,7 +58,7 @@ class Objective:
     """
 
     parameters: Parametrisation
-    records: Records
+    records: FitRecords
     options: Options = dataclasses.field(default=Options("likelihood"), metadata=STATIC)
     criterion: str = dataclasses.field(default="likelihood", metadata=STATIC)
 
@@ -68,11 +68,11 @@ class Objective:
         return Augmentation.of(*self.parameters.outline_model()[:2])
 
     @functools.cached_property
-    def measurements(self) -> Records:
+    def measurements(self) -> FitRecords:
         """The records as that model has them."""
-        return Records(*self.augmentation.data(*self.records[:2]), self.records.timeline)
+        return FitRecords(*self.augmentation.data(*self.records[:2]), self.records.timeline)
 
-    def model(self, entries: Array) -> Model:
+    def model(self, entries: Array) -> CandidateModel:
         """The user's model, with its white noise in full."""
         if self.parameters.needs_jax and namespace(entries) is np:
             model = to_host(self._linearised(entries).model)
@@ -80,7 +80,7 @@ class Objective:
             model = self.parameters.model(entries)
         return model.in_full()._replace(initial=model.initial)
 
-    def model_slopes(self, entries: Array) -> Model:
+    def model_slopes(self, entries: Array) -> CandidateModel:
         """The derivatives of the user's model, with a last axis for the entries."""
         if self.parameters.needs_jax and namespace(entries) is np and is_plain_call(self):
             slopes = to_host(self._linearised(entries).model_slopes)
@@ -95,7 +95,7 @@ class Objective:
             structure, [part.reshape(*leaf.shape, len(entries)) for leaf, part in pairs]
         )
 
-    def as_given(self, model: Model) -> Model:
+    def as_given(self, model: CandidateModel) -> CandidateModel:
         """A model, or a change of one, with the kind of system that the user gave."""
         return model
 
@@ -103,17 +103,18 @@ class Objective:
         """Raise if the terms do not suit the system."""
         self.augmentation.model(*self.parameters.outline_model())
 
-    def larger(self, model: Model) -> Model:
+    def larger(self, model: CandidateModel) -> CandidateModel:
         """The model for the estimators: with no terms left, and in full."""
         system, noise, initial = model
         if not has_terms(noise):
             return model.in_full()
         system = system.to_state_space() if isinstance(system, DifferenceEquation) else system
         prior = initial if isinstance(initial, Gaussian) else None
-        larger = Model(*self.augmentation.matrices(system, noise, prior, xp=namespace(model)))  # type: ignore[type-var]
+        parts = self.augmentation.matrices(system, noise, prior, xp=namespace(model))  # type: ignore[type-var]
+        larger = CandidateModel(*parts)
         return larger._replace(initial=initial) if isinstance(initial, FilterState) else larger
 
-    def problem(self, model: Model, measurements: Records) -> Problem:
+    def problem(self, model: CandidateModel, measurements: FitRecords) -> Problem:
         """A call of the estimators, in the precision of the records."""
         system, noise, initial = with_dtype(model, self.records.y.dtype)
         start = (None, initial) if isinstance(initial, FilterState) else (initial, None)
@@ -134,7 +135,7 @@ class Objective:
         """The larger model's innovations at a point."""
         return self.smooth(point).innovations
 
-    def outliers(self, point: Array, measurements: Records) -> Array:
+    def outliers(self, point: Array, measurements: FitRecords) -> Array:
         """Which of these measurements of the larger model are outliers at a point."""
         problem = self.problem_at(point).with_data(measurements.u, measurements.y)
         # The noise is rescaled, since outliers that are still in the fit have inflated it.
@@ -146,7 +147,7 @@ class Objective:
         loss = self._loss(log_likelihood.sum(), cost.sum(), self.measurements.equations())[0]
         return loss, log_likelihood.sum()
 
-    def landscape(self, measurements: Records | None = None) -> LossFunction:
+    def loss_function(self, measurements: FitRecords | None = None) -> LossFunction:
         """The loss on all the measurements, or on those given."""
         data = self.measurements if measurements is None else measurements
         samples, equations = data.samples(), data.equations()
@@ -177,7 +178,7 @@ class Objective:
         matrices = [noise] if isinstance(system, DifferenceEquation) else [system, noise]
         is_constant = all(np.ndim(M) < 3 for M in jax.tree.leaves(matrices))
         pieces = self.records.pieces() if is_constant and initial is None else None
-        return pieces and dataclasses.replace(self, records=pieces).landscape()
+        return pieces and dataclasses.replace(self, records=pieces).loss_function()
 
     def raise_invalid(self, point: Array) -> NoReturn:
         """Say why the loss cannot be evaluated at a point."""
@@ -196,7 +197,7 @@ class Objective:
         mean = xp.maximum(cost / equations, np.finfo(self.records.y.dtype).tiny ** 0.5)
         return equations / 2 * xp.log(mean), (0, 0.5 / mean)
 
-    def _score(self, entries: Array, data: Records) -> tuple[Array, Array, Array, Array, Array]:
+    def _score(self, entries: Array, data: FitRecords) -> tuple[Array, Array, Array, Array, Array]:
         """The log-likelihood, the cost, whether they are valid, and their slopes by the entries."""
         fetch = to_host if namespace(entries) is np else lambda tree: tree
         linearised = fetch(self._linearised(entries))
@@ -241,12 +242,14 @@ class Objective:
 
     def _varied(self, parts: tuple) -> Array:
         """The numbers of (system, noise, prior) that the entries can change."""
-        varied = Model._fields if self.augmentation.places else self.parameters.varied
-        chosen = [part for name, part in zip(Model._fields, parts, strict=True) if name in varied]
+        varied = CandidateModel._fields if self.augmentation.places else self.parameters.varied
+        chosen = [
+            part for name, part in zip(CandidateModel._fields, parts, strict=True) if name in varied
+        ]
         return as_vector([part for part in chosen if not isinstance(part, FilterState)])
 
 
-def _described(model: Model) -> Model:
+def _described(model: CandidateModel) -> CandidateModel:
     """The model as a `Fit` holds it, less the state of an earlier filter, which is never fitted."""
     prior = model.initial if isinstance(model.initial, Gaussian) else None
     return model.in_full()._replace(initial=prior)

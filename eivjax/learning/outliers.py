@@ -9,7 +9,7 @@ import numpy as np
 from eivjax.learning.backend import Array, constant, trial_arithmetic, while_loop
 from eivjax.learning.objective import Objective
 from eivjax.learning.procedure import Settings, search
-from eivjax.learning.records import Records
+from eivjax.learning.records import FitRecords
 from eivjax.model.warning import warn
 from eivjax.numerics.compilation import is_plain_call
 from eivjax.sensors.outliers import gross_outliers
@@ -27,8 +27,8 @@ class _Rejections(NamedTuple):
 
 
 def without_outliers(
-    pose: Callable[[Records], Objective], records: Records, settings: Settings
-) -> Records:
+    pose: Callable[[FitRecords], Objective], records: FitRecords, settings: Settings
+) -> FitRecords:
     """The records with NaN for each outlier. `pose` gives the objective for any records."""
     whole = constant(pose(records))
     xp, r = np if is_plain_call(whole, settings.key) else jnp, whole.measurements.u.shape[-1]

@@ -81,16 +81,16 @@ def identifiability(
     objective = call.pose(call.records)
     if not is_plain_call(objective):
         raise ValueError("identifiability needs concrete values. Call it outside jit and vmap.")
-    parameters, landscape = objective.parameters, objective.landscape()
+    parameters, loss_function = objective.parameters, objective.loss_function()
     assert isinstance(parameters, NoiseParameters)
     point, names = parameters.first_points[0], parameters.names
     if not names:
         raise ValueError("No entry of the noise is free, so there is nothing to learn or to check.")
     with trial_arithmetic():
-        if np.isinf(landscape.evaluate(point).value):
+        if np.isinf(loss_function.evaluate(point).value):
             objective.raise_invalid(point)
-        lifted = balance(landscape, point, parameters.layout).lifted
-        flat = structural_flats(parameters, landscape, lifted)
+        lifted = balance(loss_function, point, parameters.layout).lifted
+        flat = structural_flats(parameters, loss_function, lifted)
     groups = tuple(tuple(names[i] for i in group) for group, _ in summary.flat_groups(flat))
     sentences = summary.describe_flats(flat, names) or [f"Identifiable: {', '.join(names)}."]
     return Identifiability(not groups, groups, "\n".join(map(summary.wrapped, sentences)))

@@ -19,7 +19,7 @@ from eivjax.learning.backend import (
     with_dtype,
 )
 from eivjax.learning.objective import Objective
-from eivjax.learning.parameters import Model, NoiseParameters, TreeParameters
+from eivjax.learning.parameters import CandidateModel, NoiseParameters, TreeParameters
 from eivjax.learning.report.deviations import deviations
 from eivjax.learning.report.profile import profile
 from eivjax.learning.report.verdict import Status, judge
@@ -74,7 +74,7 @@ class Solution(NamedTuple):
     """A finished search."""
 
     objective: Objective  # with no derivatives
-    landscape: LossFunction
+    loss_function: LossFunction
     optimum: Optimum
     lifted: Array  # a point at which every variance shows in the data
 
@@ -84,7 +84,7 @@ def search(objective: Objective, settings: Settings, starts: Array | None = None
     objective = constant(objective) if is_traced(objective) else objective
     plain, parameters = is_plain_call(objective, settings.key), objective.parameters
     with trial_arithmetic():
-        landscape = objective.landscape()._replace(report=settings.report)
+        loss_function = objective.loss_function()._replace(report=settings.report)
         starts = (np if plain else jnp).asarray(
             parameters.first_points if starts is None else starts, float
         )
@@ -92,18 +92,18 @@ def search(objective: Objective, settings: Settings, starts: Array | None = None
             raise ValueError("y holds no measured value, so there is nothing to learn from.")
         if plain and not parameters.needs_jax:
             objective.check_model()
-        if plain and all(np.isinf(landscape.evaluate(start).value) for start in starts):
+        if plain and all(np.isinf(loss_function.evaluate(start).value) for start in starts):
             objective.raise_invalid(starts[0])
-        guess, lifted = best_guess(landscape, starts, parameters.layout, objective.sketch())
+        guess, lifted = best_guess(loss_function, starts, parameters.layout, objective.sketch())
         if settings.optimizer is None:
-            optimum = maximise(landscape, guess, settings.max_steps, parameters.layout)
+            optimum = maximise(loss_function, guess, settings.max_steps, parameters.layout)
         else:
-            optimum = _with_optax(objective, landscape, guess, settings)
-    return Solution(objective, landscape, optimum, lifted)
+            optimum = _with_optax(objective, loss_function, guess, settings)
+    return Solution(objective, loss_function, optimum, lifted)
 
 
 def _with_optax(
-    objective: Objective, landscape: LossFunction, guess: InitialGuess, settings: Settings
+    objective: Objective, loss_function: LossFunction, guess: InitialGuess, settings: Settings
 ) -> Optimum:
     optimizer, max_steps, batch_size, key, _ = settings
     count, size = math.prod(objective.records.batch), batch_size or 1
@@ -118,10 +118,12 @@ def _with_optax(
             epoch_key = jax.random.fold_in(jax.random.key(0) if key is None else key, epoch)
             order = jax.random.permutation(epoch_key, count)
         chosen = order[turn * size + np.arange(size)]
-        return objective.landscape(objective.measurements.take(chosen))
+        return objective.loss_function(objective.measurements.take(chosen))
 
-    last = descend(landscape, guess, optimizer, max_steps, minibatch if batch_size else None)
-    judged = maximise(landscape, guess._replace(point=last.answer), 0, objective.parameters.layout)
+    last = descend(loss_function, guess, optimizer, max_steps, minibatch if batch_size else None)
+    judged = maximise(
+        loss_function, guess._replace(point=last.answer), 0, objective.parameters.layout
+    )
     return judged._replace(steps=last.steps, history=last.history)
 
 
@@ -145,7 +147,7 @@ def assemble(objective: Objective, solution: Solution) -> Fit:
         else:
             fields |= model._asdict()
         fields["_deviations"] = tuple(
-            objective.as_given(Model(*deviations(solution.objective, verdict)))
+            objective.as_given(CandidateModel(*deviations(solution.objective, verdict)))
         )
         if isinstance(parameters, TreeParameters):
             unflatten = parameters.outline.unflatten

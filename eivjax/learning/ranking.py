@@ -47,7 +47,10 @@ class ExactRanking:
         """The best point from these starts, and the log-likelihood after the first rows."""
         point: Array = np.zeros(0)
         if objective.parameters.names:
-            loss, rough = objective.landscape()._replace(report=self._report), objective.sketch()
+            loss, rough = (
+                objective.loss_function()._replace(report=self._report),
+                objective.sketch(),
+            )
             guess, _ = best_guess(loss, starts, objective.parameters.layout, rough)
             # From the maximum on pieces of the record, the guess is near enough for a choice.
             is_near = rough is not None and len(starts) > 1

@@ -15,7 +15,7 @@ from eivjax.learning.objective import Objective
 from eivjax.learning.parameters import NoiseParameters
 from eivjax.learning.parameters.pattern import Block, read_blocks
 from eivjax.learning.parameters.tree import Build, PyTree, flatten, starting_model, trace
-from eivjax.learning.records import Records, pool
+from eivjax.learning.records import FitRecords, pool
 from eivjax.learning.report.summary import BIASED
 from eivjax.model.arrays import common_dtype, concrete
 from eivjax.model.checks import require_choice
@@ -36,8 +36,8 @@ Signal: TypeAlias = ArrayLike | Sequence[ArrayLike] | None
 class Call(NamedTuple):
     """The arguments of a fit, checked."""
 
-    pose: Callable[[Records], Objective]
-    records: Records
+    pose: Callable[[FitRecords], Objective]
+    records: FitRecords
     given: list[Record]  # before they were stacked and rounded
     labels: Labels  # the names that they share
     dreads_feedback: bool = False
@@ -59,8 +59,8 @@ def read_noise_call(
     dtype = common_dtype(system, getattr(initial, "belief", initial), u, y, numbers)
     sides = {"input": "uu", "output": "yy", "cross": "yu"}
     blocks = blocks | {
-        name: matched_block(name, blocks[name], *(getattr(labels, side) for side in own))
-        for name, own in sides.items()
+        name: matched_block(name, blocks[name], *(getattr(labels, side) for side in axes))
+        for name, axes in sides.items()
     }
     q = 0 if blocks["disturbance"] is None else disturbance_width(system)
     pattern, fixed, varying = read_blocks(blocks, (system.n_inputs, system.n_outputs, q))
@@ -69,7 +69,7 @@ def read_noise_call(
     outline = Noise.unchecked(**dict.fromkeys(pattern.given, np.zeros((), dtype)) | varying)
     records = pool(system, outline, initial, given, options, dtype)
 
-    def pose(records: Records) -> Objective:
+    def pose(records: FitRecords) -> Objective:
         parameters = NoiseParameters.of(system, initial, (pattern, fixed, varying), records)
         return Objective(parameters, records, options)
 
@@ -102,7 +102,7 @@ def read_tree_call(
     def arranged(params: PyTree) -> tuple:
         system, noise, *prior = build(params)
         model = as_system(system), matched_noise(noise, labels)
-        return *(model_in_time_order(own, given[0].labels) for own in model), *prior
+        return *(model_in_time_order(part, given[0].labels) for part in model), *prior
 
     parameters = to_host(trace(arranged, outline, start, initial))
     changed = parameters.changed
@@ -122,7 +122,7 @@ def read_tree_call(
             stacklevel=3,
         )
 
-    def pose(records: Records) -> Objective:
+    def pose(records: FitRecords) -> Objective:
         return Objective(parameters, records, options, criterion)
 
     return Call(pose, records, given, labels, bool(noisy.any())), biased

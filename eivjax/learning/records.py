@@ -21,7 +21,7 @@ from eivjax.tables.reading import Record
 _PIECE, _FEWEST_PIECES, _MOST_PIECES = 400, 8, 24  # a piece has that many values of each output
 
 
-class Records(NamedTuple):
+class FitRecords(NamedTuple):
     """Signals `(..., T, channels)` and, for a continuous system, their time stamps."""
 
     u: Array
@@ -56,12 +56,12 @@ class Records(NamedTuple):
         copies = math.prod(self.batch) // math.prod(mask.shape[:-2])
         return to_host(mask.sum((-2, -1)).astype(float).sum()) * copies
 
-    def without(self, u_mask: Array, y_mask: Array) -> "Records":
+    def without(self, u_mask: Array, y_mask: Array) -> "FitRecords":
         """The same with gaps where the masks are true."""
-        xp = namespace(self[:2], u_mask, y_mask)
+        xp = namespace(self.u, self.y, u_mask, y_mask)
         return self._replace(u=xp.where(u_mask, np.nan, self.u), y=xp.where(y_mask, np.nan, self.y))
 
-    def pieces(self) -> "Records | None":
+    def pieces(self) -> "FitRecords | None":
         """Short stretches from all over one long record in discrete time, as records of their own.
 
         With the same gaps they share their gains, which makes many as cheap as one.
@@ -74,9 +74,9 @@ class Records(NamedTuple):
         u, y = (a[: count * rows].reshape(count, rows, a.shape[1]) for a in (self.u, self.y))
         alike = all((np.isnan(a) == np.isnan(a[:1])).all() for a in (u, y))
         stride = -(-count // _MOST_PIECES) if alike else count // (_FEWEST_PIECES // 2)
-        return Records(u[::stride], y[::stride])
+        return FitRecords(u[::stride], y[::stride])
 
-    def take(self, chosen: Array) -> "Records":
+    def take(self, chosen: Array) -> "FitRecords":
         """A minibatch, by the records' flat indices."""
 
         def rows(array: Array, leading: int) -> Array:
@@ -88,7 +88,7 @@ class Records(NamedTuple):
 
         stamped = 0 if self.timeline is None else len(self.timeline.batch)
         timeline = jax.tree.map(lambda leaf: rows(leaf, stamped), self.timeline)
-        return Records(rows(self.u, self.u.ndim - 2), rows(self.y, self.y.ndim - 2), timeline)
+        return FitRecords(rows(self.u, self.u.ndim - 2), rows(self.y, self.y.ndim - 2), timeline)
 
 
 def channel_means(signal: Array) -> Array:
@@ -104,31 +104,34 @@ def pool(
     given: Sequence[Record],
     options: Options,
     dtype: np.dtype,
-) -> Records:
+) -> FitRecords:
     """Check records against a model, and stack them. Signals are padded with NaN."""
     signals = [(cast(record.u, dtype), cast(record.y, dtype)) for record in given]
     (u, y), t = signals[0], given[0].t
     if len(given) > 1:
-        u, y = (_stack(own, constant_values=np.nan) for own in zip(*signals, strict=True))
+        u, y = (_stack(signal, constant_values=np.nan) for signal in zip(*signals, strict=True))
         t = None if any(record.t is None for record in given) else _stack_stamps(given)
     call, _ = prepare(system, white_part(noise), u, y, initial, t, options, dtype)
     # A copy, since a profile reads them again after the caller may have changed theirs.
-    u, y = (np.array(own) if isinstance(own, np.ndarray) else own for own in (call.u, call.y))
-    return to_host(Records(u, y, call.timeline))
+    u, y = (
+        np.array(signal) if isinstance(signal, np.ndarray) else signal
+        for signal in (call.u, call.y)
+    )
+    return to_host(FitRecords(u, y, call.timeline))
 
 
 def _stack(arrays: Sequence[Array], **padding: float | str) -> Array:
     xp, length = namespace(arrays), max(map(len, arrays))
-    widths = [[(0, length - len(own))] + [(0, 0)] * (own.ndim - 1) for own in arrays]
+    widths = [[(0, length - len(array))] + [(0, 0)] * (array.ndim - 1) for array in arrays]
     return xp.stack([xp.pad(*pair, **padding) for pair in zip(arrays, widths, strict=True)])
 
 
 def _stack_stamps(given: Sequence[Record]) -> Array:
     stamps = [as_stamps("t", record.t) for record in given]
-    for i, (own, record) in enumerate(zip(stamps, given, strict=True)):
-        if own.shape != record.y.shape[:1]:
+    for i, (times, record) in enumerate(zip(stamps, given, strict=True)):
+        if times.shape != record.y.shape[:1]:
             raise ValueError(
-                f"t has shape {own.shape} for record {i}, which has {len(record.y)} samples. "
+                f"t has shape {times.shape} for record {i}, which has {len(record.y)} samples. "
                 "Give a list with the time stamps of each record."
             )
     return _stack(stamps, mode="edge")

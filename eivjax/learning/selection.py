@@ -97,7 +97,7 @@ def choose_terms(
         least = 0 if objective.records.timeline is None else 1
         priors = tuple(Shape("true_input", (channel,), order=least) for channel in range(r))
         best = exact.improved(exact.fitted(best.shapes + priors, best), len(best.shapes))
-        kept = tuple(own for own in best.shapes if (own.order, own.trend) != (0, None))
+        kept = tuple(shape for shape in best.shapes if (shape.order, shape.trend) != (0, None))
         best = best if kept == best.shapes else exact.fitted(kept, best)
     elif selection is not exact and np.isfinite(best.merit):  # it has tried the other starts
         return best.objective, best.point[None]
@@ -134,7 +134,7 @@ class _Selection(NamedTuple):
         assert isinstance(objective.parameters, NoiseParameters)
         point, height = self.ranking.fit(objective, _starts(objective.parameters, earlier))
         values = len(point) + _VALUES_A_PERIOD * len(
-            {period for own in shapes for period in own.periods}
+            {period for shape in shapes for period in shape.periods}
         )
         values += _VALUES_A_RAMP * sum(shape.is_straight for shape in shapes)
         price = values * np.log(max(objective.records.samples(), 1)) / 2
@@ -154,8 +154,8 @@ class _Selection(NamedTuple):
         for i, shape in list(enumerate(old.shapes))[first:]:
             tries_trends = not (is_white or self._hides_offset(old, i))
             if shape.role != "true_input" and shape.given is None:
-                fixed += [(i, own) for own in _fixed_terms(shape, tries_trends, found)]
-            others += [(i, own) for own in _neighbours(shape, is_white, tries_trends)]
+                fixed += [(i, changed) for changed in _fixed_terms(shape, tries_trends, found)]
+            others += [(i, changed) for changed in _neighbours(shape, is_white, tries_trends)]
         return [fixed, others]
 
     def _with_terms(self, shapes: tuple[Shape, ...]) -> Objective:
@@ -171,10 +171,10 @@ class _Selection(NamedTuple):
         A trend is then not tried. Its level would stay undetermined, and a `Coloured` comes as near
         to a drift as the data can tell.
         """
-        own = old.shapes[place]
-        if own.role == "true_input" or own.given is not None or own.trend is not None:
+        shape = old.shapes[place]
+        if shape.role == "true_input" or shape.given is not None or shape.trend is not None:
             return False
-        shapes = (*old.shapes[:place], own._replace(trend=0), *old.shapes[place + 1 :])
+        shapes = (*old.shapes[:place], shape._replace(trend=0), *old.shapes[place + 1 :])
         before, after = (
             self.ranking.undetermined(objective, old.point)
             for objective in (old.objective, self._with_terms(shapes))
@@ -255,7 +255,7 @@ def _neighbours(shape: Shape, is_white: bool, tries_trends: bool) -> Iterator[Sh
     if order > 1 or order and not is_prior:
         yield shape._replace(order=order - 1 or None)
     for period in shape.periods:
-        yield shape._replace(periods=tuple(own for own in shape.periods if own != period))
+        yield shape._replace(periods=tuple(other for other in shape.periods if other != period))
 
 
 def _terms(given: Terms, shapes: tuple[Shape, ...]) -> Terms:
@@ -283,17 +283,17 @@ def _starts(parameters: NoiseParameters, earlier: TermChoice | None) -> np.ndarr
         return starts
     assert isinstance(earlier.objective.parameters, NoiseParameters)
     known = {
-        (own.role, own.channel): earlier.point[where]
-        for own, where in earlier.objective.parameters.coefficient_places()
+        (free.role, free.channel): earlier.point[where]
+        for free, where in earlier.objective.parameters.coefficient_places()
     }
     warm, is_new, is_searched = starts[0].copy(), False, True
-    for own, where in parameters.coefficient_places():
-        angles = known.get((own.role, own.channel), np.zeros(0))
-        warm[where] = np.append(angles, np.full(own.order, np.pi / 2))[: own.order]
-        if len(angles) == own.order:
+    for free, where in parameters.coefficient_places():
+        angles = known.get((free.role, free.channel), np.zeros(0))
+        warm[where] = np.append(angles, np.full(free.order, np.pi / 2))[: free.order]
+        if len(angles) == free.order:
             starts[:, where] = angles
-        is_new |= len(angles) != own.order
-        is_searched &= len(angles) >= min(own.order, 2)
+        is_new |= len(angles) != free.order
+        is_searched &= len(angles) >= min(free.order, 2)
     # The starts differ only in the first two coefficients. Once those are known, one more will do.
     starts = starts[-2:-1] if is_searched else starts
     return np.vstack([warm, starts]) if is_new else warm[None]

@@ -15,7 +15,7 @@ from eivjax.learning.backend import (
 )
 from eivjax.learning.objective import Objective
 from eivjax.learning.procedure import Settings, search
-from eivjax.learning.records import Records
+from eivjax.learning.records import FitRecords
 from eivjax.model.noise import Wrap, with_wrap, wrap_periods
 from eivjax.nonlinear.extended import ROBUST
 from eivjax.nonlinear.samples import ORDINARY
@@ -26,12 +26,12 @@ _MOST_ROUNDS = 5
 
 
 def with_turns(
-    pose: Callable[[Records], Objective],
-    records: Records,
+    pose: Callable[[FitRecords], Objective],
+    records: FitRecords,
     wrap: Wrap,
     settings: Settings,
     robust: bool,
-) -> Records:
+) -> FitRecords:
     """The records with continuous outputs. `pose` gives the objective for any records."""
     periods = wrap_periods(wrap, records.y.shape[-1]).astype(records.y.dtype)
     known = constant(records)

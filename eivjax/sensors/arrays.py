@@ -51,15 +51,15 @@ def each_record(function: Callable[..., T], problem: Problem, *further: Array) -
         rest = leaf.shape[axes:]
         return xp.broadcast_to(xp.asarray(leaf), batch + rest).reshape(math.prod(batch), *rest)
 
-    own = {
+    per_record = {
         name: jax.tree.map(functools.partial(flat, axes=len(shape)), getattr(problem, name))
         for name, shape in batches.items()
         if shape
     }
-    parts = own, [array.reshape(-1, *array.shape[len(batch) :]) for array in further]
+    parts = per_record, [array.reshape(-1, *array.shape[len(batch) :]) for array in further]
 
-    def one_record(own: dict[str, object], further: list[Array]) -> T:
-        return function(problem._replace(**own), *further)  # type: ignore[arg-type]
+    def one_record(fields: dict[str, object], further: list[Array]) -> T:
+        return function(problem._replace(**fields), *further)  # type: ignore[arg-type]
 
     if xp is np:
         records = range(math.prod(batch))

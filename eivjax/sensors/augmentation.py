@@ -118,8 +118,8 @@ class Augmentation:
     def sums(self, role: str) -> np.ndarray:
         """The matrix that takes the state to the sum of one list of terms."""
         matrix = np.zeros((self.m if role == "output_terms" else self.r, self.size))
-        for own, channel, state in self.places:
-            if own == role:
+        for its_role, channel, state in self.places:
+            if its_role == role:
                 matrix[channel, state] = 1
         return matrix
 
@@ -397,7 +397,7 @@ def _prior(
 ) -> Gaussian:
     n, diagonal = layout.n, functools.partial(expand, "initial.cov", xp=xp)
     mean = np.zeros(n) if prior is None else xp.broadcast_to(prior.mean, (n,))
-    own = diagonal(np.full(n, np.inf) if prior is None else prior.cov, (n, n))
+    of_system = diagonal(np.full(n, np.inf) if prior is None else prior.cov, (n, n))
     starts = xp.concatenate([part.start for part in processes])
-    cov = block_diagonal([own, diagonal(starts, (len(starts),) * 2)], xp)
+    cov = block_diagonal([of_system, diagonal(starts, (len(starts),) * 2)], xp)
     return Gaussian.unchecked(mean=xp.concatenate([mean, np.zeros(len(starts))]), cov=cov)

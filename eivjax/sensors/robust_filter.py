@@ -172,8 +172,8 @@ def _follow(
     blocks, done = [], 0
     if length == 1 or xp is np and is_short:
         for done in range(0, length, _BLOCK):
-            own = during(done, min(done + _BLOCK, length))
-            position, block = _follow_block(static, shared, state, own, xp)
+            inputs = during(done, min(done + _BLOCK, length))
+            position, block = _follow_block(static, shared, state, inputs, xp)
             state = position.state
             blocks.append(block)
     else:

@@ -16,14 +16,14 @@ from eivjax.model.systems import System
 STATIC = {"static": True}  # marks a field of a dataclass as part of its pytree's structure
 
 
-class Model(NamedTuple):
+class CandidateModel(NamedTuple):
     """What a likelihood needs besides the records."""
 
     system: System
     noise: Noise
     initial: Gaussian | FilterState | None = None
 
-    def in_full(self) -> "Model":
+    def in_full(self) -> "CandidateModel":
         """The same, with every covariance spelt as a matrix."""
         system, noise, initial = self
         xp, n, dtype = namespace(self), system.n_states, noise.output.dtype
@@ -38,7 +38,7 @@ class Model(NamedTuple):
             initial = Gaussian.unchecked(
                 mean=mean, cov=expand("initial.cov", initial.cov, (n, n), xp)
             )
-        return Model(system, Noise.unchecked(**blocks), initial)
+        return CandidateModel(system, Noise.unchecked(**blocks), initial)
 
 
 class Parametrisation(abc.ABC):
@@ -76,7 +76,7 @@ class Parametrisation(abc.ABC):
     @property
     def varied(self) -> tuple[str, ...]:
         """The parts of the model that the entries change."""
-        return Model._fields
+        return CandidateModel._fields
 
     @property
     def linear(self) -> int:
@@ -93,7 +93,7 @@ class Parametrisation(abc.ABC):
         """Where a search may begin, one point in each row."""
         return np.zeros((1, len(self.names)))
 
-    def outline_model(self) -> Model:
+    def outline_model(self) -> CandidateModel:
         """A model of the right structure, whose values do not matter."""
         return self.model(self.entries(self.first_points[0]))
 
@@ -102,7 +102,7 @@ class Parametrisation(abc.ABC):
         """The free entries at this point."""
 
     @abc.abstractmethod
-    def model(self, entries: Array) -> Model:
+    def model(self, entries: Array) -> CandidateModel:
         """The model that they give."""
 
 

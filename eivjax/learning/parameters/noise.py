@@ -8,12 +8,12 @@ import jax
 import numpy as np
 
 from eivjax.learning.backend import Array, constant, namespace, to_host, trial_arithmetic
-from eivjax.learning.parameters.base import Model, Parametrisation
+from eivjax.learning.parameters.base import CandidateModel, Parametrisation
 from eivjax.learning.parameters.covariance import FreeCovariance
 from eivjax.learning.parameters.pattern import Pattern
 from eivjax.learning.parameters.scale import fitted_to_pattern, rough_scale
 from eivjax.learning.parameters.terms import FreeTerms, OpenValues, find_open
-from eivjax.learning.records import Records
+from eivjax.learning.records import FitRecords
 from eivjax.learning.search import Layout
 from eivjax.model.labels import Labels
 from eivjax.model.noise import Gaussian, Noise
@@ -39,7 +39,7 @@ class NoiseParameters(Parametrisation):
         system: System,
         initial: Gaussian | FilterState | None,
         blocks: tuple[Pattern, Array, dict[str, Array]],
-        records: Records,
+        records: FitRecords,
     ) -> "NoiseParameters":
         """The white part alone, on the scale of these records."""
         (pattern, fixed, varying), known = blocks, constant(records)
@@ -60,7 +60,7 @@ class NoiseParameters(Parametrisation):
 
     @property
     def names(self) -> tuple[str, ...]:
-        return (*self.white.pattern.names, *(n for own in self.terms.open for n in own.names()))
+        return (*self.white.pattern.names, *(n for free in self.terms.open for n in free.names()))
 
     def titles(self, labels: Labels) -> tuple[str, ...]:
         """The names, with the user's own for the channels."""
@@ -69,13 +69,13 @@ class NoiseParameters(Parametrisation):
             block, *channels = re.findall(r"\w+", name)
             sides = {"input": "uu", "output": "yy", "cross": "yu"}.get(block, "")
             pairs = [(getattr(labels, s), i) for s, i in zip(sides, channels, strict=False)]
-            shown = ",".join(str(own[int(i)]) if own else i for own, i in pairs)
+            shown = ",".join(str(given[int(i)]) if given else i for given, i in pairs)
             return f"{block}[{shown}]" if shown else name
 
         found = list(map(title, self.white.pattern.names))
-        for own in self.terms.open:
-            channels = labels.y if own.role == "output_terms" else labels.u
-            found += own.names(channels[own.channel] if channels else None)
+        for free in self.terms.open:
+            channels = labels.y if free.role == "output_terms" else labels.u
+            found += free.names(channels[free.channel] if channels else None)
         return tuple(found)
 
     @functools.cached_property
@@ -100,18 +100,19 @@ class NoiseParameters(Parametrisation):
     def first_points(self) -> Array:
         """The rough scale, with no correlation."""
         return np.array(
-            [[*self.white.pattern.is_variance, *own] for own in self.terms.first_points], float
+            [[*self.white.pattern.is_variance, *of_terms] for of_terms in self.terms.first_points],
+            float,
         )
 
     def entries(self, point: Array) -> Array:
         white, terms = point[: self.linear], point[self.linear :]
         return namespace(point).concatenate([self.white.entries(white), self.terms.entries(terms)])
 
-    def model(self, entries: Array) -> Model:
+    def model(self, entries: Array) -> CandidateModel:
         values = entries * self.units
         blocks = self.white.blocks(self.white.spread(values[: self.linear], self.white.fixed))
         terms = self.terms.filled(values[self.linear :])
-        return Model(
+        return CandidateModel(
             self.system, Noise.unchecked(**blocks | self.white.varying | terms), self.initial
         )
 
@@ -120,21 +121,27 @@ class NoiseParameters(Parametrisation):
         blocks = self.white.blocks(self.white.spread(errors[: self.linear], 0))
         exact = jax.tree.map(namespace(errors).zeros_like, self.white.varying)
         terms = self.terms.filled(errors[self.linear :], fixed_as_zero=True)
-        return Model(self.system, Noise.unchecked(**blocks | exact | terms)).in_full().noise
+        return (
+            CandidateModel(self.system, Noise.unchecked(**blocks | exact | terms)).in_full().noise
+        )
 
     def coefficient_places(self) -> list[tuple[OpenValues, Array]]:
         """Each set of open coefficients, with the numbers of its entries."""
         parts = self.terms.parts(np.arange(self.linear, len(self.names)))
-        return [(own, where) for own, where in parts if own.field == "coefficients"]
+        return [(free, where) for free, where in parts if free.field == "coefficients"]
 
     def deviations(self, point: Array) -> tuple[Array, Array, Array]:
         """For each entry, the scaled deviations of its two channels, and the pivot in its row."""
         xp, L = namespace(self, point), self.white.factor(point[: self.linear])
         (rows, columns), lengths = self.white.pattern.places, xp.linalg.norm(L, axis=1)
-        own = xp.where(self.terms.is_variance, abs(point[self.linear :]), 1)
+        of_terms = xp.where(self.terms.is_variance, abs(point[self.linear :]), 1)
         first, second, pivots = lengths[rows], lengths[columns], abs(xp.diagonal(L))[rows]
         undamped = ~self.terms.is_variance & self.terms.at_margin(point[self.linear :])
-        return xp.append(first, own), xp.append(second, own), xp.append(pivots, own * ~undamped)
+        return (
+            xp.append(first, of_terms),
+            xp.append(second, of_terms),
+            xp.append(pivots, of_terms * ~undamped),
+        )
 
     def resolution(self, rounding: Array) -> Array:
         """For each entry, the pivot that is no more than this rounding of the signals."""

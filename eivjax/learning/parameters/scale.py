@@ -4,11 +4,11 @@ import numpy as np
 
 from eivjax.learning.backend import Array, namespace
 from eivjax.learning.parameters.pattern import FIXED, Pattern
-from eivjax.learning.records import Records, channel_means
+from eivjax.learning.records import FitRecords, channel_means
 from eivjax.model.systems import DifferenceEquation, System
 
 
-def rough_scale(system: System, records: Records, disturbances: int) -> Array:
+def rough_scale(system: System, records: FitRecords, disturbances: int) -> Array:
     """For each input, output and disturbance, a standard deviation that errs on the large side."""
     measured, output = _spread(records.u), _spread(records.y)
     xp, r = namespace(system, measured, output, records.step), len(measured)

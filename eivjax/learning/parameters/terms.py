@@ -77,12 +77,12 @@ class FreeTerms:
     @functools.cached_property
     def is_variance(self) -> np.ndarray:
         """Which entries are variances."""
-        return self._each_entry([own.field == "variance" for own in self.open]).astype(bool)
+        return self._each_entry([free.field == "variance" for free in self.open]).astype(bool)
 
     @property
     def channels(self) -> np.ndarray:
         """Each entry's place among the inputs and outputs."""
-        return self._each_entry([own.joint for own in self.open])
+        return self._each_entry([free.joint for free in self.open])
 
     @property
     def units(self) -> Array:
@@ -91,23 +91,25 @@ class FreeTerms:
         if self.step is None:
             return units
         powers = [
-            [2 * own.order - 1] if own.field == "variance" else range(1, own.order + 1)
-            for own in self.open
+            [2 * free.order - 1] if free.field == "variance" else range(1, free.order + 1)
+            for free in self.open
         ]
-        return units / self.step ** np.array([power for own in powers for power in own], float)
+        return units / self.step ** np.array(
+            [power for of_field in powers for power in of_field], float
+        )
 
     @property
     def first_points(self) -> np.ndarray:
         """Short to long memories, one in each row; those of terms in one channel differ."""
-        shaped = any(own.field == "coefficients" and own.order for own in self.open)
+        shaped = any(free.field == "coefficients" and free.order for free in self.open)
         points = []
         for turn in range(len(_FIRST_ANGLES) if shaped else 1):
             point: list[float] = []
-            for own in self.open:
-                angle, damping = _FIRST_ANGLES[(turn + 2 * own.term) % len(_FIRST_ANGLES)]
-                angles = [max(angle, damping)] if own.order == 1 else [angle, damping]
-                angles += [np.pi / 2] * own.order
-                point += [min(angle, 1) ** 2] if own.field == "variance" else angles[: own.order]
+            for free in self.open:
+                angle, damping = _FIRST_ANGLES[(turn + 2 * free.term) % len(_FIRST_ANGLES)]
+                angles = [max(angle, damping)] if free.order == 1 else [angle, damping]
+                angles += [np.pi / 2] * free.order
+                point += [min(angle, 1) ** 2] if free.field == "variance" else angles[: free.order]
             points.append(point)
         return np.array(points)
 
@@ -115,8 +117,8 @@ class FreeTerms:
         """The variances and the coefficients, without units."""
         shape = _from_angles if self.step is None else _from_rates
         parts = [
-            part * part if own.field == "variance" else shape(part, self.margin)
-            for own, part in self.parts(point)
+            part * part if free.field == "variance" else shape(part, self.margin)
+            for free, part in self.parts(point)
         ]
         return namespace(point).concatenate([point[:0], *parts])
 
@@ -129,8 +131,10 @@ class FreeTerms:
         xp = namespace(values)
         terms = jax.tree.map(xp.zeros_like, self.terms) if fixed_as_zero else self.terms
         rows: dict[tuple[str, int, str], list[Array]] = {}
-        for own, part in self.parts(values):
-            rows.setdefault(own[:3], []).append(part[0] if own.field == "variance" else part)
+        for free, part in self.parts(values):
+            rows.setdefault((free.role, free.term, free.field), []).append(
+                part[0] if free.field == "variance" else part
+            )
 
         def fill(role: str, i: int, term: Term) -> Term:
             learned = {field: xp.stack(rows[role, i, field]) for field in open_values(term)}
@@ -142,13 +146,13 @@ class FreeTerms:
         }
 
     def _each_entry(self, values: list) -> np.ndarray:
-        return np.repeat(np.array(values, int), np.array([own.size for own in self.open], int))
+        return np.repeat(np.array(values, int), np.array([free.size for free in self.open], int))
 
     def parts(self, vector: Array) -> list[tuple[OpenValues, Array]]:
         """Cut a vector that has one number for each entry."""
         parts, start = [], 0
-        for own in self.open:
-            parts.append((own, vector[start : (start := start + own.size)]))
+        for free in self.open:
+            parts.append((free, vector[start : (start := start + free.size)]))
         return parts
 
 

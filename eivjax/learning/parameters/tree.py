@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from eivjax.estimation.arguments import require_model
 from eivjax.learning.backend import Array, namespace
-from eivjax.learning.parameters.base import STATIC, Model, Parametrisation, as_vector
+from eivjax.learning.parameters.base import STATIC, CandidateModel, Parametrisation, as_vector
 from eivjax.model.arrays import as_numbers, concrete
 from eivjax.model.noise import Gaussian, Noise
 from eivjax.model.results import FilterState
@@ -63,7 +63,9 @@ class Bounded(Struct):
     _static = ("low", "high")
 
     def __repr__(self) -> str:
-        low, high = (own[0] if len(set(own)) == 1 else list(own) for own in (self.low, self.high))
+        low, high = (
+            bound[0] if len(set(bound)) == 1 else list(bound) for bound in (self.low, self.high)
+        )
         return f"Bounded(value={self.value}, low={low}, high={high})"
 
 
@@ -201,7 +203,7 @@ class TreeParameters(Parametrisation):
 
     @property
     def varied(self) -> tuple[str, ...]:
-        return tuple(name for name in Model._fields if name in self.changed)
+        return tuple(name for name in CandidateModel._fields if name in self.changed)
 
     @property
     def first_points(self) -> Array:
@@ -211,7 +213,7 @@ class TreeParameters(Parametrisation):
         point = xp.where(self.is_limited, xp.log(share / (1 - share)), xp.sign(self.start))
         return point[None].astype(float)
 
-    def outline_model(self) -> Model:
+    def outline_model(self) -> CandidateModel:
         return jax.eval_shape(self.build, self.start)
 
     def entries(self, point: Array) -> Array:
@@ -224,7 +226,7 @@ class TreeParameters(Parametrisation):
         )
         return xp.where(self.is_limited, self._anchor / self.units + distance, point)
 
-    def model(self, entries: Array) -> Model:
+    def model(self, entries: Array) -> CandidateModel:
         model = self.build((entries * self.units).astype(self.start.dtype))
         return model._replace(initial=self.initial) if model.initial is None else model
 
@@ -241,7 +243,7 @@ def trace(
     )(start)
     jaxpr, structure = closed.jaxpr, jax.tree.structure(shapes)
 
-    def run(constants: list[Array], values: Array) -> Model:
+    def run(constants: list[Array], values: Array) -> CandidateModel:
         return jax.tree.unflatten(structure, eval_jaxpr(jaxpr, constants, values))
 
     reached = {id(jaxpr.invars[-1])}
@@ -271,7 +273,7 @@ def trace(
     )
 
 
-def starting_model(build: Build, outline: Outline, start: Array) -> Model:
+def starting_model(build: Build, outline: Outline, start: Array) -> CandidateModel:
     """The model at the starting values, with every check that concrete values allow."""
     with jax.ensure_compile_time_eval():
         return as_model(built_at_start(build, outline, start))
@@ -288,14 +290,14 @@ def built_at_start(build: Build, outline: Outline, start: Array) -> object:
         return build(jax.tree.map(jnp.asarray, outline.unflatten(start)))
 
 
-def as_model(built: object) -> Model:
+def as_model(built: object) -> CandidateModel:
     """What `build` returned, checked."""
     if not isinstance(built, tuple | list) or len(built) not in (2, 3):
         raise TypeError(
             f"build returned a {type(built).__name__}, but must return (system, noise) or "
             "(system, noise, initial)."
         )
-    model = Model(*built)
+    model = CandidateModel(*built)
     if not isinstance(model.system, SizedSystem):
         require_model(model.system, model.noise)
     if not isinstance(model.noise, Noise):

@@ -4,7 +4,7 @@ import jax
 
 from eivjax.learning.backend import namespace
 from eivjax.learning.objective import Objective
-from eivjax.learning.parameters import Model
+from eivjax.learning.parameters import CandidateModel
 from eivjax.learning.report.verdict import Verdict
 
 
@@ -17,7 +17,7 @@ def deviations(objective: Objective, verdict: Verdict) -> tuple:
     errors = xp.where(xp.isfinite(verdict.errors), verdict.errors, 0)
     variances, axes = xp.linalg.eigh(xp.nan_to_num(verdict.correlation, posinf=0, neginf=0))
     root = (errors / units)[:, None] * axes * xp.sqrt(xp.maximum(variances, 0))
-    slopes: Model = objective.model_slopes(verdict.values / units)
+    slopes: CandidateModel = objective.model_slopes(verdict.values / units)
     # The infinite variance of an unknown start has no slope.
     finite = jax.tree.map(lambda slope: xp.where(xp.isfinite(slope), slope, 0), slopes)
     return tuple(jax.tree.map(lambda slope: xp.moveaxis(slope @ root, -1, 0), finite))

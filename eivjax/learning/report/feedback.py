@@ -12,8 +12,8 @@ from scipy.special import chdtrc
 from eivjax.estimation.program import estimate_records
 from eivjax.learning.backend import Array
 from eivjax.learning.objective import Objective
-from eivjax.learning.parameters import Model
-from eivjax.learning.records import Records, channel_means
+from eivjax.learning.parameters import CandidateModel
+from eivjax.learning.records import FitRecords, channel_means
 from eivjax.learning.report.residuals import p_values
 from eivjax.model.systems import DifferenceEquation
 from eivjax.sensors.augmentation import Augmentation
@@ -39,8 +39,8 @@ def has_feedback(objective: Objective, point: Array) -> bool:
     if noise.true_input:  # with a prior, the output rightly predicts the input
         noise, initial = noise.unchecked(**vars(noise) | {"true_input": None}), None
     layout = Augmentation.of(system, noise)
-    larger = Model(*layout.model(system, noise, initial)).in_full()
-    problem = objective.problem(larger, Records(*layout.data(u, y), timeline))
+    larger = CandidateModel(*layout.model(system, noise, initial)).in_full()
+    problem = objective.problem(larger, FitRecords(*layout.data(u, y), timeline))
     estimate = estimate_records(
         problem, objective.options._replace(task="smooth", covariances=False)
     )

@@ -19,7 +19,7 @@ def profile(
     objective: Objective, optimum: Optimum, index: int, values: ArrayLike | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The values that entry `index` reached, ascending, and the objective at each."""
-    parameters, landscape = objective.parameters, objective.landscape()
+    parameters, loss_function = objective.parameters, objective.loss_function()
     unit, centre = parameters.units[index], parameters.entries(optimum.point)[index]
     error, widths = (
         _error(objective, optimum)[index],
@@ -29,7 +29,7 @@ def profile(
     def rest(point: Array, target: float) -> Array:
         def tied(point: Array) -> Evaluation:
             there, stretch = (
-                landscape.evaluate(point),
+                loss_function.evaluate(point),
                 (parameters.entries(point)[index] - target) / error,
             )
             force = _STIFFNESS * stretch / error * jacobian(parameters.entries, point)[index]
@@ -39,7 +39,7 @@ def profile(
             np.abs(point) < 0.1 * widths
         )  # a saddle, once tied
         guess = InitialGuess(np.where(at_zero, 0.1 * widths, point), optimum.size, widths)
-        return maximise(landscape._replace(evaluate=tied), guess, _STEPS).point
+        return maximise(loss_function._replace(evaluate=tied), guess, _STEPS).point
 
     if values is None:
         low = max(centre - 3 * error, 0) if parameters.nonnegative[index] else centre - 3 * error
@@ -53,7 +53,7 @@ def profile(
             with trial_arithmetic():
                 point = rest(point, target)
             found.append(
-                (parameters.entries(point)[index] * unit, -landscape.evaluate(point).value)
+                (parameters.entries(point)[index] * unit, -loss_function.evaluate(point).value)
             )
     reached, heights = np.transpose(sorted(found))
     return reached, heights

@@ -55,7 +55,9 @@ class Verdict(NamedTuple):
     samples: Array
 
 
-def structural_flats(parameters: NoiseParameters, landscape: LossFunction, point: Array) -> Flat:
+def structural_flats(
+    parameters: NoiseParameters, loss_function: LossFunction, point: Array
+) -> Flat:
     """The directions orthogonal to every gradient, around a point where every variance shows.
 
     The covariance of the data is linear in the covariances. A direction that leaves it unchanged
@@ -68,21 +70,21 @@ def structural_flats(parameters: NoiseParameters, landscape: LossFunction, point
         parameters.deviations(point),
     )
     size = xp.where(first * second > 0, first * second, 1)
-    probes = probe(landscape, point, layout) * size
+    probes = probe(loss_function, point, layout) * size
     lengths = xp.maximum(xp.linalg.norm(probes, axis=0), 1e-3)
     linear = layout.is_variance | layout.is_correlation
     rows = xp.concatenate([probes / lengths * linear, xp.diag(1.0 * ~linear)])
     _, strengths, directions = xp.linalg.svd(xp.nan_to_num(rows), full_matrices=False)
-    tolerance = (1e-9 if landscape.eps < 1e-10 else 1e-5) * len(size) ** 0.5
+    tolerance = (1e-9 if loss_function.eps < 1e-10 else 1e-5) * len(size) ** 0.5
     return Flat(directions.T * (strengths < tolerance), parameters.units * size / lengths)
 
 
 def judge(
-    objective: Objective, landscape: LossFunction, optimum: Optimum, lifted: Array
+    objective: Objective, loss_function: LossFunction, optimum: Optimum, lifted: Array
 ) -> Verdict:
     """The verdict on a fit. At the point `lifted`, every variance shows in the data."""
     if isinstance(objective.parameters, NoiseParameters):
-        return _judge_noise(objective, objective.parameters, landscape, optimum, lifted)
+        return _judge_noise(objective, objective.parameters, loss_function, optimum, lifted)
     # A logarithm or a logit never reaches its limit. That shows as a Newton step which stays long
     # although there is nothing left to gain.
     xp, limited = namespace(optimum), objective.parameters.is_limited
@@ -101,7 +103,7 @@ def judge(
 def _judge_noise(
     objective: Objective,
     parameters: NoiseParameters,
-    landscape: LossFunction,
+    loss_function: LossFunction,
     optimum: Optimum,
     lifted: Array,
 ) -> Verdict:
@@ -109,7 +111,9 @@ def _judge_noise(
     first, second, pivots = parameters.deviations(point)
     at_zero = (first == 0) | (second == 0)
     was_snapped = optimum.converged & layout.is_variance[layout.owner]  # if it was near enough
-    singular = (pivots < landscape.eps**0.25 * first) & ~at_zero & (~was_snapped | (pivots == 0))
+    singular = (
+        (pivots < loss_function.eps**0.25 * first) & ~at_zero & (~was_snapped | (pivots == 0))
+    )
 
     # A pivot that still carries degrees of freedom cannot vanish without a singular covariance.
     needed = layout.is_variance & (best.shares > 0.25)
@@ -117,10 +121,10 @@ def _judge_noise(
     stuck = ~optimum.converged & (~optimum.exhausted | singular)
     signals = objective.records.u, objective.records.y
     sizes = xp.concatenate([channel_means(namespace(signal).abs(signal)) for signal in signals])
-    unresolved = pivots < parameters.resolution(4 * landscape.eps * sizes)
+    unresolved = pivots < parameters.resolution(4 * loss_function.eps * sizes)
     collapsed = needed & xp.where((needed & unresolved).any(), unresolved, stuck & pushed)
 
-    structural = structural_flats(parameters, landscape, lifted)
+    structural = structural_flats(parameters, loss_function, lifted)
     root, flat = _spread(objective, optimum, at_zero)
     if parameters.terms.open:  # these can also be confounded at one point alone
         flat = choose(structural.involved.any(), structural, flat)
@@ -159,18 +163,18 @@ def _sandwich(objective: Objective, optimum: Optimum) -> Array:
     estimate = to_host(objective.smooth(optimum.point))
     clean = data._replace(u=estimate.u, y=estimate.y).without(data.u != data.u, data.y != data.y)
     likelihood = dataclasses.replace(objective, criterion="likelihood")
-    landscape = likelihood.landscape(clean)
+    loss_function = likelihood.loss_function(clean)
     scale = to_host(estimate.cost.sum()) / data.equations()
 
     def half_cost(point: Array) -> Evaluation:  # the likelihood less its determinant
-        there = landscape.evaluate(point)
+        there = loss_function.evaluate(point)
         slope = there.entry_gradient - there.determinant_gradient
         gradient = slope @ jacobian(objective.parameters.entries, point) / scale
         return Evaluation.of(there.value, gradient)
 
     point = optimum.point
     found = measure(
-        landscape._replace(evaluate=half_cost), point, point, optimum.size, curvature.widths
+        loss_function._replace(evaluate=half_cost), point, point, optimum.size, curvature.widths
     )[1]
     turned = found.eigenvectors.T @ (curvature.basis / found.widths[:, None])
     ratios, axes = xp.linalg.eigh(xp.nan_to_num(turned.T * found.eigenvalues @ turned))
