@@ -41,7 +41,7 @@ from eivjax.nonlinear.calls import (
     state_width,
 )
 from eivjax.nonlinear.estimation import outliers, scores, smoothed_from, solve
-from eivjax.nonlinear.faults import raise_if_faulty
+from eivjax.nonlinear.faults import Cause, raise_if_faulty
 from eivjax.nonlinear.filtering import Solved, filtered, filtered_by, may_suit_textbook, record_of
 from eivjax.nonlinear.functions import Functions, Widths
 from eivjax.nonlinear.samples import ORDINARY, LinearForm
@@ -124,12 +124,12 @@ class NonlinearObjective(Objective):
 
     def _score(self, entries: Array, data: FitRecords) -> tuple[Array, Array, Array, Array, Array]:
         if namespace(entries) is not np:
-            return _score_with_slopes(self, entries, data, None)
+            return _score_with_slopes(self, entries, data, None)[0]
         if self._may_suit_textbook:
-            found = to_host(_score_with_slopes(self, entries, data, TEXTBOOK))
-            if found[2]:
-                return found
-        return to_host(_score_with_slopes(self, entries, data, ORDINARY))
+            score, causes = to_host(_score_with_slopes(self, entries, data, TEXTBOOK))
+            if (causes != Cause.TRIAL).all():
+                return score
+        return to_host(_score_with_slopes(self, entries, data, ORDINARY)[0])
 
     @functools.cached_property
     def _may_suit_textbook(self) -> bool:
@@ -247,8 +247,8 @@ def _tangent_system(system: SizedSystem, mean: Array, u: Array) -> System:
 @frugal_jit("linear", is_small=lambda *_: False)
 def _score_with_slopes(
     objective: NonlinearObjective, entries: Array, data: FitRecords, linear: LinearForm | None
-) -> tuple[Array, Array, Array, Array, Array]:
-    """The log-likelihood, the cost, whether they are valid, and their slopes by the entries.
+) -> tuple[tuple[Array, Array, Array, Array, Array], Array]:
+    """What `Objective._score` returns, and why each record has failed, if it has.
 
     `linear` is the form of the filter, or None to let the program choose.
     """
@@ -263,17 +263,17 @@ def _score_with_slopes(
         return filtered_by(*call(entries), options, linear)
 
     def of_filter(entries: Array) -> tuple[Array, tuple]:
-        estimate = run_filter(entries).estimate
+        estimate, _, fault = run_filter(entries)
         totals = jnp.stack([estimate.log_likelihood.sum(), estimate.cost.sum()])
-        return totals, (totals, estimate.ok.all())
+        return totals, (totals, fault.cause)
 
     if objective.criterion == "likelihood":
-        slopes, (totals, ok) = jax.jacrev(of_filter, has_aux=True)(entries)
-        return totals[0], totals[1], ok, slopes[0], slopes[1]
+        slopes, (totals, causes) = jax.jacrev(of_filter, has_aux=True)(entries)
+        return (totals[0], totals[1], (causes == Cause.NONE).all(), slopes[0], slopes[1]), causes
 
     # At the smoother's minimum the cost has the slope of the problem linearised there.
     linear = linear or ORDINARY
-    estimate, points, _ = smoothed_from(*call(entries), run_filter(entries), options, linear)
+    estimate, points, fault = smoothed_from(*call(entries), run_filter(entries), options, linear)
 
     def linear_cost(entries: Array) -> Array:
         functions, problem = call(entries)
@@ -285,4 +285,5 @@ def _score_with_slopes(
         return each_record(of_record, problem, points).sum()
 
     slope = jax.grad(linear_cost)(entries)
-    return estimate.log_likelihood.sum(), estimate.cost.sum(), estimate.ok.all(), -slope / 2, slope
+    totals = estimate.log_likelihood.sum(), estimate.cost.sum()
+    return (*totals, estimate.ok.all(), -slope / 2, slope), fault.cause

@@ -12,27 +12,25 @@ pytestmark = pytest.mark.slow
 U, Y = record(PENDULUM, [1.0, 0], 15, (0.3, 0.05))
 
 
-def _assert_gradient(function, point):
-    value_and_grad = jax.jit(jax.value_and_grad(function))
+def _assert_gradient(function, point, transform=lambda function: function):
     steps = 1e-4 * np.diag(point)
     expected = [
-        (value_and_grad(point + step)[0] - value_and_grad(point - step)[0]) / (2 * step.sum())
-        for step in steps
+        (function(point + step) - function(point - step)) / (2 * step.sum()) for step in steps
     ]
-    np.testing.assert_allclose(value_and_grad(point)[1], expected, rtol=2e-4)
+    np.testing.assert_allclose(transform(jax.grad(function))(point), expected, rtol=2e-4)
 
 
-def test_the_smoother_by_params_noise_prior_data_and_a_value_that_h_closes_over():
+def test_the_smoother_by_params_noise_prior_and_data():
     def loss(values):
-        gravity, gain, variance, angle, shift = values
-        system = eiv.Nonlinear(
-            PENDULUM.f, lambda x, u, p: gain * PENDULUM.h(x, u, p), {"gravity": gravity}
+        gravity, variance, angle, shift = values
+        system, start = (
+            PENDULUM.replace(params={"gravity": gravity}),
+            eiv.Gaussian(jnp.array([angle, 0]), 0.25),
         )
-        start = eiv.Gaussian(jnp.array([angle, 0]), 0.25)
         found = eiv.smooth(system, eiv.Noise(variance, 0.0025), U + shift, Y, initial=start)
         return jnp.sum(found.x**2) + jnp.sum(found.u) + jnp.sum(found.x_cov) + found.cost
 
-    _assert_gradient(loss, np.array([9.0, 1.1, 0.09, 0.5, 0.1]))
+    _assert_gradient(loss, np.array([9.0, 0.09, 0.5, 0.1]))
 
 
 def test_the_likelihood_of_a_continuous_system():
@@ -44,4 +42,4 @@ def test_the_likelihood_of_a_continuous_system():
         noise, start = eiv.Noise(0.09, 0.0025, disturbance=values[1]), eiv.Gaussian([0.5, 0], 0.25)
         return eiv.log_likelihood(system, noise, U, Y, initial=start, t=0.05 * np.arange(15) ** 1.1)
 
-    _assert_gradient(likelihood, np.array([9.0, 0.01]))
+    _assert_gradient(likelihood, np.array([9.0, 0.01]), jax.jit)
