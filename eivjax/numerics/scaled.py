@@ -42,10 +42,11 @@ def unscaled(matrix: Array, exponent: Array) -> tuple[Array, Array]:
 def residue_share(unknown: ArrayLike, dtype: DTypeLike) -> Array:
     """The share of its terms below which a sum is rounding.
 
-    Any coefficient on an unknown counts as if it were large, so those get a wide margin.
+    Any coefficient on an unknown counts as if it were large, so those get a wide margin. A
+    smaller one would also magnify the rounding by more than the precision can bear.
     """
     eps = np.finfo(dtype).eps
-    return xp.where(unknown, eps ** (2 / 3), 16 * eps).astype(dtype)
+    return xp.where(unknown, max(eps ** (2 / 3), 1e-8), 16 * eps).astype(dtype)
 
 
 def drop_residue(total: Array, terms: Array, share: Array) -> Array:
