@@ -2,7 +2,7 @@
 
 `1.pickle` and `1-jax.pickle` are of format 1, with NumPy and with JAX arrays inside. If a kind or a
 field must change, translate the old form on loading, and add the next file with
-`python tests/test_stored.py tests/stored/3.pickle`. Never rewrite a file that is there.
+`python tests/test_stored.py tests/stored/4.pickle`. Never rewrite a file that is there.
 """
 
 import pickle
@@ -80,8 +80,9 @@ def test_stored_results_are_whole(stored):
     assert simulation.u.ravel().tolist() == Y.tolist()
 
 
-def test_terms_a_robust_state_and_an_identification_are_whole():
-    stored = pickle.loads((FOLDER / "2.pickle").read_bytes())
+@pytest.mark.parametrize("name", ["2.pickle", "3.pickle"])
+def test_terms_a_robust_state_and_an_identification_are_whole(name):
+    stored = pickle.loads((FOLDER / name).read_bytes())
     model, earlier, one_pass = stored["terms"]
     later = run(model, slice(2, 4), earlier.final, robust=True)
     np.testing.assert_allclose(later.x, one_pass[2:], rtol=1e-9)

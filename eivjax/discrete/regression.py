@@ -38,7 +38,8 @@ class Posterior(NamedTuple):
 
 def threshold_share(dtype: np.dtype) -> float:
     """The threshold, as a share of the size of a column's terms."""
-    return float(np.finfo(dtype).eps) ** (2 / 3)
+    eps = float(np.finfo(dtype).eps)
+    return eps ** (2 / 3) if eps < 1e-10 else 50 * eps
 
 
 def absorb(R: Array, E: Array, e: Array) -> tuple[Array, Array, Array]:
