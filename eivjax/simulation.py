@@ -21,7 +21,7 @@ from eivjax.estimation.arguments import (
 from eivjax.estimation.digits import warn_of_lost_digits
 from eivjax.estimation.memory import require_room
 from eivjax.estimation.program import Problem
-from eivjax.interop import AnySystem
+from eivjax.interop import AnySystem, with_time_base
 from eivjax.model.arrays import cast, common_dtype, concrete
 from eivjax.model.noise import Gaussian, Noise, white_part, wrap_periods
 from eivjax.model.nonlinear import NonlinearSystem
@@ -107,7 +107,7 @@ def simulate(
         functions = checked_functions(system, widths, dtype)
         system = skeleton(system, widths)
     else:
-        system = require_model(system, noise)
+        system = require_model(with_time_base(system, t), noise)
         _require_drawable(noise, u, initial)
         dtype = common_dtype(system, noise, initial, u)
     periods = wrap_periods(noise.wrap, system.n_outputs)

@@ -13,7 +13,7 @@ from eivjax.continuous.weighted import check_weighted
 from eivjax.estimation.digits import warn_of_lost_digits
 from eivjax.estimation.memory import gigabytes, has_room, require_room
 from eivjax.estimation.program import Options, Problem
-from eivjax.interop import AnySystem, as_system, is_foreign
+from eivjax.interop import AnySystem, as_system, is_foreign, with_time_base
 from eivjax.model.arrays import cast, common_dtype
 from eivjax.model.checks import count, require_choice
 from eivjax.model.labels import Labels
@@ -46,7 +46,7 @@ def read_call(
     dtype: np.dtype | None = None,
 ) -> tuple[Problem, Labels]:
     """Check a call, and bring its arrays to one precision: their own, unless `dtype` is given."""
-    system = require_model(system, noise)
+    system = require_model(with_time_base(system, t), noise)
     prior, state = _split_initial(initial, system)
     record = read_batch(u, y, t, expectations(system, noise, state))
     if dtype is None:
@@ -250,7 +250,7 @@ def _split_initial(initial: Any, system: System) -> tuple[Gaussian | None, Filte
 def _require_room(problem: Problem, options: Options, dtype: np.dtype) -> None:
     batches = problem.batches()
     try:
-        records = math.prod(np.broadcast_shapes(*batches.values())) if any(batches.values()) else 1
+        records = math.prod(problem.batch)
     except ValueError:
         raise ValueError(
             f"The leading axes of u {batches['u']}, y {batches['y']}, initial {batches['state']} "
@@ -263,8 +263,8 @@ def _require_room(problem: Problem, options: Options, dtype: np.dtype) -> None:
     # Under jit the caller may keep only part of the result, and the rest is never stored.
     if (
         options.task != "likelihood"
-        and not has_room(means + covariances)
         and not is_traced(problem)
+        and not has_room(means + covariances)
     ):
         leaner = f"Pass covariances=False ({gigabytes(means)}), or work" if covariances else "Work"
         require_room(

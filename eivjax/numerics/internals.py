@@ -50,6 +50,7 @@ _PLAIN = {
         "stop_gradient",
         "bitcast_convert_type",
     ),
+    *("sin", "cos"),
     *("shift_left", "shift_right_arithmetic", "shift_right_logical"),
     *("and", "eq", "ge", "gt", "is_finite", "le", "lt", "ne", "not", "or", "select_n"),
     *("broadcast_in_dim", "concatenate", "convert_element_type", "copy", "iota", "pad"),

@@ -23,6 +23,7 @@ from eivjax.learning.report.verdict import Flat, Verdict
 from eivjax.model.labels import Labels
 from eivjax.model.results import RobustState
 from eivjax.model.struct import KINDS, Struct
+from eivjax.nonlinear.extended import ExtendedBelief
 from eivjax.numerics.weak import weakly_typed
 from eivjax.stored import format1, format2
 
@@ -31,6 +32,7 @@ _PARTS: dict[str, type] = {
     "clock": Clock,
     "constants": Constants,
     "elimination": Elimination,
+    "extended belief": ExtendedBelief,
     "flat": Flat,
     "gains": Gains,
     "knowledge": Knowledge,

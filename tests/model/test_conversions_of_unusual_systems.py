@@ -5,7 +5,6 @@ import pytest
 from scipy import signal
 
 import eivjax as eiv
-from eivjax.interop import with_time_base
 from eivjax.model.labels import Labels
 
 control = pytest.importorskip("control")
@@ -36,7 +35,7 @@ def test_each_channel_keeps_a_label_of_its_own(names, labels):
 @pytest.mark.filterwarnings("ignore:Setting the shape on a NumPy array:DeprecationWarning")
 def test_a_gain_with_no_time_base_can_be_taken_in_either():
     gain, noise, u, y = control.tf(2, 1), eiv.Noise(1, 1), [1.0, 0], [2.0, 5]
-    continuous = eiv.smooth(with_time_base(gain, [0, 0.3]), noise, u, y, t=[0, 0.3])
+    continuous = eiv.smooth(gain, noise, u, y, t=[0, 0.3])
     for estimate in (continuous, eiv.smooth(gain, noise, u, y)):
         np.testing.assert_allclose(estimate.u[:, 0], [1, 2])
 
