@@ -117,4 +117,4 @@ assert before == after
 assert not {"pandas", "control", "matplotlib"} & set(sys.modules)
 assert not jax.live_arrays()
 """
-    subprocess.run([sys.executable, "-c", script], check=True, cwd=Path(__file__).parents[1])
+    subprocess.run([sys.executable, "-c", script], check=True, cwd=Path(__file__).parents[2])

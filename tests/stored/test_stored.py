@@ -2,7 +2,7 @@
 
 `1.pickle` and `1-jax.pickle` are of format 1, with NumPy and with JAX arrays inside. If a kind or a
 field must change, translate the old form on loading, and add the next file with
-`python tests/test_stored.py tests/stored/4.pickle`. Never rewrite a file that is there.
+`python tests/stored/test_stored.py tests/stored/4.pickle`. Never rewrite a file that is there.
 """
 
 import pickle
@@ -17,7 +17,7 @@ from scipy.signal import lfilter
 
 import eivjax as eiv
 
-FOLDER = Path(__file__).parent / "stored"
+FOLDER = Path(__file__).parent
 FILES = sorted(FOLDER.glob("*.pickle"))
 U, Y, T = np.array([1, np.nan, -1, 2]), np.array([1.0, 2, 0, 1]), np.array([0, 0.5, 2, 2.25])
 

@@ -70,7 +70,7 @@ def test_learning_lowers_for_cuda():
 
 def run_script(command, devices):
     flags = f"{os.getenv('XLA_FLAGS', '')} --xla_force_host_platform_device_count={devices}"
-    folder = Path(__file__).parent
+    folder = Path(__file__).parents[1]
     environment = os.environ | {
         "XLA_FLAGS": flags + " --xla_backend_optimization_level=0",
         "JAX_PLATFORMS": "cpu",

@@ -300,7 +300,7 @@ def test_a_bad_term_is_named(terms, message):
 
 
 def test_what_was_stored_before_there_were_terms_has_none():
-    stored = pickle.loads((Path(__file__).parent / "stored" / "1.pickle").read_bytes())
+    stored = pickle.loads((Path(__file__).parents[1] / "stored" / "1.pickle").read_bytes())
     (_, noise), estimate, _ = stored["discrete"]
     assert noise.input_terms == noise.true_input == () and repr(noise) == "Noise(input=1, output=1)"
     assert estimate.u_bias is estimate.y_weight is estimate.revised.y_bias_cov is None
