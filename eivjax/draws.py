@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 
 from eivjax.discretization import discretize
 from eivjax.estimation.arguments import signal_widths
-from eivjax.estimation.memory import require_room
+from eivjax.estimation.memory import require_memory
 from eivjax.estimation.program import Options, Problem, estimate_records
 from eivjax.estimators import prepare
 from eivjax.interop import AnySystem
@@ -114,7 +114,7 @@ def sample(
             * math.prod(smoothed.y.shape[:-1])
             * sum(signal_widths(problem.system, problem.noise))
         )
-        require_room("draws", 4 * numbers * smoothed.y.dtype.itemsize, "Draw fewer at a time.")
+        require_memory("draws", 4 * numbers * smoothed.y.dtype.itemsize, "Draw fewer at a time.")
 
     layout, problem = without_terms(problem)
     batch = smoothed.ok.shape

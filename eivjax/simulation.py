@@ -19,7 +19,7 @@ from eivjax.estimation.arguments import (
     signal_widths,
 )
 from eivjax.estimation.digits import warn_of_lost_digits
-from eivjax.estimation.memory import require_room
+from eivjax.estimation.memory import require_memory
 from eivjax.estimation.program import Problem
 from eivjax.interop import AnySystem, with_time_base
 from eivjax.model.arrays import cast, common_dtype, concrete
@@ -115,23 +115,23 @@ def simulate(
     if is_plain := is_plain_call((key, system, noise, initial, u, t)):
         width = sum(signal_widths(system, noise)) + system.n_inputs + system.n_outputs
         needed = math.prod(u.shape[:-1]) * width * dtype.itemsize
-        require_room("u", needed, "Simulate fewer records or samples at a time.")
+        require_memory("u", needed, "Simulate fewer records or samples at a time.")
     require_length(system, noise, u.shape[-2])
     timeline = checked_timeline(system, noise, t, hold, u.shape[-2], None, dtype)
-    own = in_precision(model_in_time_order(system, labels), dtype)
+    ordered = in_precision(model_in_time_order(system, labels), dtype)
     noise = in_precision(model_in_time_order(matched_noise(noise, labels), labels), dtype)
     initial = in_precision(initial, dtype)
     if dtype == np.float32:
         warn_of_lost_digits(system, noise, initial, u, None, labels)
-    require_values(own, noise)
+    require_values(ordered, noise)
     run: Callable[..., tuple[Simulation, Array]] = (
         _simulate_padded if is_plain else _simulate_records
     )
-    simulation, ok = run(key, own, white_part(noise), initial, cast(u, dtype), timeline, hold)
+    simulation, ok = run(key, ordered, white_part(noise), initial, cast(u, dtype), timeline, hold)
     if noise.input_terms or noise.output_terms:
         nothing = np.zeros((*u.shape[:-1], 0), dtype)
         own_key = jax.random.fold_in(key, _TERMS_STREAM)
-        errors, valid = run(own_key, *error_model(own, noise, dtype), nothing, timeline, hold)
+        errors, valid = run(own_key, *error_model(ordered, noise, dtype), nothing, timeline, hold)
         simulation, ok = _with_errors(simulation, errors.y, noise), ok & valid
     if concrete(ok) is not None and not ok:
         require_valid(system, noise, initial)
@@ -140,7 +140,7 @@ def simulate(
             "input and a finite prior. For gaps, put NaN into the measured signals afterwards."
         )
     if functions is not None:
-        problem = Problem(own, noise, initial, None, cast(u, dtype), simulation.y, timeline)
+        problem = Problem(ordered, noise, initial, None, cast(u, dtype), simulation.y, timeline)
         require_fitting_noise(problem)
         own_key = jax.random.fold_in(key, _INTERVALS_STREAM)
         simulation, fault = with_functions(own_key, functions, problem, simulation, hold)

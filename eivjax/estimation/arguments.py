@@ -11,7 +11,7 @@ from eivjax.continuous.clock import Timeline, as_timeline
 from eivjax.continuous.sampled import check_sampled
 from eivjax.continuous.weighted import check_weighted
 from eivjax.estimation.digits import warn_of_lost_digits
-from eivjax.estimation.memory import gigabytes, has_room, require_room
+from eivjax.estimation.memory import fits_in_memory, gigabytes, require_memory
 from eivjax.estimation.program import Options, Problem
 from eivjax.interop import AnySystem, as_system, is_foreign, with_time_base
 from eivjax.model.arrays import cast, common_dtype
@@ -82,7 +82,7 @@ def assemble(
         y,
         timeline,
     )
-    _require_room(problem, options, dtype)
+    _require_memory(problem, options, dtype)
     if dtype == np.float32:
         warn_of_lost_digits(system, noise, initial, u, y, labels)
     return problem._replace(u=cast(u, dtype), y=cast(y, dtype))
@@ -109,7 +109,10 @@ def _state_in_precision(state: FilterState, dtype: np.dtype) -> FilterState:
     ]
     if not any(stray):
         return state
-    leaves = [cast(leaf, dtype) if own else leaf for leaf, own in zip(leaves, stray, strict=True)]
+    leaves = [
+        cast(leaf, dtype) if is_stray else leaf
+        for leaf, is_stray in zip(leaves, stray, strict=True)
+    ]
     belief, backlog = jax.tree.unflatten(structure, leaves)
     return FilterState(belief, backlog, state.clock, state.lag, state.rivals)
 
@@ -226,7 +229,7 @@ def _require_options(options: Options) -> None:
             )
     if options.lag < 0:
         raise ValueError(
-            f"lag is {options.lag}, but must be zero or more. To forecast, append NaN outputs."
+            f"lag is {options.lag}, but must be zero or more. To look ahead, use eivjax.forecast."
         )
 
 
@@ -247,7 +250,7 @@ def _split_initial(initial: Any, system: System) -> tuple[Gaussian | None, Filte
     return None, initial
 
 
-def _require_room(problem: Problem, options: Options, dtype: np.dtype) -> None:
+def _require_memory(problem: Problem, options: Options, dtype: np.dtype) -> None:
     batches = problem.batches()
     try:
         records = math.prod(problem.batch)
@@ -264,10 +267,10 @@ def _require_room(problem: Problem, options: Options, dtype: np.dtype) -> None:
     if (
         options.task != "likelihood"
         and not is_traced(problem)
-        and not has_room(means + covariances)
+        and not fits_in_memory(means + covariances)
     ):
         leaner = f"Pass covariances=False ({gigabytes(means)}), or work" if covariances else "Work"
-        require_room(
+        require_memory(
             "u and y",
             means + covariances,
             f"{leaner} in chunks: fewer records at a time, or part of a record at a time, "

@@ -26,14 +26,14 @@ def capacity() -> float:
     return min(limits) * jax.process_count()
 
 
-def has_room(needed: int) -> bool:
+def fits_in_memory(needed: int) -> bool:
     """Whether so many bytes fit in the memory."""
     return needed <= capacity()
 
 
-def require_room(names: str, needed: int, remedy: str) -> None:
+def require_memory(names: str, needed: int, remedy: str) -> None:
     """Raise if the result for these arguments, of so many bytes, exceeds the memory."""
-    if not has_room(needed):
+    if not fits_in_memory(needed):
         raise ValueError(
             f"The result for {names} would take {gigabytes(needed)}, but there are only "
             f"{gigabytes(capacity())} of memory. {remedy}"

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from eivjax import estimators as estimation
+from eivjax import estimators
 from eivjax.estimation.arguments import read_call
 from eivjax.estimation.program import Options
 from eivjax.estimators import prepare
@@ -82,7 +82,7 @@ class FittedModel(NamedTuple):
         **keywords: object,
     ) -> Estimate:
         """The result of `filter` or `smooth`."""
-        verb, options = getattr(estimation, task), Options(task, self.hold)._replace(**keywords)  # type: ignore[arg-type]
+        verb, options = getattr(estimators, task), Options(task, self.hold)._replace(**keywords)  # type: ignore[arg-type]
         if isinstance(self.system, NonlinearSystem):
             call = read_nonlinear(self.system, self.noise, u, y, self.initial, t, options)
             problem, labels = call.problem, call.labels

@@ -163,10 +163,12 @@ def read_nonlinear_noise_call(
     wrap_periods(wrap, widths.m)
     numbers = [block for block in blocks.values() if not isinstance(block, str)]
     dtype = common_dtype(system, getattr(initial, "belief", initial), signals[:2], numbers)
-    own = sized(system, widths, dtype)
-    inputs = read_noise_call(own.skeleton, *signals, blocks, initial, options).records.u
+    with_sizes = sized(system, widths, dtype)
+    inputs = read_noise_call(with_sizes.skeleton, *signals, blocks, initial, options).records.u
     assert initial is not None
-    tangent = _tangent_system(*constant((own, initial.mean, channel_means(inputs).astype(dtype))))
+    tangent = _tangent_system(
+        *constant((with_sizes, initial.mean, channel_means(inputs).astype(dtype)))
+    )
     call = read_noise_call(
         to_host(tangent).labelled(system.labels), *signals, blocks, initial, options
     )
@@ -174,7 +176,7 @@ def read_nonlinear_noise_call(
     def pose(records: FitRecords) -> Objective:
         parameters = call.pose(records).parameters
         assert isinstance(parameters, NoiseParameters)
-        parameters = dataclasses.replace(parameters, system=to_host(own))  # type: ignore[arg-type]
+        parameters = dataclasses.replace(parameters, system=to_host(with_sizes))  # type: ignore[arg-type]
         return NonlinearObjective(parameters, records, options, wrap=wrap)
 
     return call._replace(pose=pose)
@@ -237,9 +239,9 @@ def _tangent_system(system: SizedSystem, mean: Array, u: Array) -> System:
     (A, B), (C, D) = (
         jax.tree.map(
             lambda M: jnp.where(jnp.isfinite(M), M, 0),
-            jax.jacfwd(own, (0, 1))(x.astype(u.dtype), u),
+            jax.jacfwd(function, (0, 1))(x.astype(u.dtype), u),
         )
-        for own in system.functions(u.dtype)
+        for function in system.functions(u.dtype)
     )
     return blank.unchecked(A=A, B=B, C=C, D=D, G=blank.G)
 

@@ -86,7 +86,7 @@ class Objective:
             slopes = to_host(self._linearised(entries).model_slopes)
         else:
             slopes = jacobian(
-                lambda own: as_vector(_described(self.parameters.model(own))), entries
+                lambda values: as_vector(_described(self.parameters.model(values))), entries
             )
         leaves, structure = jax.tree.flatten(_described(self.model(entries)))
         parts = namespace(slopes).split(slopes, np.cumsum([leaf.size for leaf in leaves])[:-1])
@@ -221,7 +221,9 @@ class Objective:
         compiled = self.parameters.needs_jax and is_plain_call(self)
 
         def slopes(entries: Array, columns: slice) -> Array:
-            return jacobian(lambda own: self._varied(self.larger(build(own))), entries, columns)
+            return jacobian(
+                lambda values: self._varied(self.larger(build(values))), entries, columns
+            )
 
         @functools.cache
         def constant_slopes() -> Array:
@@ -233,10 +235,12 @@ class Objective:
                 derivative: Array = np.hstack([constant_slopes(), *rest])
             else:
                 derivative = slopes(entries, slice(None))
-            model, own = build(entries), None
+            model, model_slopes = build(entries), None
             if compiled:  # in the same program, which spares compiling a second one at the end
-                own = jacobian(lambda entries: as_vector(_described(build(entries))), entries)
-            return Linearisation(model, self.larger(model), derivative, own)
+                model_slopes = jacobian(
+                    lambda entries: as_vector(_described(build(entries))), entries
+                )
+            return Linearisation(model, self.larger(model), derivative, model_slopes)
 
         return frugal_jit()(linearised) if compiled else linearised
 

@@ -267,7 +267,7 @@ class DifferenceEquation(_System):
         """
         dtype = common_dtype(self)
         if (fields := exact_fields(self)) is None:
-            a, b = (cast(own, dtype) for own in (self.a, self.b))
+            a, b = (cast(polynomial, dtype) for polynomial in (self.a, self.b))
             return StateSpace(*forms.observer_form(a, b)).labelled(self.labels)
         matrices = realisation(fields)
         matrices = better_basis(matrices, True, dtype) or matrices

@@ -21,7 +21,7 @@ from eivjax.nonlinear.filtering import (
 )
 from eivjax.nonlinear.functions import Functions
 from eivjax.nonlinear.samples import LinearForm
-from eivjax.nonlinear.smoother import Convergence, Smoothed, linearised, smoothed
+from eivjax.nonlinear.smoother import Convergence, LinearisedSolution, linearised, smoothed
 from eivjax.numerics.compilation import frugal_jit, is_plain_call
 from eivjax.sensors.arrays import Numbers, array_module, each_record, on_device
 from eivjax.sensors.augmentation import Augmentation
@@ -76,8 +76,8 @@ def nonlinear_fault_scores(call: NonlinearCall) -> tuple[Numbers, Numbers, Numbe
     xp = array_module(estimate.ok, points)
     ok = xp.asarray(estimate.ok)
     u, y = (
-        xp.where(ok[..., None, None], own, np.nan)
-        for own in each_record(of_record, problem, points)
+        xp.where(ok[..., None, None], part, np.nan)
+        for part in each_record(of_record, problem, points)
     )
     return u, y, ok
 
@@ -111,7 +111,7 @@ def smoothed_from(
 ) -> Solved:
     """Smooth every record from the filter's result, whose innovations and final state it keeps."""
 
-    def of_record(problem: Problem, points: Array) -> tuple[Smoothed, Convergence]:
+    def of_record(problem: Problem, points: Array) -> tuple[LinearisedSolution, Convergence]:
         return smoothed(linear, record_of(functions, problem, options), points)
 
     result, convergence = each_record(of_record, problem, jax.lax.stop_gradient(found.points))

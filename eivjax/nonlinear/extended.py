@@ -67,7 +67,7 @@ class ExtendedBelief(NamedTuple):
     own_states: Array
 
 
-class Filtered(NamedTuple):
+class ExtendedResult(NamedTuple):
     """The filter's result for one record of the larger model. `estimate.final` is still None."""
 
     estimate: Estimate
@@ -114,7 +114,7 @@ def extended_filter(
     belief: ExtendedBelief,
     options: Options,
     linear: LinearForm = ORDINARY,
-) -> Filtered:
+) -> ExtendedResult:
     """Filter one record."""
     lag = options.lag
 
@@ -156,7 +156,7 @@ def extended_filter(
         cost=cost.sum(),
         revised=revised,
     )
-    return Filtered(estimate, belief, points, fault)
+    return ExtendedResult(estimate, belief, points, fault)
 
 
 class Step(NamedTuple):

@@ -53,9 +53,9 @@ def fault_of(system: LargerSystem, tangents: Tangents, ok: Array, sample: Array)
     """The first thing that failed at one sample. A function is not to blame for its arguments."""
     dynamics, outputs, _ = jax.lax.stop_gradient(tangents)
     f_fails, h_fails = (
-        jnp.isfinite(own.point).all()
-        & ~(jnp.isfinite(own.value).all() & jnp.isfinite(own.jacobian).all())
-        for own in (dynamics, outputs)
+        jnp.isfinite(tangent.point).all()
+        & ~(jnp.isfinite(tangent.value).all() & jnp.isfinite(tangent.jacobian).all())
+        for tangent in (dynamics, outputs)
     )
     cause = jnp.where(f_fails, Cause.F, jnp.where(ok, Cause.NONE, Cause.LINEAR_FILTER))
     size, end = system.layout.size, system.layout.size + system.inputs

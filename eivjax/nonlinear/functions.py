@@ -83,7 +83,8 @@ def with_array_leaves(system: NonlinearSystem, widths: Widths, dtype: np.dtype) 
     """The same system, with all the values that it depends on as its leaves, and nothing else."""
     functions = checked_functions(system, widths, dtype)
     if all(
-        isinstance(own.function, _Bound) and set(own.function.others) <= {None} for own in functions
+        isinstance(checked.function, _Bound) and set(checked.function.others) <= {None}
+        for checked in functions
     ):
         changes = {
             "params": jax.tree.unflatten(jax.tree.structure(system.params), functions.f.numbers)

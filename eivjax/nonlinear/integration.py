@@ -51,7 +51,7 @@ class Flow(NamedTuple):
     covariance: Array  # (n, n), of what the disturbance has added; (0, 0) without one
 
 
-class _Progress(NamedTuple):
+class _Integration(NamedTuple):
     flow: Flow
     elapsed: Array  # as a share of the interval, like the next
     step: Array
@@ -77,7 +77,7 @@ def integrate(
     def slope(state: Array, inputs: Array, share: Array) -> Array:
         return interval * field(constants, state, inputs, share)
 
-    def unfinished(progress: _Progress) -> Array:
+    def unfinished(progress: _Integration) -> Array:
         return (progress.elapsed < 1) & (progress.attempts < MOST_STEPS)
 
     n, zero = len(state), jnp.zeros((), state.dtype)
@@ -85,7 +85,7 @@ def integrate(
     last = jax.lax.while_loop(
         unfinished,
         functools.partial(_attempt, slope, inputs, interval * density),
-        _Progress(first, zero, zero + 1, jnp.zeros((), np.int32)),
+        _Integration(first, zero, zero + 1, jnp.zeros((), np.int32)),
     )
     return jax.tree.map(lambda part: jnp.where(last.elapsed < 1, np.nan, part), last.flow)
 
@@ -115,8 +115,8 @@ def _integrate_jvp(field: Field, primals: tuple, tangents: tuple) -> tuple[Flow,
 
 
 def _attempt(
-    slope: Callable[[Array, Array, Array], Array], inputs: Array, density: Array, at: _Progress
-) -> _Progress:
+    slope: Callable[[Array, Array, Array], Array], inputs: Array, density: Array, at: _Integration
+) -> _Integration:
     """Try one step, keep it if it is accurate, and choose the length of the next."""
     state, jacobian, covariance = at.flow
     n, dtype, remaining = len(state), state.dtype, 1 - at.elapsed
@@ -155,7 +155,7 @@ def _attempt(
     elapsed = jnp.where(is_good, jnp.where(h < remaining, at.elapsed + h, 1), at.elapsed)
     is_stuck = ~is_good & (h <= _SHORTEST)
     attempts = jnp.where(is_stuck, MOST_STEPS, at.attempts + 1)
-    return _Progress(kept, elapsed, jnp.maximum(h * factor, _SHORTEST), attempts)
+    return _Integration(kept, elapsed, jnp.maximum(h * factor, _SHORTEST), attempts)
 
 
 def _runge_kutta(

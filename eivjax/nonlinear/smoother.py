@@ -51,7 +51,7 @@ class NonlinearRecord(NamedTuple):
     start: Gaussian | ExtendedBelief
 
 
-class Smoothed(NamedTuple):
+class LinearisedSolution(NamedTuple):
     """The linear smoother's result, in terms of the larger model."""
 
     points: Array
@@ -82,7 +82,7 @@ class _Direction(NamedTuple):
 
 class _Search(NamedTuple):
     direction: _Direction
-    smoothed: Smoothed
+    smoothed: LinearisedSolution
     share: Array  # of the step, to be tried next
     smallest: Array  # the least size of a step so far
     stalled: Array  # the steps since then
@@ -96,7 +96,7 @@ def linearised(record: NonlinearRecord, points: Array) -> tuple[Problem, Array]:
     return _linear(record, points, jax.vmap(record.system.tangents)(points, record.samples))
 
 
-def gauss_newton(form: LinearForm, record: NonlinearRecord, points: Array) -> Smoothed:
+def gauss_newton(form: LinearForm, record: NonlinearRecord, points: Array) -> LinearisedSolution:
     """One full step."""
     problem, centres = linearised(record, points)
     return _read(record.system, form.smooth(problem, Options("smooth")), centres)
@@ -105,7 +105,7 @@ def gauss_newton(form: LinearForm, record: NonlinearRecord, points: Array) -> Sm
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def smoothed(
     form: LinearForm, record: NonlinearRecord, first_points: Array
-) -> tuple[Smoothed, Convergence]:
+) -> tuple[LinearisedSolution, Convergence]:
     """The least-squares trajectory that the iteration reaches from these points."""
     dtype, zero = first_points.dtype, jnp.zeros((), np.int32)
     shapes = jax.eval_shape(functools.partial(_take_step, form), record, first_points)
@@ -184,7 +184,7 @@ def _iterate(form: LinearForm, record: NonlinearRecord, search: _Search) -> _Sea
 
 def _take_step(
     form: LinearForm, record: NonlinearRecord, points: Array, tangents: Tangents | None = None
-) -> tuple[_Direction, Smoothed]:
+) -> tuple[_Direction, LinearisedSolution]:
     system = record.system
     if tangents is None:
         tangents = jax.vmap(system.tangents)(points, record.samples)
@@ -196,7 +196,7 @@ def _take_step(
     def through(gain: Callable[[Array], Array], vectors: Array) -> Array:
         """Apply a function of each Jacobian to the arguments that these vectors hold."""
         pairs = zip(tangents[:2], jax.vmap(system.arguments)(vectors), strict=True)
-        parts = [jnp.einsum("tij,tj->ti", gain(own.jacobian), part) for own, part in pairs]
+        parts = [jnp.einsum("tij,tj->ti", gain(tangent.jacobian), part) for tangent, part in pairs]
         return jnp.concatenate(parts, 1)
 
     # Rounding is relative to the largest value of each entry, and to the terms that make up a
@@ -242,9 +242,9 @@ def _linear(record: NonlinearRecord, points: Array, tangents: Tangents) -> tuple
     return linear_problem(linear, initial), linear.centre
 
 
-def _read(system: LargerSystem, found: Estimate, centres: Array) -> Smoothed:
+def _read(system: LargerSystem, found: Estimate, centres: Array) -> LinearisedSolution:
     points = points_of(system, found, centres)
-    return Smoothed(points, larger_rows(system, found, centres), found.cost, found.ok)
+    return LinearisedSolution(points, larger_rows(system, found, centres), found.cost, found.ok)
 
 
 def _values(tangents: Tangents) -> Array:

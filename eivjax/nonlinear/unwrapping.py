@@ -56,8 +56,10 @@ def _record_shifts(problem: Problem, periods: np.ndarray, hold: str, linear: Lin
 
     def sample_call(state: FilterState | None, sample: tuple) -> Problem:
         matrices, u, y, step = sample
-        own = (whole if M is None else M[None] for whole, M in zip(leaves, matrices, strict=True))
-        system, noise = jax.tree.unflatten(structure, own)
+        at_sample = (
+            whole if M is None else M[None] for whole, M in zip(leaves, matrices, strict=True)
+        )
+        system, noise = jax.tree.unflatten(structure, at_sample)
         earlier = None if state is None or timeline is None else state.clock.dynamics
         stamp = timeline and Timeline(step[None], timeline.valid, timeline.clock, earlier)
         prior = problem.prior if state is None else None

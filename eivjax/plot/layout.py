@@ -55,7 +55,10 @@ def time_axis(t: Any, result: Drawable) -> tuple[np.ndarray, str]:
     if has_zone(t):  # so that the axis shows the log's own clock
         zone, instants = first_entry(t).tzinfo, time.astype("M8[us]").tolist()
         time = np.array(
-            [own and own.replace(tzinfo=datetime.UTC).astimezone(zone) for own in instants]
+            [
+                instant and instant.replace(tzinfo=datetime.UTC).astimezone(zone)
+                for instant in instants
+            ]
         )
     if time.shape != (len(result.y),):
         raise ValueError(f"t has shape {time.shape}, but the record has {len(result.y)} samples.")

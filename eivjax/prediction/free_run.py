@@ -19,15 +19,15 @@ def free_run(call: DiscreteCall) -> Readings:
     """The sum of both parts, whose covariances add up too."""
     if not isinstance(call.start, Gaussian):  # the earlier samples have fixed the start
         return readings.from_input_alone(call)
-    xp, o, own = call.xp, call.z.shape[-1], array_module(call.start)
+    xp, o, start_xp = call.xp, call.z.shape[-1], array_module(call.start)
     # The start of a `true_input` needs no reading, since the measured input shows it.
-    unknown = own.isinf(own.diagonal(call.start.cov)) & ~call.of_true_input
+    unknown = start_xp.isinf(start_xp.diagonal(call.start.cov)) & ~call.of_true_input
     missing = gaps(call.u)
     if not may_be_true(unknown) and not may_be_true(missing):
         return readings.from_input_alone(call)
     known = Gaussian.unchecked(
-        mean=own.where(unknown, 0, call.start.mean),
-        cov=own.where(unknown[:, None] | unknown, 0, call.start.cov),
+        mean=start_xp.where(unknown, 0, call.start.mean),
+        cov=start_xp.where(unknown[:, None] | unknown, 0, call.start.cov),
     )
     rest = call._replace(start=known, u=xp.where(missing, 0, call.u))
     fixed = response_to_unknowns(rest, unknown, missing)

@@ -122,9 +122,11 @@ def _ahead(
     def window(carry: tuple, first: Array) -> tuple[tuple, tuple]:
         """Predict from this sample on, and then use it."""
         belief, head, fault = carry
-        own = jax.tree.map(lambda rows: jax.lax.dynamic_slice_in_dim(rows, first, horizon), samples)
-        readings, blind_fault = _blind_run(system, own, belief)
-        step = extended_step(system, jax.tree.map(lambda rows: rows[0], own), belief, _MEANS)
+        window = jax.tree.map(
+            lambda rows: jax.lax.dynamic_slice_in_dim(rows, first, horizon), samples
+        )
+        readings, blind_fault = _blind_run(system, window, belief)
+        step = extended_step(system, jax.tree.map(lambda rows: rows[0], window), belief, _MEANS)
         fault = fault_of(system, step.tangents, step.found.ok, first).unless_earlier(fault)
         fault = blind_fault._replace(sample=blind_fault.sample + first).unless_earlier(fault)
         head = jax.tree.map(lambda new, old: jnp.where(first == 0, new, old), readings[:3], head)
@@ -172,11 +174,11 @@ def _free_run(
     linear = linearised(NonlinearRecord(system, samples, known), smoothed)[0]
     call = _discrete_call(system, linear)
     fixed = response_to_unknowns(call, unknown, jnp.pad(missing, ((0, 0), (0, 1))))
-    own = slice(len(layout.observed), layout.measured)
+    of_outputs = slice(len(layout.observed), layout.measured)
     fault = run.fault.unless_earlier(fault)
     readings = run.readings._replace(
-        cov=run.readings.cov + fixed.cov[:, own, own],
-        undetermined=run.readings.undetermined | fixed.undetermined[:, own],
+        cov=run.readings.cov + fixed.cov[:, of_outputs, of_outputs],
+        undetermined=run.readings.undetermined | fixed.undetermined[:, of_outputs],
         ok=fault.cause == Cause.NONE,
     )
     return readings, fault

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from eivjax.continuous.clock import Timeline, as_timeline
 from eivjax.continuous.stamps import as_stamps, is_calendar
-from eivjax.estimation.memory import require_room
+from eivjax.estimation.memory import require_memory
 from eivjax.estimation.program import Options, Problem
 from eivjax.estimators import prepare
 from eivjax.model.arrays import as_numbers, cast, concrete
@@ -112,7 +112,7 @@ def _read_future(
     if isinstance(future, int | np.integer) and not isinstance(future, bool):
         if future < 1:
             raise ValueError(f"future is {future}, but a number of samples must be at least 1.")
-        _require_room(int(future), past)
+        _require_memory(int(future), past)
         future = np.full((future, r), np.nan, past.y.dtype)
     elif future is None or not is_table(future) and not as_numbers("future", future).ndim:
         raise TypeError(
@@ -120,7 +120,7 @@ def _read_future(
             "integer that counts the samples. Under jit, make that integer a static argument."
         )
     shape = as_signal("future", future, r).shape
-    _require_room(shape[-2], past, shape[:-2])
+    _require_memory(shape[-2], past, shape[:-2])
     if (
         t_future is not None
         and (given := as_stamps("t_future", t_future).shape)[-1:] != shape[-2:-1]
@@ -140,12 +140,12 @@ def _read_future(
     return read_batch(future, np.zeros((shape[-2], 0)), t_future, expect)
 
 
-def _require_room(rows: int, past: Problem, plans: tuple[int, ...] = ()) -> None:
+def _require_memory(rows: int, past: Problem, plans: tuple[int, ...] = ()) -> None:
     layout = Augmentation.of(past.system, past.noise)
     numbers = _COPIES * (layout.size + layout.q + layout.r + layout.m) ** 2
     records = max(math.prod(past.batch), math.prod(plans))
     needed = rows * records * numbers * past.y.dtype.itemsize
-    require_room(f"a future of {rows:,} samples", needed, "Forecast fewer samples.")
+    require_memory(f"a future of {rows:,} samples", needed, "Forecast fewer samples.")
 
 
 def _future_timeline(past: Timeline, planned: Record, rows: int, dtype: np.dtype) -> Timeline:
@@ -175,13 +175,13 @@ def _record_time(labels: Labels, t: ArrayLike | None, length: int) -> "Index | N
 
 
 def _future_time(
-    own: "Index | None", t_future: ArrayLike | None, record_time: "Index | None", rows: int
+    plan_time: "Index | None", t_future: ArrayLike | None, record_time: "Index | None", rows: int
 ) -> "Index | None":
-    if dated_index(own) is not None:
-        return own
+    if dated_index(plan_time) is not None:
+        return plan_time
     if t_future is not None:
         return _as_index(t_future)
-    return own if record_time is None else continued(record_time, rows)
+    return plan_time if record_time is None else continued(record_time, rows)
 
 
 def _as_index(t: ArrayLike) -> "Index | None":

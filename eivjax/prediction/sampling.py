@@ -82,7 +82,7 @@ def with_merged_levels(call: DiscreteCall, given: Problem) -> DiscreteCall:
         if isinstance(place.term, Drift) or place.state in layout.offsets
     ]
     levels = {place.channel: place.state for place in unknown if place.role == "true_input"}
-    offsets = [own for own in unknown if own.role == "input_terms" and own.channel in levels]
+    offsets = [term for term in unknown if term.role == "input_terms" and term.channel in levels]
     if not offsets:
         return call
     identity, change = np.eye(layout.size), np.zeros((layout.size, layout.size))
@@ -187,9 +187,11 @@ def sampled(model: Model, steps: Numbers, hold: str, xp: ModuleType) -> Model:
 def _start(problem: Problem, model: Model, hold: str, xp: ModuleType) -> Gaussian | FilterState:
     """What is known of the discrete model's first state."""
     if problem.state is None:
-        own = array_module(problem.prior)
-        mean, cov, unknown = resolve_prior(problem.prior, model.A.shape[-1], problem.y.dtype, own)
-        return Gaussian.unchecked(mean=mean, cov=marked(cov, unknown, own))
+        prior_xp = array_module(problem.prior)
+        mean, cov, unknown = resolve_prior(
+            problem.prior, model.A.shape[-1], problem.y.dtype, prior_xp
+        )
+        return Gaussian.unchecked(mean=mean, cov=marked(cov, unknown, prior_xp))
     state = problem.state.replace(backlog=None, lag=0, rivals=None)
     if problem.timeline is None:
         return state

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from eivjax import estimators as estimation
+from eivjax import estimators
 from eivjax.estimation.arguments import in_precision, require_model
 from eivjax.estimation.program import Options, Problem
 from eivjax.estimators import prepare
@@ -320,7 +320,7 @@ def _computed(
 def _explain_failure(problem: Problem, hold: str) -> NoReturn:
     """Raise the filter's error, which speaks of the caller's own arguments."""
     system, noise, prior, state, u, y, timeline = problem
-    estimation.filter(system, noise, u, y, initial=state or prior, t=timeline, hold=hold)
+    estimators.filter(system, noise, u, y, initial=state or prior, t=timeline, hold=hold)
     raise ValueError(
         f"The prediction leaves the range of {y.dtype}, as that of an unstable system does. Use a "
         "shorter horizon or a shorter record, or rescale the data."
