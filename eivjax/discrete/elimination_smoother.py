@@ -164,7 +164,7 @@ def value_step(
     return information, Smoothing(earlier, adjoint, targets, cov, undetermined | overflows, M)
 
 
-class Smoothed(NamedTuple):
+class SmoothedCoordinates(NamedTuple):
     """The coordinates, given all samples.
 
     Attributes:
@@ -179,7 +179,7 @@ class Smoothed(NamedTuple):
     overflows: Array
 
 
-def smoothed_coordinates(later: Information, after: Uncertainty) -> Smoothed:
+def smoothed_coordinates(later: Information, after: Uncertainty) -> SmoothedCoordinates:
     """Take each column of `M`, and each entry of `P`, from the form that keeps its digits."""
     dtype, finite = later.N.dtype, ~after.unknown
     eps, cov = np.finfo(dtype).eps, xp.where(finite[:, None] & finite[None], after.cov, 0)
@@ -193,7 +193,7 @@ def smoothed_coordinates(later: Information, after: Uncertainty) -> Smoothed:
     M = xp.where(by_value[None], later.M, M * scale[None])
     P = scale[:, None] * product(cov, M)
     P = xp.where(by_value[:, None], xp.where(by_value[None], later.P, P.T), P)
-    return Smoothed(by_value, scale, P, M, overflows)
+    return SmoothedCoordinates(by_value, scale, P, M, overflows)
 
 
 def rebased(
