@@ -4,7 +4,7 @@ VENV ?= .venv
 NOTEBOOK_JOBS ?= 2
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow notebooks lint benchmark clean
+.PHONY: demo test test-slow notebooks lint benchmark gpu-counts clean
 
 demo: $(VENV)/has-plot
 	$(BIN)/python -m eivjax --picture demo.png
@@ -20,6 +20,13 @@ notebooks: $(VENV)/has-notebooks
 
 benchmark: $(VENV)/has-benchmarks
 	$(BIN)/python -m benchmarks
+
+# XLA's GPU compiler needs no GPU. Its packages take 1.2 GB, so they get their own environment.
+gpu-counts:
+	$(PYTHON) -m venv .venv-gpu
+	.venv-gpu/bin/python -m pip install --quiet --editable . jax==0.10.2 jax-cuda12-plugin==0.10.2 \
+		jax-cuda12-pjrt==0.10.2 nvidia-cuda-nvcc-cu12
+	.venv-gpu/bin/python -m benchmarks.gpu_counts
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .
