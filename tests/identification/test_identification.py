@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from identification_records import ANGLES, A, B, logs, relative_error, response, two_by_two
 from scipy.linalg import toeplitz
-from scipy.signal import freqz
+from scipy.signal import freqz, lfilter
 
 import eivjax as eiv
 from benchmarks.identification import bound
@@ -236,3 +236,13 @@ def test_tables_keep_their_names_up_to_python_control_and_the_plot():
     inside = band.contains_points(np.c_[found.frequencies, np.abs(TRUE_RESPONSE[1:-1])][1:-1])
     assert magnitude.get_title() == "valve to flow" and inside.mean() > 0.5
     pyplot.close("all")
+
+
+@pytest.mark.slow
+def test_robust_withstands_a_dropout_and_a_run_of_fill_values():
+    rng = np.random.default_rng(0)
+    true = lfilter([1], [1, -0.7], rng.normal(size=1200))
+    u, y = np.stack([true, 20 + lfilter([0, 0.4], [1, -0.8], true)]) + rng.normal(0, 0.3, (2, 1200))
+    y[300:340], u[700:900] = 0, -9999
+    found = eiv.identify(u, y, 1, robust=True, progress=False)
+    assert found.poles.value[0] == pytest.approx(0.8, abs=0.02)
