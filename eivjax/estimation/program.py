@@ -7,6 +7,7 @@ from typing import TypeVar
 import jax
 import numpy as np
 from jax import Array
+from jax.sharding import SingleDeviceSharding
 
 from eivjax.discrete.passes import Known
 from eivjax.discrete.steady import steady_state
@@ -68,10 +69,12 @@ def _known(problem: Problem, options: Options) -> Known:
 
 
 def _lie_on_one_cpu(problem: Problem) -> bool:
-    placed: list[set] = [
-        a.sharding.device_set for a in (problem.u, problem.y) if isinstance(a, jax.Array)
-    ]
-    return all(len(devices) == 1 and next(iter(devices)).platform == "cpu" for devices in placed)
+    """Data on a mesh do not count, since the results must lie on that mesh too."""
+    placed: list = [a.sharding for a in (problem.u, problem.y) if isinstance(a, jax.Array)]
+    return all(
+        isinstance(own, SingleDeviceSharding) and next(iter(own.device_set)).platform == "cpu"
+        for own in placed
+    )
 
 
 def _is_small(problem: Problem, _: Options) -> bool:
