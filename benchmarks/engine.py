@@ -5,11 +5,13 @@ float64, and under `jit` except for the large models.
 """
 
 import multiprocessing
+import os
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from typing import Any
+from unittest import mock
 
 import jax
 import numpy as np
@@ -56,8 +58,7 @@ def lag() -> float:
     return seconds(lagged, p.u, p.y) / seconds(smoothed, p.u, p.y)
 
 
-def _sharded_filter(devices: int) -> float:
-    jax.config.update("jax_num_cpu_devices", devices)
+def _sharded_filter() -> float:
     jax.config.update("jax_enable_x64", True)
     p = make_problem(Workload("", "filter", (200, 1000), missing=0.1))
     by_record = NamedSharding(Mesh(jax.devices(), "records"), PartitionSpec("records"))
@@ -68,8 +69,11 @@ def _sharded_filter(devices: int) -> float:
 def two_devices() -> float:
     times = []
     for devices in (1, 2):
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            times.append(pool.submit(_sharded_filter, devices).result())
+        with (
+            mock.patch.dict(os.environ, JAX_NUM_CPU_DEVICES=str(devices)),
+            ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool,
+        ):
+            times.append(pool.submit(_sharded_filter).result())
     return times[1] / times[0]
 
 
