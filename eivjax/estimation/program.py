@@ -71,10 +71,9 @@ def _known(problem: Problem, options: Options) -> Known:
 def _lie_on_one_cpu(problem: Problem) -> bool:
     """Data on a mesh do not count, since the results must lie on that mesh too."""
     placed: list = [a.sharding for a in (problem.u, problem.y) if isinstance(a, jax.Array)]
-    return all(
-        isinstance(own, SingleDeviceSharding) and next(iter(own.device_set)).platform == "cpu"
-        for own in placed
-    )
+    devices: list = [device for own in placed for device in own.device_set]
+    is_single = all(isinstance(own, SingleDeviceSharding) for own in placed)
+    return is_single and all(device.platform == "cpu" for device in devices)
 
 
 def _is_small(problem: Problem, _: Options) -> bool:
