@@ -3,8 +3,7 @@
 The arrays decide. With NumPy arrays a loop is a Python loop, and nothing is compiled.
 """
 
-import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from types import ModuleType
 from typing import TypeAlias, TypeVar
 
@@ -12,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from eivjax.numerics.compilation import is_plain_call, is_traced
+from eivjax.numerics.compilation import is_traced
 
 Array: TypeAlias = np.ndarray | jax.Array
 Flag: TypeAlias = bool | np.bool_ | Array
@@ -52,22 +51,6 @@ def with_dtype(tree: Tree, dtype: np.dtype) -> Tree:
         return leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf
 
     return jax.tree.map(convert, tree)
-
-
-@contextlib.contextmanager
-def trial_arithmetic() -> Iterator[None]:
-    """A search meets invalid models on purpose, and broadcasts as NumPy does, in any setting."""
-    with (
-        np.errstate(all="ignore"),
-        jax.debug_nans(False),
-        jax.debug_infs(False),
-        jax.numpy_rank_promotion("allow"),
-        jax.numpy_dtype_promotion("standard"),
-        jax.default_matmul_precision("highest")
-        if not is_plain_call()
-        else contextlib.nullcontext(),
-    ):
-        yield
 
 
 def while_loop(going: Callable[[Tree], Flag], step: Callable[[Tree], Tree], state: Tree) -> Tree:

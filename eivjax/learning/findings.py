@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
-from eivjax.learning.backend import to_host, trial_arithmetic
+from eivjax.learning.backend import to_host
 from eivjax.learning.parameters import NoiseParameters
 from eivjax.learning.procedure import Solution
 from eivjax.learning.reading import Call
@@ -17,7 +17,7 @@ from eivjax.model.noise import Noise
 from eivjax.model.rounding import warn_if_rounded
 from eivjax.model.terms import Cycle, Drift
 from eivjax.model.warning import warn
-from eivjax.numerics.compilation import is_traced
+from eivjax.numerics.compilation import is_traced, trial_arithmetic
 from eivjax.tables.names import with_names
 
 

@@ -25,7 +25,6 @@ from eivjax.learning.backend import (
     jacobian,
     namespace,
     to_host,
-    trial_arithmetic,
     with_dtype,
 )
 from eivjax.learning.parameters.base import STATIC, CandidateModel, Parametrisation, as_vector
@@ -34,7 +33,7 @@ from eivjax.learning.search import Evaluation, LossFunction
 from eivjax.model.noise import Gaussian, has_terms
 from eivjax.model.results import Estimate, FilterState
 from eivjax.model.systems import DifferenceEquation
-from eivjax.numerics.compilation import frugal_jit, is_plain_call
+from eivjax.numerics.compilation import frugal_jit, is_plain_call, trial_arithmetic
 from eivjax.sensors.augmentation import Augmentation
 from eivjax.sensors.outliers import find_outliers
 

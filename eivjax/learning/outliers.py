@@ -6,12 +6,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from eivjax.learning.backend import Array, constant, trial_arithmetic, while_loop
+from eivjax.learning.backend import Array, constant, while_loop
 from eivjax.learning.objective import Objective
 from eivjax.learning.procedure import Settings, search
 from eivjax.learning.records import FitRecords
 from eivjax.model.warning import warn
-from eivjax.numerics.compilation import is_plain_call
+from eivjax.numerics.compilation import is_plain_call, trial_arithmetic
 from eivjax.sensors.outliers import gross_outliers
 
 _MOST_ROUNDS = 6

@@ -7,7 +7,6 @@ from numpy.typing import ArrayLike
 
 from eivjax.estimation.program import Options
 from eivjax.interop import as_system
-from eivjax.learning.backend import trial_arithmetic
 from eivjax.learning.parameters import NoiseParameters
 from eivjax.learning.parameters.pattern import Block
 from eivjax.learning.reading import read_noise_call
@@ -17,7 +16,7 @@ from eivjax.learning.search.start import balance
 from eivjax.model.arrays import common_dtype
 from eivjax.model.noise import Gaussian
 from eivjax.model.systems import System
-from eivjax.numerics.compilation import is_plain_call
+from eivjax.numerics.compilation import is_plain_call, trial_arithmetic
 
 
 @dataclasses.dataclass(frozen=True)

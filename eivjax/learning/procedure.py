@@ -15,7 +15,6 @@ from eivjax.learning.backend import (
     constant,
     namespace,
     to_host,
-    trial_arithmetic,
     with_dtype,
 )
 from eivjax.learning.objective import Objective
@@ -29,7 +28,7 @@ from eivjax.learning.search.descent import descend
 from eivjax.learning.search.start import best_guess
 from eivjax.model.noise import Gaussian
 from eivjax.model.results import FilterState
-from eivjax.numerics.compilation import is_plain_call, is_traced
+from eivjax.numerics.compilation import is_plain_call, is_traced, trial_arithmetic
 
 
 class Settings(NamedTuple):

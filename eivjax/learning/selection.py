@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from eivjax.learning import periods
-from eivjax.learning.backend import Array, trial_arithmetic
+from eivjax.learning.backend import Array
 from eivjax.learning.objective import Objective
 from eivjax.learning.parameters import NoiseParameters
 from eivjax.learning.procedure import Settings
@@ -23,6 +23,7 @@ from eivjax.learning.ranking import ExactRanking, Ranking
 from eivjax.learning.report.residuals import p_values
 from eivjax.learning.spectral import SpectralRanking
 from eivjax.model.terms import Coloured, Cycle, Drift, Offset, Term
+from eivjax.numerics.compilation import trial_arithmetic
 
 Terms = dict[str, tuple[Term, ...]]
 

@@ -10,7 +10,6 @@ from eivjax.learning.backend import (
     constant,
     namespace,
     to_host,
-    trial_arithmetic,
     while_loop,
 )
 from eivjax.learning.objective import Objective
@@ -20,7 +19,7 @@ from eivjax.model.noise import Wrap, with_wrap, wrap_periods
 from eivjax.nonlinear.extended import ROBUST
 from eivjax.nonlinear.samples import ORDINARY
 from eivjax.nonlinear.unwrapping import unwrapped
-from eivjax.numerics.compilation import is_plain_call
+from eivjax.numerics.compilation import is_plain_call, trial_arithmetic
 
 _MOST_ROUNDS = 5
 

@@ -5,8 +5,9 @@ programs all their speed, and a program that handles only a few numbers needs no
 an outermost `jit` choose, so under a caller's own transformation the caller's settings apply.
 """
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -80,3 +81,19 @@ def _is_known(name: str, value: Any) -> bool:
     except jax.errors.JaxRuntimeError:
         return False
     return True
+
+
+@contextlib.contextmanager
+def trial_arithmetic() -> Iterator[None]:
+    """A search meets invalid models on purpose, and broadcasts as NumPy does, in any setting."""
+    with (
+        np.errstate(all="ignore"),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.default_matmul_precision("highest")
+        if not is_plain_call()
+        else contextlib.nullcontext(),
+    ):
+        yield

@@ -3,7 +3,6 @@
 JAX takes them as they are, whereas making an array of one is an operation, to trace or to compile.
 """
 
-import math
 from typing import cast
 
 import numpy as np
@@ -21,11 +20,3 @@ ZERO, TRUE, FALSE = literal(np.uint32(0)), literal(np.True_), literal(np.False_)
 def indices(count: int) -> Array:
     """From zero up, unsigned so that indexing needs no check."""
     return literal(np.arange(count, dtype=np.uint32))
-
-
-def empty_rows(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """`np.empty`, on the boundary that lets XLA take the array over without a copy."""
-    size = math.prod(shape) * dtype.itemsize
-    memory = np.empty(size + 64, np.uint8)
-    first = -memory.ctypes.data % 64
-    return memory[first : first + size].view(dtype).reshape(shape)

@@ -1,9 +1,8 @@
 """Loops over the samples of a call, for the search for outliers and for the robust filter."""
 
-import contextlib
 import functools
 import math
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from types import ModuleType
 from typing import TypeAlias, TypeVar
 
@@ -31,22 +30,6 @@ _CHUNK = 256
 def back_end(*trees: object) -> ModuleType:
     """NumPy in a plain call on one device, and otherwise `jax.numpy`."""
     return array_module(trees) if is_plain_call(trees) else jnp
-
-
-@contextlib.contextmanager
-def lenient_arithmetic() -> Iterator[None]:
-    """Impossible hypotheses overflow on purpose, and arrays broadcast as in NumPy."""
-    with (
-        np.errstate(all="ignore"),
-        jax.debug_nans(False),
-        jax.debug_infs(False),
-        jax.numpy_rank_promotion("allow"),
-        jax.numpy_dtype_promotion("standard"),
-        jax.default_matmul_precision("highest")
-        if not is_plain_call()
-        else contextlib.nullcontext(),
-    ):
-        yield
 
 
 def with_one_batch_axis(problem: Problem, xp: ModuleType) -> Problem:

@@ -14,6 +14,7 @@ from eivjax.estimation.program import Options, Problem, estimate_records, fault_
 from eivjax.model.noise import Noise, joint_covariance
 from eivjax.model.resolved import resolve_prior
 from eivjax.model.results import FilterState, Hypotheses
+from eivjax.numerics.compilation import trial_arithmetic
 from eivjax.sensors import loops
 from eivjax.sensors.arrays import Numbers, array_module, joined
 from eivjax.sensors.fault_model import FaultModel, StateLayout, fault_model
@@ -21,7 +22,7 @@ from eivjax.sensors.hypotheses import Decisions, advance, first_hypotheses
 from eivjax.sensors.screening import gross_errors, repeats, spread_of
 
 
-@loops.lenient_arithmetic()
+@trial_arithmetic()
 def find_outliers(
     problem: Problem, options: Options, rescale: bool = False, outputs: int | None = None
 ) -> Numbers:

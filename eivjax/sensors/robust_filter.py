@@ -16,6 +16,7 @@ import numpy as np
 from eivjax.continuous.clock import Timeline
 from eivjax.estimation.program import Options, Problem, estimate_records, starting_state
 from eivjax.model.results import Estimate, FilterState, RobustState, Rows
+from eivjax.numerics.compilation import trial_arithmetic
 from eivjax.sensors import loops
 from eivjax.sensors.arrays import Numbers, on_device
 from eivjax.sensors.hypotheses import Decisions
@@ -52,7 +53,7 @@ class _Position(NamedTuple):
     pending: Rows | None  # the last `lag` rows, as far as they are known
 
 
-@loops.lenient_arithmetic()
+@trial_arithmetic()
 def robust_start(problem: Problem, options: Options, outputs: int) -> FilterState:
     """The state before the first sample; `outputs` of the outputs can be measured."""
     xp, batch = loops.back_end(problem), problem.batch
@@ -70,7 +71,7 @@ def robust_step(problem: Problem, options: Options, outputs: int) -> Estimate:
     return _estimate(problem, options, outputs, delayed=True)
 
 
-@loops.lenient_arithmetic()
+@trial_arithmetic()
 def _estimate(problem: Problem, options: Options, outputs: int, delayed: bool) -> Estimate:
     options = Options("filter", options.hold, "sequential", options.lag, False, options.covariances)
     xp, batch, lag = loops.back_end(problem), problem.batch, options.lag

@@ -7,7 +7,7 @@ import re
 import jax
 import numpy as np
 
-from eivjax.learning.backend import Array, constant, namespace, to_host, trial_arithmetic
+from eivjax.learning.backend import Array, constant, namespace, to_host
 from eivjax.learning.parameters.base import CandidateModel, Parametrisation
 from eivjax.learning.parameters.covariance import FreeCovariance
 from eivjax.learning.parameters.pattern import Pattern
@@ -20,6 +20,7 @@ from eivjax.model.noise import Gaussian, Noise
 from eivjax.model.results import FilterState
 from eivjax.model.systems import DifferenceEquation, System
 from eivjax.model.terms import Term
+from eivjax.numerics.compilation import trial_arithmetic
 
 
 @jax.tree_util.register_dataclass

@@ -7,9 +7,10 @@ point with the same entry is better, so that point lies exactly on the profile.
 import numpy as np
 from numpy.typing import ArrayLike
 
-from eivjax.learning.backend import Array, jacobian, trial_arithmetic
+from eivjax.learning.backend import Array, jacobian
 from eivjax.learning.objective import Objective
 from eivjax.learning.search import Evaluation, InitialGuess, Optimum, maximise
+from eivjax.numerics.compilation import trial_arithmetic
 
 _POINTS, _STEPS = 13, 200
 _STIFFNESS = 300.0  # against the curvature of the objective itself
