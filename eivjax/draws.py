@@ -189,7 +189,7 @@ def _draw_record(
     rows = estimate_records(problem, Options("smooth", covariances=False))
     xp = array_module(rows)
     u, y = xp.asarray(rows.u), xp.asarray(rows.y)
-    signals = read_means(layout, u[..., :r], y[..., :m], y[..., m:], xp)
+    signals = read_means(layout, u[..., :r], y[..., :m], y[..., m:])
     return signals | {"d": u[..., r : r + layout.q]}
 
 
@@ -206,8 +206,8 @@ def _all_measured(problem: Problem, hold: str) -> tuple[StateSpace, Numbers, Num
     xp = np if is_plain_call(problem) else jnp
     (length, r), n = problem.u.shape, system.n_states
     A, B, C, D, G, H = map(xp.asarray, full_matrices(system, noise.disturbance is not None))
-    C, D = joined([C, np.eye(n)], -2, xp), padded(D, (0, n), (0, 0), xp)
-    H, W = padded(H, (0, n), (0, 0), xp), noise.disturbance
+    C, D = joined([C, np.eye(n)], -2), padded(D, (0, n), (0, 0))
+    H, W = padded(H, (0, n), (0, 0)), noise.disturbance
     if problem.timeline is not None:
         steps = xp.asarray(problem.timeline.steps)  # entry 0 is the empty one before the record
         steps = steps[-1] if len(steps) <= 2 else xp.append(steps[1:], steps[-1])
@@ -230,9 +230,9 @@ def _all_measured(problem: Problem, hold: str) -> tuple[StateSpace, Numbers, Num
         start, P = xp.where(unknown, np.nan, xp.asarray(prior.mean)), xp.where(xp.isinf(P), 0, P)
     once = xp.concatenate([start[None], np.full((length - 1, n), np.nan)])
     measured = [xp.asarray(problem.u), np.zeros((length, q)), xp.asarray(problem.y), once]
-    V = block_diagonal([measurement_cov(problem, xp), W, P], xp)
+    V = block_diagonal([measurement_cov(problem), W, P])
     u, y, d, x = np.split(np.arange(V.shape[-1]), np.cumsum([r, problem.y.shape[-1], q]))
     order = np.concatenate([u, d, y, x])
-    system = StateSpace.unchecked(A=A, B=joined([B, G], -1, xp), C=C, D=joined([D, H], -1, xp))
+    system = StateSpace.unchecked(A=A, B=joined([B, G], -1), C=C, D=joined([D, H], -1))
     result = system, V[..., order[:, None], order], xp.concatenate(measured, 1)
     return jax.tree.map(lambda leaf: xp.asarray(leaf, dtype), result)

@@ -43,7 +43,8 @@ from eivjax.numerics.compilation import frugal_jit, is_plain_call
 from eivjax.numerics.gaussian import gaussian_rows
 from eivjax.numerics.recurrence import linear_recurrence
 from eivjax.sensors.arrays import array_module, on_device
-from eivjax.sensors.augmentation import error_model, require_values
+from eivjax.sensors.augmentation import error_model
+from eivjax.sensors.listing import require_values
 from eivjax.tables.names import matched_noise
 from eivjax.tables.reading import expectations, read_input
 from eivjax.tables.rows import as_given, model_in_time_order

@@ -132,7 +132,7 @@ def _longest_stretch(estimate: Estimate, innovations: Array, xp: ModuleType) -> 
         for weights in (estimate.u_weight, estimate.y_weight)
     )
     kept = xp.concatenate([~u, ~xp.isnan(innovations)], -1)
-    return stretch_lengths(xp.concatenate([u, y], -1), kept, xp).max((-2, -1))
+    return stretch_lengths(xp.concatenate([u, y], -1), kept).max((-2, -1))
 
 
 def _describe_record(

@@ -209,5 +209,5 @@ def _is_usable(model: CandidateModel) -> Numbers:
             if isinstance(system, DifferenceEquation):
                 system = system.to_state_space()
             parts = jax.tree.map(xp.asarray, (system, noise, prior))
-            system, noise, prior = Augmentation.of(system, noise).matrices(*parts, xp=xp)  # type: ignore[assignment]
+            system, noise, prior = Augmentation.of(system, noise).matrices(*parts)  # type: ignore[assignment]
         return is_valid(system, noise, resolve(system, noise, dtype, xp), prior, xp)

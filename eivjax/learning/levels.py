@@ -36,15 +36,15 @@ def with_levels(problem: Problem, options: Options) -> dict[str, Numbers]:
 
     # Each signal is a probe, with its columns for the state, the input and the disturbance.
     signals = {
-        "u": joined([from_state + levels["input_terms"], from_input], -1, np),
-        "y": joined([C - y_bias, D, H], -1, xp),
+        "u": joined([from_state + levels["input_terms"], from_input], -1),
+        "y": joined([C - y_bias, D, H], -1),
         "x": np.eye(layout.n, layout.size),
     }
     signals |= {"u_bias": u_bias} if layout.sums("input_terms").any() else {}
     signals |= {"y_bias": y_bias} if layout.sums("output_terms").any() else {}
     width = signals["y"].shape[-1]
-    probes = [padded(M, (0, 0), (0, width - M.shape[-1]), xp) for M in signals.values()]
-    found = readings.estimate(call, options._replace(steady=False), joined(probes, -2, xp))
+    probes = [padded(M, (0, 0), (0, width - M.shape[-1])) for M in signals.values()]
+    found = readings.estimate(call, options._replace(steady=False), joined(probes, -2))
 
     fields, first = {}, layout.measured
     for name, probe in signals.items():

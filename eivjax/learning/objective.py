@@ -109,7 +109,7 @@ class Objective:
             return model.in_full()
         system = system.to_state_space() if isinstance(system, DifferenceEquation) else system
         prior = initial if isinstance(initial, Gaussian) else None
-        parts = self.augmentation.matrices(system, noise, prior, xp=namespace(model))  # type: ignore[type-var]
+        parts = self.augmentation.matrices(system, noise, prior)  # type: ignore[type-var]
         larger = CandidateModel(*parts)
         return larger._replace(initial=initial) if isinstance(initial, FilterState) else larger
 

@@ -70,7 +70,7 @@ class ExactRanking:
     def input_bias(self, objective: Objective, point: Array) -> Array | None:
         """The smoother's."""
         larger = objective.smooth(point)
-        return read_means(objective.augmentation, larger.u, larger.y, larger.x, np)["u_bias"]
+        return read_means(objective.augmentation, larger.u, larger.y, larger.x)["u_bias"]
 
     def undetermined(self, objective: Objective, point: Array) -> np.ndarray:
         """Those that are still unknown at the record's end."""

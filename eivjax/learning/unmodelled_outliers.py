@@ -32,7 +32,7 @@ def unmodelled_outliers(
     for padded, record in zip(signals, records, strict=True):
         padded[: len(record)] = record
     with np.errstate(all="ignore"):
-        rejected = np.asarray(gross_errors(signals, np)) & suspect
+        rejected = np.asarray(gross_errors(signals)) & suspect
         kept = np.where(rejected, np.nan, signals)
         centre = np.nanmedian(kept, 1, keepdims=True)
         scale = np.nanstd(kept - centre, (0, 1))
@@ -61,7 +61,7 @@ def _regression_model(
     kept, m = np.where(rejected, np.nan, signals), width - r
     for lags in (lags for lags in _LAGS if lags < signals.shape[1]):
         windows = sliding_window_view(kept, lags + 1, axis=1)[..., ::-1].mT
-        changing = ~repeats(signals, np)[:, lags:, r:].all(-1)
+        changing = ~repeats(signals)[:, lags:, r:].all(-1)
         rows = windows[np.isfinite(windows).all((-2, -1)) & changing]
         if len(rows) >= _ROWS_A_COEFFICIENT * width * (lags + 1):
             break
@@ -87,5 +87,5 @@ def _trimmed_regression(columns: np.ndarray, targets: np.ndarray) -> tuple[np.nd
     for _ in range(10):
         weights = np.linalg.lstsq(columns[used], targets[used], rcond=1e-8)[0]
         residuals = targets - columns @ weights
-        used = (abs(residuals) <= _TRIMMED * spread_of(abs(residuals), np)).all(1)
+        used = (abs(residuals) <= _TRIMMED * spread_of(abs(residuals))).all(1)
     return weights, residuals[used].T @ residuals[used] / used.sum()

@@ -24,7 +24,8 @@ from eivjax.model.struct import Struct
 from eivjax.model.systems import ContinuousStateSpace, StateSpace
 from eivjax.nonlinear.extended import ExtendedBelief
 from eivjax.nonlinear.functions import Functions, Widths, checked_functions, with_array_leaves
-from eivjax.sensors.augmentation import Augmentation, require_values
+from eivjax.sensors.augmentation import Augmentation
+from eivjax.sensors.listing import require_values
 from eivjax.tables.names import expected
 from eivjax.tables.reading import Expectations, Record, read_batch
 

@@ -258,9 +258,9 @@ def linear_sample(
     )
     linear = StateSpace.unchecked(A=A, B=B, C=C, D=D, **({"G": G, "H": H} if W.size else {}))
     noise = Noise.unchecked(
-        input=padded(V[:r, :r], (0, 1), (0, 1), jnp),
+        input=padded(V[:r, :r], (0, 1), (0, 1)),
         output=V[r:, r:],
-        cross=padded(V[r:, :r], (0, 0), (0, 1), jnp),
+        cross=padded(V[r:, :r], (0, 0), (0, 1)),
         disturbance=W if W.size else None,
     )
     return LinearSample(linear, noise, jnp.append(sample.u, 1).astype(dtype), y, centre)

@@ -51,21 +51,21 @@ def response_to_unknowns(rest: DiscreteCall, unknown: Numbers, missing: Numbers)
     in_gaps = xp.where(missing, np.nan, xp.zeros_like(rest.u))[..., :k]
     both = Model._make(
         (
-            block_diagonal([A, A], xp),
-            block_diagonal([B[..., :k], B], xp),
-            joined([C, C], -1, xp),
-            joined([D[..., :k], D], -1, xp),
-            padded(G, (n, 0), (0, 0), xp),
+            block_diagonal([A, A]),
+            block_diagonal([B[..., :k], B]),
+            joined([C, C], -1),
+            joined([D[..., :k], D], -1),
+            padded(G, (n, 0), (0, 0)),
             H,
-            padded(V, (k, 0), (k, 0), xp),
+            padded(V, (k, 0), (k, 0)),
             Vd,
         )
     )
     start = Gaussian.unchecked(
         mean=xp.concatenate([xp.zeros_like(rest.start.mean), rest.start.mean]),
-        cov=block_diagonal([xp.diag(xp.where(unknown, np.inf, 0)), rest.start.cov], xp),
+        cov=block_diagonal([xp.diag(xp.where(unknown, np.inf, 0)), rest.start.cov]),
     )
-    parts = padded(C, (0, 0), (0, n), xp), padded(D[..., :k], (0, 0), (0, r + q), xp)
-    call = rest._replace(model=both, start=start, u=joined([in_gaps, rest.u], -1, xp))
-    found = readings.estimate(call, Options("smooth"), joined(parts, -1, xp))
+    parts = padded(C, (0, 0), (0, n)), padded(D[..., :k], (0, 0), (0, r + q))
+    call = rest._replace(model=both, start=start, u=joined([in_gaps, rest.u], -1))
+    found = readings.estimate(call, Options("smooth"), joined(parts, -1))
     return readings.last_outputs(found, C.shape[-2], xp)

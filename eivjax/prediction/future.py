@@ -33,14 +33,14 @@ def after_record(
     if steps is not None:
         model = sampling.sampled(model, array_module(steps).append(steps[:1], steps), hold, xp)
     # The larger model's own inputs include their error terms, and the plan does not.
-    errors = padded(-layout.true_input()[0][free], (0, len(described)), (0, 0), np)
+    errors = padded(-layout.true_input()[0][free], (0, len(described)), (0, 0))
     if has_levels:
         samples = past.y.shape[-2] - 1 + np.arange(length + 1)
         levels = sampling.constant_parts(future, layout, samples)["input_terms"]
         errors = errors - levels[..., np.append(free, described), :]
     model = readings.entries(sampling.with_feedback(model, np.asarray(errors)), slice(1, None))
 
-    u = joined([plan[..., free], xp.where(gaps(plan), 0, plan)[..., described]], -1, xp)
+    u = joined([plan[..., free], xp.where(gaps(plan), 0, plan)[..., described]], -1)
     nothing = np.zeros((length, 0), call.dtype)
     found = readings.from_input_alone(
         call._replace(model=model, start=filtered.final, u=u, z=nothing, y=future.y)
@@ -73,6 +73,6 @@ def _driven_by_plan(
         B_plan = A[..., sums.argmax(1)] * is_own_state * throughout[:, None]
         D_plan = C[..., sums.argmax(1)] * planned[:, None]
         A, C = A - B_plan @ sums, C - D_plan @ sums
-        B, D = joined([B, B_plan], -1, xp), joined([D, D_plan], -1, xp)  # type: ignore[assignment]
-    exact_inputs = padded(V[..., -m:, -m:], (layout.r, 0), (layout.r, 0), xp)
+        B, D = joined([B, B_plan], -1), joined([D, D_plan], -1)  # type: ignore[assignment]
+    exact_inputs = padded(V[..., -m:, -m:], (layout.r, 0), (layout.r, 0))
     return Model._make((A, B, C, D, G, H, exact_inputs, Vd))

@@ -57,7 +57,7 @@ def _after_windows(call: DiscreteCall, horizon: int) -> Readings:
 
     # An unstable system can overflow within the window. Its reading is then undetermined.
     overflows = ~(xp.abs(window.F) < np.finfo(call.dtype).max).all(-1)
-    wanted = joined([np.eye(n)[watched], xp.where(overflows[..., None], 0, window.F)], -2, xp)
+    wanted = joined([np.eye(n)[watched], xp.where(overflows[..., None], 0, window.F)], -2)
     found = _filtered(call.first(call.y.shape[-2] - horizon), wanted)
     mean, cov, p = found.mean, found.cov, len(watched)
     if p:
@@ -81,7 +81,7 @@ def _filtered(call: DiscreteCall, rows: Numbers) -> Readings:
     # A power of two brings each probe to about unit size, and rounds nothing.
     size = xp.abs(rows if xp is np else jax.lax.stop_gradient(rows)).max(-1, initial=0)
     scale = xp.ldexp(xp.ones_like(size), xp.maximum(xp.frexp(size)[1] - 1, 0))
-    probes = rows / scale[..., None] @ joined([model.A, model.B, model.G], -1, xp)
+    probes = rows / scale[..., None] @ joined([model.A, model.B, model.G], -1)
     found = readings.last_outputs(readings.estimate(call, probes=probes), rows.shape[-2], xp)
     cov = found.cov * scale[..., None] * scale[..., None, :]
     return found._replace(mean=found.mean * scale, cov=cov)
@@ -107,7 +107,7 @@ def _steps(call: DiscreteCall, reserve: Numbers) -> tuple[Windows, Windows]:
     A, B_state, C, D, G_state, H, _, W = readings.with_noise_as_disturbance(call.model, xp)
     # These rows give (z, next state, reading).
     F, B, G = (
-        joined([of_output[..., :o, :], of_state, of_output[..., o:, :]], -2, xp)
+        joined([of_output[..., :o, :], of_state, of_output[..., o:, :]], -2)
         for of_state, of_output in ((A, C), (B_state, D), (G_state, H))
     )
     Q = F @ reserve @ F.mT + G @ W @ G.mT

@@ -17,7 +17,7 @@ from eivjax.model.noise import Gaussian, Noise
 from eivjax.model.resolved import Model
 from eivjax.model.results import Estimate, FilterState
 from eivjax.model.systems import StateSpace
-from eivjax.sensors.arrays import Numbers, array_module, block_diagonal, joined, padded
+from eivjax.sensors.arrays import Numbers, block_diagonal, joined, padded
 
 
 class DiscreteCall(NamedTuple):
@@ -98,8 +98,8 @@ def estimate(
     signals = [call.z, call.y]
     if probes is not None:
         pairs = zip((C, D, H), xp.split(probes, [n, n + r], -1), strict=True)
-        C, D, H = (joined(pair, -2, xp) for pair in pairs)  # type: ignore[assignment]
-        V = block_diagonal([V, np.eye(probes.shape[-2])], xp)  # type: ignore[assignment]
+        C, D, H = (joined(pair, -2) for pair in pairs)  # type: ignore[assignment]
+        V = block_diagonal([V, np.eye(probes.shape[-2])])  # type: ignore[assignment]
         signals.append(np.full((call.y.shape[-2], probes.shape[-2]), np.nan, call.dtype))
     disturbed = bool(G.shape[-1])
     system = StateSpace.unchecked(A=A, B=B, C=C, D=D, **({"G": G, "H": H} if disturbed else {}))
@@ -110,7 +110,7 @@ def estimate(
         disturbance=Vd if disturbed else None,
     )
     prior, state = (None, call.start) if isinstance(call.start, FilterState) else (call.start, None)
-    parts = system, noise, prior, call.u, joined(signals, -1, array_module(signals))
+    parts = system, noise, prior, call.u, joined(signals, -1)
     system, noise, prior, u, y = jax.tree.map(lambda leaf: cast(leaf, call.dtype), parts)
     problem = Problem(system, noise, prior, state, u, y, None)
     return estimate_records(problem, options)
@@ -129,9 +129,9 @@ def with_noise_as_disturbance(model: Model, xp: ModuleType) -> Model:
     The true input is the measured one less its noise, and a reading is the output plus its noise.
     """
     A, B, C, D, G, H, V, Vd = model
-    (m, r), G_noise = D.shape[-2:], padded(-B, (0, 0), (0, D.shape[-2]), xp)
-    G, H = joined([G, G_noise], -1, xp), joined([H, -D, np.eye(m)], -1, xp)  # type: ignore[assignment]
-    return Model._make((A, B, C, D, G, H, np.zeros((r + m, r + m)), block_diagonal([Vd, V], xp)))
+    (m, r), G_noise = D.shape[-2:], padded(-B, (0, 0), (0, D.shape[-2]))
+    G, H = joined([G, G_noise], -1), joined([H, -D, np.eye(m)], -1)  # type: ignore[assignment]
+    return Model._make((A, B, C, D, G, H, np.zeros((r + m, r + m)), block_diagonal([Vd, V])))
 
 
 def from_input_alone(call: DiscreteCall) -> Readings:

@@ -13,8 +13,6 @@ of them, the model gets further outputs that are never measured, whose covarianc
 
 import dataclasses
 import functools
-from collections.abc import Iterator
-from types import ModuleType
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -23,25 +21,20 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from eivjax.estimation.program import Problem
-from eivjax.model.arrays import common_dtype, concrete
-from eivjax.model.checks import count
+from eivjax.model.arrays import common_dtype
 from eivjax.model.noise import TERM_LISTS, Gaussian, Noise, Weights, expand, joint_covariance
 from eivjax.model.resolved import disturbance_width
 from eivjax.model.results import FilterState
 from eivjax.model.systems import ContinuousStateSpace, DifferenceEquation, StateSpace, System
-from eivjax.model.terms import Cycle, Offset, Term, open_values, term_channels
+from eivjax.model.terms import Offset
+from eivjax.numerics.backend import namespace, xp
 from eivjax.numerics.compilation import frugal_jit
-from eivjax.sensors.arrays import Numbers, array_module, block_diagonal, joined, padded
+from eivjax.sensors.arrays import Numbers, array_module, block_diagonal, joined, padded, running_for
+from eivjax.sensors.listing import listed_terms, require_values
 from eivjax.sensors.processes import Process, process, state_count
 
 Matrices = TypeVar("Matrices", StateSpace, ContinuousStateSpace)
 Initial = Gaussian | FilterState | None
-
-_NOT_STATIONARY = {
-    False: "every root of z^p - c[0] z^(p-1) - ... - c[p-1] must lie inside the unit circle",
-    True: "with a continuous system, every root of s^p - c[0] s^(p-1) - ... - c[p-1] must have a "
-    "negative real part, so that [-1 / tau] has the correlation time tau",
-}
 
 
 class AugmentedModel(NamedTuple):
@@ -88,7 +81,7 @@ class Augmentation:
         n, r, m = system.n_states, system.n_inputs, system.n_outputs
         continuous = isinstance(system, ContinuousStateSpace)
         size, places, offsets, observed = n, [], [], set[int]()
-        for role, _, term, channels in _terms(system, noise):
+        for role, _, term, channels in listed_terms(system, noise):
             moves = continuous and role == "input_terms" and not isinstance(term, Offset)
             if moves or role == "true_input":
                 observed.update(channels)
@@ -149,20 +142,19 @@ class Augmentation:
             model = _traced_matrices(self, system, noise, prior, dtype)
         return model._replace(initial=initial) if isinstance(initial, FilterState) else model
 
-    def matrices(
-        self, system: Matrices, noise: Noise, prior: Gaussian | None, *, xp: ModuleType = np
-    ) -> AugmentedModel:
+    def matrices(self, system: Matrices, noise: Noise, prior: Gaussian | None) -> AugmentedModel:
         """The arithmetic of `model`, with no check and no cast. It suits a complex step too."""
-        processes = [
-            process(term, index, self.continuous, xp)
-            for _, _, term, channels in _terms(system, noise)
-            for index in range(len(channels))
-        ]
-        return AugmentedModel(
-            _system(self, system, processes, xp),
-            _noise(self, noise, processes, xp),
-            _prior(self, prior, processes, xp),
-        )
+        with running_for(system, noise, prior):
+            processes = [
+                process(listed.term, index, self.continuous)
+                for listed in listed_terms(system, noise)
+                for index in range(len(listed.channels))
+            ]
+            return AugmentedModel(
+                _system(self, system, processes),
+                _noise(self, noise, processes),
+                _prior(self, prior, processes),
+            )
 
     def data(self, u: Numbers, y: Numbers) -> tuple[Numbers, Numbers]:
         """The measurements `(..., T, r)` and `(..., T, m)` as the larger model takes them."""
@@ -171,7 +163,7 @@ class Augmentation:
             y = xp.asarray(y)
             blank = np.full((y.shape[-2], self.probe_edges[-1] - self.measured), np.nan, y.dtype)
             first = [xp.asarray(u)[..., np.array(self.observed)]] if self.observed else []
-            y = joined([*first, y, blank], -1, xp)
+            y = joined([*first, y, blank], -1)
         if self.observed:
             inputs = np.array(self.inputs, int)
             u = xp.where(np.isin(inputs, self.observed), np.nan, xp.asarray(u)[..., inputs])
@@ -184,7 +176,7 @@ class Augmentation:
         xp = array_module(u, y)
         u, y, k = xp.asarray(u), xp.asarray(y), len(self.observed)
         if k:
-            u = joined([u, y[..., :k]], -1, xp)[..., self.input_columns]
+            u = joined([u, y[..., :k]], -1)[..., self.input_columns]
         return u, y[..., k : self.measured]
 
     @property
@@ -269,84 +261,19 @@ def full_matrices(
     return system.A, system.B, system.C, D, G, H
 
 
-def require_values(system: System, noise: Noise) -> None:
-    """Raise if a term leaves a value open, or has values that this system cannot take."""
-    continuous = isinstance(system, ContinuousStateSpace)
-    for _, name, term, channels in _terms(system, noise):
-        if missing := open_values(term):
-            raise ValueError(
-                f"{name}, a {type(term).__name__}, leaves its {' and '.join(missing)} open (None), "
-                "but this call cannot learn values. Give them, or learn them with fit_noise and "
-                "pass fit.noise."
-            )
-        if continuous and getattr(term, "order", 1) == 0:
-            raise ValueError(
-                f"{name} has order 0, but continuous white noise has no value at an instant. "
-                "Use an order of 1 or more."
-            )
-        if isinstance(term, Cycle) and not continuous:
-            _require_no_aliasing(term, name)
-        coefficients = getattr(term, "coefficients", None)
-        if coefficients is None or concrete(coefficients) is None:
-            continue
-        unit = type(term).unchecked(
-            **vars(term)
-            | {"coefficients": np.asarray(coefficients, float), "variance": np.ones(())}
-        )
-        for index in range(len(channels) if coefficients.ndim == 2 else 1):
-            with np.errstate(all="ignore"):
-                is_stationary = np.isfinite(process(unit, index, continuous, np).variance).all()
-            if not is_stationary:
-                raise ValueError(
-                    f"{name} is not stationary with the coefficients c = "
-                    f"{np.atleast_2d(coefficients)[index].tolist()}: {_NOT_STATIONARY[continuous]}"
-                    ". For a signal that wanders without bound, use Drift."
-                )
-
-
-def _require_no_aliasing(term: Cycle, name: str) -> None:
-    period = concrete(term.period)
-    if period is not None and period.real < 2 * term.harmonics:
-        remedy = (
-            f"Use harmonics={int(period // 2)}" if period >= 2 else "Count the period in samples"
-        )
-        raise ValueError(
-            f"{name} has a period of {period:g} samples and {count(term.harmonics, 'harmonic')}, "
-            f"but samples cannot show a sinusoid that is shorter than two of them. {remedy}."
-        )
-
-
-def _terms(
-    system: System, noise: Noise | Weights
-) -> Iterator[tuple[str, str, Term, tuple[int, ...]]]:
-    """Every term in the order of its states: its list, its name in messages, it, its channels."""
-    for role in TERM_LISTS:
-        signal = "output" if role == "output_terms" else "input"
-        for i, term in enumerate(getattr(noise, role, ())):
-            name = f"noise.{role}[{i}]"
-            yield (
-                role,
-                name,
-                term,
-                term_channels(term, getattr(system, f"n_{signal}s"), name, signal),
-            )
-
-
 @frugal_jit("layout", "dtype")
 def _traced_matrices(
     layout: Augmentation, system: Matrices, noise: Noise, prior: Gaussian | None, dtype: np.dtype
 ) -> AugmentedModel:
     values = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), (system, noise, prior))
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-        return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), layout.matrices(*values, xp=jnp))
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), layout.matrices(*values))
 
 
-def _system(
-    layout: Augmentation, system: Matrices, processes: list[Process], xp: ModuleType
-) -> Matrices:
+def _system(layout: Augmentation, system: Matrices, processes: list[Process]) -> Matrices:
     """Each signal is written as a matrix over (state, input, disturbance), then all are stacked."""
     n, q, size = layout.n, layout.q, layout.size
-    G_terms = block_diagonal([part.G for part in processes], xp)
+    G_terms = block_diagonal([part.G for part in processes])
     edges = np.cumsum([size, len(layout.inputs), q, G_terms.shape[1]])
     state, given, d, w, _ = np.split(np.eye(edges[-1]), edges)
     from_state, from_input = layout.true_input()
@@ -355,11 +282,11 @@ def _system(
 
     *_, D, G, H = full_matrices(system, q > 0)
     y = system.C @ x + D @ u + H @ d
-    terms = block_diagonal([part.A for part in processes], xp) @ state[n:] + G_terms @ w
-    following = joined([system.A @ x + system.B @ u + G @ d, terms], -2, xp)
+    terms = block_diagonal([part.A for part in processes]) @ state[n:] + G_terms @ w
+    following = joined([system.A @ x + system.B @ u + G @ d, terms], -2)
     signals: dict[str, Numbers] = {"u": u, "y": y, "u_bias": u_bias, "y_bias": y_bias}
     rows = [(u + u_bias)[list(layout.observed)], y + y_bias, *(signals[k] for k in layout.probed)]
-    outputs = joined(rows, -2, xp)
+    outputs = joined(rows, -2)
 
     A, B, G = xp.split(following, edges[:2], -1)
     C, D, H = xp.split(outputs, edges[:2], -1)
@@ -368,22 +295,22 @@ def _system(
     return type(system).unchecked(A=A, B=B, C=C, D=D, G=G, H=None if system.H is None else H)
 
 
-def _noise(layout: Augmentation, noise: Noise, processes: list[Process], xp: ModuleType) -> Noise:
+def _noise(layout: Augmentation, noise: Noise, processes: list[Process]) -> Noise:
     r, m, q, k = layout.r, layout.m, layout.q, len(layout.inputs)
     cross = np.zeros(()) if noise.cross is None else noise.cross
-    V = joint_covariance(noise.input, noise.output, cross, r, m, xp)
+    V = joint_covariance(noise.input, noise.output, cross, r, m, namespace())
     # What is never measured gets an independent unit variance, which no result depends on.
     order = np.array([*layout.inputs, *layout.observed, *range(r, r + m)])
     blank = np.arange(k + layout.probe_edges[-1]) >= len(order)
     blank[:k] = np.isin(layout.inputs, layout.observed)
     extra = (0, len(blank) - len(order))
-    V = padded(V[..., order[:, None], order], extra, extra, xp)
+    V = padded(V[..., order[:, None], order], extra, extra)
     V = xp.where(blank[:, None] | blank, np.eye(len(blank)), V)
 
     blocks = [xp.diag(xp.concatenate([part.variance for part in processes]))]
     if noise.disturbance is not None:
-        blocks.insert(0, expand("noise.disturbance", noise.disturbance, (q, q), xp))
-    W = block_diagonal(blocks, xp)
+        blocks.insert(0, expand("noise.disturbance", noise.disturbance, (q, q), namespace()))
+    W = block_diagonal(blocks)
     return Noise.unchecked(
         input=V[..., :k, :k],
         output=V[..., k:, k:],
@@ -392,12 +319,10 @@ def _noise(layout: Augmentation, noise: Noise, processes: list[Process], xp: Mod
     )
 
 
-def _prior(
-    layout: Augmentation, prior: Gaussian | None, processes: list[Process], xp: ModuleType
-) -> Gaussian:
-    n, diagonal = layout.n, functools.partial(expand, "initial.cov", xp=xp)
+def _prior(layout: Augmentation, prior: Gaussian | None, processes: list[Process]) -> Gaussian:
+    n, diagonal = layout.n, functools.partial(expand, "initial.cov", xp=namespace())
     mean = np.zeros(n) if prior is None else xp.broadcast_to(prior.mean, (n,))
     of_system = diagonal(np.full(n, np.inf) if prior is None else prior.cov, (n, n))
     starts = xp.concatenate([part.start for part in processes])
-    cov = block_diagonal([of_system, diagonal(starts, (len(starts),) * 2)], xp)
+    cov = block_diagonal([of_system, diagonal(starts, (len(starts),) * 2)])
     return Gaussian.unchecked(mean=xp.concatenate([mean, np.zeros(len(starts))]), cov=cov)

@@ -66,13 +66,13 @@ def fault_model(problem: Problem, hold: str, outputs: int, xp: ModuleType) -> Fa
     carried = identity[: edges[3]]
     V = model.measurement[..., :w, :w]
     y = model.C @ x + model.D @ u + model.H[..., :q] @ d
-    measure = joined([u, y[..., :outputs, :]], -2, xp) + level + v
+    measure = joined([u, y[..., :outputs, :]], -2) + level + v
 
     if problem.timeline is None:
         enter, increment = carried.T, u.T
         disturbance = d.T @ square_root(model.disturbance, xp)
         following = model.A @ x + model.B @ u + model.G @ d
-        leave = joined([following, u, shift, level], -2, xp)
+        leave = joined([following, u, shift, level], -2)
     else:
         change, ramp, W = _intervals(problem, model, xp)
         enter, leave = carried.T + x.T @ change @ carried[: n + r, : len(carried)], carried
@@ -138,7 +138,7 @@ def _intervals(problem: Problem, model: Model, xp: ModuleType) -> tuple[Numbers,
 def _concatenated(blocks: list[Numbers], xp: ModuleType) -> Numbers:
     """Side by side, with the last entry in time of each block repeated as far as needed."""
     time = np.arange(max(map(len, blocks)))
-    return joined([block[np.minimum(time, len(block) - 1)] for block in blocks], -1, xp)
+    return joined([block[np.minimum(time, len(block) - 1)] for block in blocks], -1)
 
 
 def _with_time_and_records(matrix: Numbers) -> Numbers:

@@ -1,7 +1,6 @@
 """Loops over the samples of a call, for the search for outliers and for the robust filter."""
 
 import functools
-import math
 from collections.abc import Callable, Hashable
 from types import ModuleType
 from typing import TypeAlias, TypeVar
@@ -12,7 +11,9 @@ import numpy as np
 
 from eivjax.estimation.program import Problem
 from eivjax.model.systems import DifferenceEquation
+from eivjax.numerics.backend import running_on
 from eivjax.numerics.compilation import frugal_jit, is_plain_call
+from eivjax.sensors import arrays
 from eivjax.sensors.arrays import Numbers, array_module
 
 Carry = TypeVar("Carry")
@@ -30,27 +31,6 @@ _CHUNK = 256
 def back_end(*trees: object) -> ModuleType:
     """NumPy in a plain call on one device, and otherwise `jax.numpy`."""
     return array_module(trees) if is_plain_call(trees) else jnp
-
-
-def with_one_batch_axis(problem: Problem, xp: ModuleType) -> Problem:
-    """The same call with exactly one axis of records. Shared time stamps stay shared."""
-    batch = problem.batch
-
-    def flat(leaf: Numbers, axes: int) -> Numbers:
-        rest = leaf.shape[axes:]
-        return xp.broadcast_to(xp.asarray(leaf), batch + rest).reshape(math.prod(batch), *rest)
-
-    changed = {
-        name: jax.tree.map(functools.partial(flat, axes=len(shape)), getattr(problem, name))
-        for name, shape in problem.batches().items()
-        if shape or name != "timeline"
-    }
-    return problem._replace(**changed)
-
-
-def with_batch(tree: Tree, batch: tuple[int, ...]) -> Tree:
-    """Give results the caller's axes of records in place of their first axis."""
-    return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), tree)
 
 
 def scan(
@@ -109,3 +89,12 @@ def in_state_space(problem: Problem) -> Problem:
     if isinstance(problem.system, DifferenceEquation):
         return problem._replace(system=problem.system.to_state_space())
     return problem
+
+
+def with_one_batch_axis(problem: Problem, xp: ModuleType) -> Problem:
+    """The same call with exactly one axis of records."""
+    with running_on("host" if xp is np else "cpu"):
+        return arrays.with_one_batch_axis(problem)
+
+
+with_batch = arrays.with_batch

@@ -82,7 +82,7 @@ def with_gaps(problem: Problem, rejected: Numbers) -> Problem:
     """The same call with NaN for these measurements; any further outputs stay as they are."""
     xp, r = array_module(problem.u, problem.y, rejected), problem.u.shape[-1]
     further = np.zeros((rejected.shape[-2], r + problem.y.shape[-1] - rejected.shape[-1]), bool)
-    rejected = joined([rejected, further], -1, xp)
+    rejected = joined([rejected, further], -1)
     u, y = (
         xp.where(mask, np.nan, xp.broadcast_to(xp.asarray(signal), mask.shape))
         for mask, signal in ((rejected[..., :r], problem.u), (rejected[..., r:], problem.y))
@@ -90,9 +90,10 @@ def with_gaps(problem: Problem, rejected: Numbers) -> Problem:
     return problem._replace(u=u, y=y)
 
 
-def measurement_cov(problem: Problem, xp: ModuleType) -> Numbers:
+def measurement_cov(problem: Problem) -> Numbers:
     """The joint covariance of one sample's noise, with a time axis if it varies."""
     noise, sizes = problem.random_noise, (problem.u.shape[-1], problem.y.shape[-1])
+    xp = array_module(noise)
     blocks = noise.input, noise.output, 0 if noise.cross is None else noise.cross
     Vu, Vy, Vyu = (xp.asarray(block, problem.y.dtype) for block in blocks)
     return joint_covariance(Vu, Vy, Vyu, *sizes, xp)
@@ -101,9 +102,9 @@ def measurement_cov(problem: Problem, xp: ModuleType) -> Numbers:
 def gross_outliers(problem: Problem) -> Numbers:
     """The measurements `(..., T, r + m)` that would ruin a first fit. Exact inputs are kept."""
     xp, r = loops.back_end(problem), problem.u.shape[-1]
-    values = joined([xp.asarray(problem.u), xp.asarray(problem.y)], -1, xp)
-    variance = xp.diagonal(measurement_cov(problem, xp), axis1=-2, axis2=-1)
-    return (gross_errors(values, xp) | xp.isinf(values)) & (
+    values = joined([xp.asarray(problem.u), xp.asarray(problem.y)], -1)
+    variance = xp.diagonal(measurement_cov(problem), axis1=-2, axis2=-1)
+    return (gross_errors(values) | xp.isinf(values)) & (
         (variance > 0) | (np.arange(values.shape[-1]) >= r)
     )
 
@@ -159,12 +160,12 @@ def _with_rescaled_noise(problem: Problem, options: Options, xp: ModuleType) -> 
     screened = with_gaps(problem, gross_outliers(problem))
     scores = fault_records(screened, Options("likelihood", options.hold, options.method))[:2]
     sizes = abs(xp.concatenate([xp.asarray(part) for part in scores], -1))
-    stuck = repeats(xp.concatenate([problem.u, problem.y], -1), xp)
-    scale = spread_of(xp.where(stuck, 0, sizes).reshape(-1, sizes.shape[-1]), xp)
+    stuck = repeats(xp.concatenate([problem.u, problem.y], -1))
+    scale = spread_of(xp.where(stuck, 0, sizes).reshape(-1, sizes.shape[-1]))
     overall = scale[r:].min()
     overall = xp.where(xp.isfinite(overall), overall, 1)
     scale = xp.where(xp.isfinite(scale), scale, overall)
-    V = measurement_cov(problem, xp) * scale[:, None] * scale
+    V = measurement_cov(problem) * scale[:, None] * scale
     blocks = {"input": V[..., :r, :r], "output": V[..., r:, r:], "cross": V[..., r:, :r]}
     if noise.disturbance is not None:
         blocks["disturbance"] = xp.asarray(noise.disturbance) * overall**2

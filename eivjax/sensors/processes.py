@@ -5,12 +5,12 @@ time, and Schwarz's form in continuous time. That needs no Lyapunov equation, st
 near a unit root, and shows at a glance whether the term is stationary.
 """
 
-from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
 
 from eivjax.model.terms import Coloured, Cycle, Drift, Offset, Term
+from eivjax.numerics.backend import xp
 from eivjax.sensors.arrays import Numbers
 
 
@@ -30,7 +30,7 @@ def state_count(term: Term) -> int:
     return 1 if isinstance(term, Offset) else max(term.order or 0, 1)
 
 
-def process(term: Term, index: int, continuous: bool, xp: ModuleType) -> Process:
+def process(term: Term, index: int, continuous: bool) -> Process:
     """The model of the term's channel number `index`. All its values must be given."""
     p = state_count(term)
     identity = np.eye(p)
@@ -40,7 +40,7 @@ def process(term: Term, index: int, continuous: bool, xp: ModuleType) -> Process
     if isinstance(term, Offset):
         return Process(chain, np.zeros((1, 0)), np.zeros(0), variance[None])
     if isinstance(term, Cycle):
-        return _oscillators(term, variance, continuous, xp)
+        return _oscillators(term, variance, continuous)
     if isinstance(term, Drift):
         # The states are the forward differences. Their map from the first p values has
         # determinant 1, so a flat measure on the one is flat on the other.
@@ -49,10 +49,10 @@ def process(term: Term, index: int, continuous: bool, xp: ModuleType) -> Process
     coefficients = term.coefficients[index] if term.coefficients.ndim == 2 else term.coefficients
     if not len(coefficients):
         coefficients = xp.zeros(1, coefficients.dtype)
-    return (_schwarz if continuous else _lattice)(coefficients, variance, xp)
+    return (_schwarz if continuous else _lattice)(coefficients, variance)
 
 
-def reflections(coefficients: Numbers, xp: ModuleType) -> Numbers:
+def reflections(coefficients: Numbers) -> Numbers:
     """The partial autocorrelations of an autoregression, by Levinson's recursion run backwards.
 
     It is stationary if and only if they all lie strictly between -1 and 1.
@@ -65,23 +65,7 @@ def reflections(coefficients: Numbers, xp: ModuleType) -> Numbers:
     return xp.stack(found[::-1])
 
 
-def from_reflections(values: Numbers) -> Numbers:
-    """The inverse of `reflections`, in NumPy: Levinson's recursion."""
-    coefficients = np.zeros(0, values.dtype)
-    for value in values:
-        coefficients = np.append(coefficients - value * coefficients[::-1], value)
-    return coefficients
-
-
-def from_routh_parameters(values: Numbers) -> Numbers:
-    """The inverse of `routh_parameters`, in NumPy."""
-    lower, higher = np.ones(1), np.array([1.0, 0.0])
-    for coupling in values[:-1]:
-        lower, higher = higher, np.append(higher, 0) + np.append([0, 0], coupling * lower)
-    return -(higher[1:] + values[-1] * lower)
-
-
-def routh_parameters(coefficients: Numbers, xp: ModuleType) -> Numbers:
+def routh_parameters(coefficients: Numbers) -> Numbers:
     """The entries of Schwarz's form, by Routh's recursion: the couplings, then the damping.
 
     A continuous autoregression is stationary if and only if they are all positive.
@@ -96,7 +80,7 @@ def routh_parameters(coefficients: Numbers, xp: ModuleType) -> Numbers:
     return xp.stack(found[::-1])
 
 
-def _oscillators(term: Cycle, variance: Numbers, continuous: bool, xp: ModuleType) -> Process:
+def _oscillators(term: Cycle, variance: Numbers, continuous: bool) -> Process:
     """Each harmonic is a pair of states that rotates: its value, and its value a quarter turn on.
 
     The first state is then replaced by the sum of all values. That change has determinant 1, so
@@ -120,9 +104,9 @@ def _oscillators(term: Cycle, variance: Numbers, continuous: bool, xp: ModuleTyp
     return Process(summed @ A @ apart, summed, variances, xp.where(is_used, np.inf, 0))
 
 
-def _lattice(coefficients: Numbers, variance: Numbers, xp: ModuleType) -> Process:
+def _lattice(coefficients: Numbers, variance: Numbers) -> Process:
     """State `k` is the error of predicting `z[t-k]` from the `k` values after it."""
-    k, p = reflections(coefficients, xp), len(coefficients)
+    k, p = reflections(coefficients), len(coefficients)
     *backward, forward = np.eye(p + 1)  # rows over (state, w); w is the forward error of order p
     following = []
     for i in reversed(range(p)):
@@ -134,9 +118,9 @@ def _lattice(coefficients: Numbers, variance: Numbers, xp: ModuleType) -> Proces
     return Process(step[:, :p], step[:, p:], variance[None], start)
 
 
-def _schwarz(coefficients: Numbers, variance: Numbers, xp: ModuleType) -> Process:
+def _schwarz(coefficients: Numbers, variance: Numbers) -> Process:
     """A chain of integrators, each fed back to the one before it, and damped at its end."""
-    b, p = routh_parameters(coefficients, xp), len(coefficients)
+    b, p = routh_parameters(coefficients), len(coefficients)
     last = np.eye(p)[:, -1:]
     A = np.eye(p, k=1) - (np.eye(p, k=-1) + last @ last.T) * b
     variance = xp.where(xp.all(b.real > 0), variance, np.nan)

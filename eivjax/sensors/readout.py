@@ -1,7 +1,5 @@
 """The user's signals, read from an estimate of the larger model."""
 
-from types import ModuleType
-
 import numpy as np
 
 from eivjax.model.results import Estimate, Rows
@@ -14,37 +12,39 @@ def read_estimate(layout: Augmentation, estimate: Estimate) -> Estimate:
     if not layout.places:
         return estimate
     xp = array_module(estimate)
-    fields = read_signals(layout, estimate, xp)
+    fields = read_signals(layout, estimate)
     innovations = xp.asarray(estimate.innovations)[..., len(layout.observed) : layout.measured]
-    revised = estimate.revised and Rows.unchecked(**read_signals(layout, estimate.revised, xp))
+    revised = estimate.revised and Rows.unchecked(**read_signals(layout, estimate.revised))
     changed = on_device(fields | {"innovations": innovations, "revised": revised})
     return Estimate.unchecked(**vars(estimate) | changed)
 
 
 def read_means(
-    layout: Augmentation, u: Numbers, y: Numbers, x: Numbers, xp: ModuleType
+    layout: Augmentation, u: Numbers, y: Numbers, x: Numbers
 ) -> dict[str, Numbers | None]:
     """The true `u`, `y` and `x` and both biases, from the larger model's three signals."""
+    xp = array_module(u, y, x)
     u, y, x = xp.asarray(u), xp.asarray(y), xp.asarray(x)
     from_state, from_input = layout.true_input()
     u_bias, y_bias = (
-        _combined(sums, x, xp) if sums.any() else None
+        _combined(sums, x) if sums.any() else None
         for sums in map(layout.sums, ("input_terms", "output_terms"))
     )
     y = y[..., len(layout.observed) : layout.measured]
     if from_state.any():
-        u = _combined(from_state, x, xp) + _combined(from_input, u, xp)
+        u = _combined(from_state, x) + _combined(from_input, u)
     y = y if y_bias is None else y - y_bias
     return {"u": u, "y": y, "x": x[..., : layout.n], "u_bias": u_bias, "y_bias": y_bias}
 
 
-def read_signals(layout: Augmentation, rows: Rows, xp: ModuleType) -> dict[str, Numbers | None]:
+def read_signals(layout: Augmentation, rows: Rows) -> dict[str, Numbers | None]:
     """Every field of `Rows`. Covariances need a layout that was made for them."""
-    fields = read_means(layout, rows.u, rows.y, rows.x, xp)
+    xp = array_module(rows)
+    fields = read_means(layout, rows.u, rows.y, rows.x)
     fields["d"] = (
         xp.asarray(rows.d)[..., : layout.q] if layout.q and not layout.continuous else None
     )
-    covs = {} if rows.x_cov is None else _covariances(layout, rows, xp)
+    covs = {} if rows.x_cov is None else _covariances(layout, rows)
     weights = {}
     if rows.u_weight is not None and rows.y_weight is not None:
         both = layout.by_channel(rows.u_weight, rows.y_weight)
@@ -56,7 +56,8 @@ def read_signals(layout: Augmentation, rows: Rows, xp: ModuleType) -> dict[str, 
     )
 
 
-def _covariances(layout: Augmentation, rows: Rows, xp: ModuleType) -> dict[str, Numbers]:
+def _covariances(layout: Augmentation, rows: Rows) -> dict[str, Numbers]:
+    xp = array_module(rows)
     x_cov, y_cov, edges = xp.asarray(rows.x_cov), xp.asarray(rows.y_cov), layout.probe_edges
     covs = {
         "x": _block(x_cov, 0, layout.n),
@@ -81,9 +82,9 @@ def _block(cov: Numbers, start: int, stop: int) -> Numbers:
     return cov[..., start:stop, start:stop]
 
 
-def _combined(signs: np.ndarray, signal: Numbers, xp: ModuleType) -> Numbers:
+def _combined(signs: np.ndarray, signal: Numbers) -> Numbers:
     """`signal @ signs.T` for entries of 0, 1 and -1, with no product to round or to spread NaN."""
-    columns = []
+    xp, columns = array_module(signal), []
     for row in signs:
         column = xp.zeros(signal.shape[:-1], signal.dtype)
         for i in np.flatnonzero(row):

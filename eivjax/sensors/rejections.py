@@ -1,14 +1,12 @@
 """Warn when the rejected values are too many, or too close together, to pass unnoticed."""
 
-from types import ModuleType
-
 import jax
 import numpy as np
 
 from eivjax.estimation.program import Problem
 from eivjax.model.results import Estimate
 from eivjax.model.warning import warn
-from eivjax.sensors.arrays import Numbers
+from eivjax.sensors.arrays import Numbers, array_module
 from eivjax.sensors.loops import back_end
 from eivjax.sensors.screening import repeats
 
@@ -17,8 +15,9 @@ _TOO_MANY = 0.25  # of the measured values of a channel
 _FEWEST_TO_JUDGE = 20
 
 
-def stretch_lengths(rejected: Numbers, kept: Numbers, xp: ModuleType) -> Numbers:
+def stretch_lengths(rejected: Numbers, kept: Numbers) -> Numbers:
     """For each row of `(..., T, k)`, how many values were rejected since the last that was kept."""
+    xp = array_module(rejected, kept)
     count, axis = xp.cumsum(rejected, -2, dtype=np.int32), rejected.ndim - 2
     running_maximum = np.maximum.accumulate if xp is np else jax.lax.cummax
     return count - running_maximum(xp.where(kept, count, 0), axis)
@@ -39,7 +38,7 @@ def warn_of_rejections(given: Problem, estimate: Estimate) -> None:
 
 def _large_share(name: str, measured: np.ndarray, rejected: np.ndarray) -> str | None:
     """Outliers are rare, so a large share means a wrong model. Fill values do not count."""
-    counted = ~np.isnan(measured) & ~(rejected & repeats(measured, np))
+    counted = ~np.isnan(measured) & ~(rejected & repeats(measured))
     count = counted.sum(-2)
     share = np.where(count >= _FEWEST_TO_JUDGE, (rejected & counted).sum(-2) / count.clip(1), 0)
     if share.max(initial=0) <= _TOO_MANY:
@@ -53,7 +52,7 @@ def _large_share(name: str, measured: np.ndarray, rejected: np.ndarray) -> str |
 
 
 def _long_stretch(name: str, measured: np.ndarray, rejected: np.ndarray) -> str | None:
-    lengths = stretch_lengths(rejected, ~rejected & ~np.isnan(measured), np)
+    lengths = stretch_lengths(rejected, ~rejected & ~np.isnan(measured))
     if lengths.max(initial=0) <= LONG_STRETCH:
         return None
     *record, row, channel = map(int, np.unravel_index(lengths.argmax(), lengths.shape))

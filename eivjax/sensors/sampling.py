@@ -7,7 +7,7 @@ from eivjax.model.noise import TERM_LISTS, Noise
 from eivjax.model.systems import ContinuousStateSpace
 from eivjax.model.terms import Coloured, Cycle, Offset, Term
 from eivjax.sensors.arrays import Numbers, array_module, on_device
-from eivjax.sensors.augmentation import require_values
+from eivjax.sensors.listing import require_values
 
 
 def sampled_terms(

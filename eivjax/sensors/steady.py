@@ -27,7 +27,7 @@ def steady_state_with_terms(system: System, noise: Noise, dtype: np.dtype) -> St
     one_sample = layout.data(np.zeros((1, layout.r), dtype), np.zeros((1, layout.m), dtype))
     problem = Problem._make([model.system, model.noise, start, None, *one_sample, None])
     row = estimate_records(problem, Options("filter"))
-    fields = read_signals(layout, row, array_module(row))
+    fields = read_signals(layout, row)
 
     # The innovation of y is that given this sample's inputs, as in an estimate.
     explained = S[k:, :k] @ xp.linalg.solve(S[:k, :k], S[:k, k:]) if k else 0
@@ -83,6 +83,6 @@ def _filter_system(layout: Augmentation, larger: StateSpace) -> StateSpace:
     fields = {"A": larger.A, "B": xp.asarray(larger.B)[:, columns]}
     for name, matrix in (("C", xp.asarray(larger.C)), ("D", xp.asarray(larger.D)[:, columns])):
         u, y, x = xp.split(matrix.T, [k, k + layout.measured], 1)
-        signals = read_means(layout, u, y, x, xp)
+        signals = read_means(layout, u, y, x)
         fields[name] = xp.concatenate([signals[signal] for signal in "uyx"], 1).T
     return StateSpace.unchecked(**fields)

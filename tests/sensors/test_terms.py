@@ -13,6 +13,7 @@ import terms_oracle
 
 import eivjax as eiv
 from eivjax import Coloured, Drift, Offset
+from eivjax.numerics.backend import running_on
 from eivjax.sensors import processes
 from eivjax.sensors.augmentation import Augmentation
 
@@ -71,16 +72,33 @@ def test_the_larger_model_is_the_same_when_traced():
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-12), plain, traced)
 
 
+def from_reflections(values):
+    """The coefficients of an autoregression, by Levinson's recursion."""
+    coefficients = np.zeros(0, values.dtype)
+    for value in values:
+        coefficients = np.append(coefficients - value * coefficients[::-1], value)
+    return coefficients
+
+
+def from_routh_parameters(values):
+    """The coefficients of a continuous autoregression, by Routh's recursion."""
+    lower, higher = np.ones(1), np.array([1.0, 0.0])
+    for coupling in values[:-1]:
+        lower, higher = higher, np.append(higher, 0) + np.append([0, 0], coupling * lower)
+    return -(higher[1:] + values[-1] * lower)
+
+
 @pytest.mark.parametrize("order", [1, 2, 3, 4, 5])
 def test_both_forms_of_an_autoregression_have_its_poles_and_are_stationary(order):
     rng = np.random.default_rng(order)
     for continuous, values, inverse in [
-        (False, rng.uniform(-0.9, 0.9, order), processes.from_reflections),
-        (True, rng.uniform(0.2, 3, order), processes.from_routh_parameters),
+        (False, rng.uniform(-0.9, 0.9, order), from_reflections),
+        (True, rng.uniform(0.2, 3, order), from_routh_parameters),
     ]:
         c = inverse(values)
         term = Coloured.unchecked(coefficients=c, variance=np.array(0.7), order=order)
-        A, G, variance, start = processes.process(term, 0, continuous, np)
+        with running_on("host"):
+            A, G, variance, start = processes.process(term, 0, continuous)
         np.testing.assert_allclose(np.poly(A), [1, *-c], atol=1e-10)
         P, W = np.diag(start), variance * G @ G.T
         residual = A @ P + P @ A.T + W if continuous else A @ P @ A.T + W - P

@@ -10,7 +10,6 @@ SCRIPT = """
 import jax, numpy as np
 import eivjax as eiv
 from eivjax.sensors.augmentation import Augmentation
-from eivjax.sensors.arrays import array_module
 from eivjax.sensors.readout import read_means
 
 second = jax.devices()[1]
@@ -18,7 +17,7 @@ u, y, x = (jax.device_put(np.ones((3, 8, k), np.float32), second) for k in (1, 1
 noise = eiv.Noise(1, 1, true_input=[eiv.Drift(1)], output_terms=[eiv.Offset()])
 layout = Augmentation.of(eiv.StateSpace(0.5, 1, 1), noise, covariances=True)
 u, y = layout.data(u, y)
-signals = [u, y, *jax.tree.leaves(read_means(layout, u, y, x, array_module(u, y, x)))]
+signals = [u, y, *jax.tree.leaves(read_means(layout, u, y, x))]
 print(all(signal.devices() == {second} for signal in signals if signal.size))
 """
 
