@@ -14,7 +14,6 @@ import jax
 import numpy as np
 
 import eivjax as eiv
-from eivjax.numerics.compilation import frugal_jit
 
 SAMPLES = 2000
 SYSTEM_BLOCKS: dict[str, Any] = {
@@ -34,7 +33,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     """Run the demonstration, and print learned against true and achieved against predicted."""
     picture = _picture_path(arguments)
     system, noise = eiv.DifferenceEquation(**SYSTEM_BLOCKS), eiv.Noise(**NOISE_BLOCKS)
-    run = _simulate(system, noise)
+    true_u = np.sin(np.arange(SAMPLES)[:, None] * [0.11, 0.07])
+    run = eiv.simulate(jax.random.key(0), system, noise, true_u)
     u, y = run.u_measured, run.y_measured
     print(f"Simulated {SAMPLES:,} samples of a system with 2 noisy inputs and 2 noisy outputs.")
 
@@ -47,7 +47,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     print(fit.reason)
 
     print("\nFiltering and smoothing with the learned noise...", flush=True)
-    filtered, smoothed = _estimate(system.to_state_space(), fit.noise, u, y)
+    filtered, smoothed = eiv.filter(system, fit.noise, u, y), eiv.smooth(system, fit.noise, u, y)
     _print_errors(run, filtered, smoothed)
     if picture is not None:
         axes = eiv.plot.signals(smoothed, u, y, truth=run, rows=_SHOWN)
@@ -60,20 +60,6 @@ def entries(noise: eiv.Noise) -> np.ndarray:
     lower = np.tril_indices(2)
     blocks = np.asarray(noise.input)[lower], np.asarray(noise.output)[lower], noise.cross
     return np.concatenate([np.ravel(np.asarray(block)) for block in blocks])
-
-
-# These two run only once, so they are compiled for a short wait.
-@frugal_jit()
-def _simulate(system: eiv.DifferenceEquation, noise: eiv.Noise) -> eiv.Simulation:
-    true_u = np.sin(np.arange(SAMPLES)[:, None] * [0.11, 0.07])
-    return eiv.simulate(jax.random.key(0), system, noise, true_u)
-
-
-@frugal_jit()
-def _estimate(
-    system: eiv.StateSpace, noise: eiv.Noise, u: jax.Array, y: jax.Array
-) -> tuple[eiv.Estimate, eiv.Estimate]:
-    return eiv.filter(system, noise, u, y), eiv.smooth(system, noise, u, y)
 
 
 def _print_errors(run: eiv.Simulation, *estimates: eiv.Estimate) -> None:

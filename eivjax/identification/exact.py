@@ -11,7 +11,8 @@ import jax
 import numpy as np
 import scipy.linalg
 
-from eivjax.estimation.program import Options, Problem, score_gradients
+from eivjax.estimation.gradients import log_likelihood_and_gradient
+from eivjax.estimation.program import Problem
 from eivjax.identification.autoregression import companion
 from eivjax.identification.delays import output_groups
 from eivjax.identification.model import LEVEL, RAMP, Component, JointModel, Parameters
@@ -165,19 +166,13 @@ def _score(
     system = StateSpace.unchecked(A=stacked[:size], B=np.zeros((size, 0)), C=stacked[size:], G=G)
     noise = Noise.unchecked(input=np.zeros((0, 0)), output=white, disturbance=drives)
     prior = Gaussian.unchecked(mean=np.zeros(size), cov=start)
+    problem = Problem._make((system, noise, prior, None, signals[..., :0], signals, None))
     with jax.enable_x64(True):
-        y = jax.device_put(signals[0] if len(signals) == 1 else signals)
-        u = jax.device_put(np.zeros((*y.shape[:-1], 0)))
-        score = score_gradients(
-            Problem(system, noise, prior, None, u, y, None), Options("likelihood")
-        )
-    of_system, of_noise, of_prior = score.of_log_likelihood
-    assert isinstance(of_system, StateSpace) and of_prior is not None
-    value = float(score.log_likelihood) if np.all(score.ok) else np.nan
+        value, of_model, of_start = log_likelihood_and_gradient(problem)
     return (
         value,
-        np.vstack([of_system.A, of_system.C]),
-        np.asarray(of_noise.disturbance),
-        np.asarray(of_noise.output),
-        np.asarray(of_prior.cov),
+        np.vstack([of_model.A, of_model.C]),
+        np.asarray(of_model.disturbance),
+        np.asarray(of_model.measurement),
+        np.asarray(of_start),
     )

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
-from eivjax.learning.backend import to_host
+from eivjax.learning.arrays import fitting, to_host
 from eivjax.learning.parameters import NoiseParameters
 from eivjax.learning.procedure import Solution
 from eivjax.learning.reading import Call
@@ -17,7 +17,7 @@ from eivjax.model.noise import Noise
 from eivjax.model.rounding import warn_if_rounded
 from eivjax.model.terms import Cycle, Drift
 from eivjax.model.warning import warn
-from eivjax.numerics.compilation import is_traced, trial_arithmetic
+from eivjax.numerics.compilation import is_traced
 from eivjax.tables.names import with_names
 
 
@@ -79,7 +79,7 @@ def _ramps_and_cycles(noise: Noise) -> Iterator[str]:
 def _optional_check(subject: str, notes: list[str]) -> Iterator[None]:
     """A check that fails on degenerate records leaves a note, so that the fit is not lost."""
     try:
-        with trial_arithmetic():
+        with fitting():
             yield
     except (np.linalg.LinAlgError, ArithmeticError, ValueError, MemoryError) as error:
         notes.append(f"The check of {subject} could not be made on these records: {error}")

@@ -9,7 +9,7 @@ import numpy as np
 import optax
 
 from eivjax.estimation.program import Options
-from eivjax.learning.backend import to_host
+from eivjax.learning.arrays import to_host
 from eivjax.learning.findings import annotated
 from eivjax.learning.nonlinear import read_nonlinear_noise_call, read_nonlinear_tree_call
 from eivjax.learning.objective import Objective
@@ -232,7 +232,7 @@ def fit(
             call.pose(call.records),
         )
         settings.check(posed)
-        if not is_nonlinear and (periods := posed.parameters.outline_model().noise.wrap):
+        if not is_nonlinear and (periods := posed.outline.noise.wrap):
             records = with_turns(call.pose, call.records, periods, settings, robust)
             call, posed = call._replace(records=records), call.pose(records)
         if robust:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from eivjax.estimation.program import Options, Problem
-from eivjax.learning.backend import Array, constant, namespace, to_host, with_dtype
+from eivjax.learning.arrays import Array, constant, to_host, with_dtype
 from eivjax.learning.objective import Objective
 from eivjax.learning.parameters import CandidateModel, NoiseParameters
 from eivjax.learning.parameters.base import STATIC
@@ -47,6 +47,7 @@ from eivjax.nonlinear.functions import Functions, Widths
 from eivjax.nonlinear.samples import ORDINARY, LinearForm
 from eivjax.nonlinear.smoother import linearised
 from eivjax.nonlinear.textbook import TEXTBOOK
+from eivjax.numerics.backend import on_host, xp
 from eivjax.numerics.compilation import frugal_jit
 from eivjax.sensors.arrays import each_record
 from eivjax.sensors.augmentation import Augmentation
@@ -87,7 +88,7 @@ class NonlinearObjective(Objective):
     def outliers(self, point: Array, measurements: FitRecords) -> Array:
         found = outliers(*self._call_at(point, measurements), self.options.hold, rescale=True)
         u, y = self.augmentation.data(*(flags.astype(np.float32) for flags in found))
-        return namespace(u, y).concatenate([u, y], -1) == 1
+        return xp.concatenate([u, y], -1) == 1
 
     def totals(self, point: Array) -> tuple[Array, Array]:
         call = self._call_at(point, self.measurements)
@@ -106,7 +107,7 @@ class NonlinearObjective(Objective):
         is_costly = rows * self.augmentation.size**2 > _COSTLY
         return super().loss_function(measurements)._replace(is_costly=is_costly)
 
-    def sketch(self) -> None:
+    def loss_on_pieces(self) -> None:
         """None, since a piece of a record has no prior to be linearised at."""
 
     def raise_invalid(self, point: Array) -> NoReturn:
@@ -123,7 +124,7 @@ class NonlinearObjective(Objective):
         )
 
     def _score(self, entries: Array, data: FitRecords) -> tuple[Array, Array, Array, Array, Array]:
-        if namespace(entries) is not np:
+        if not on_host():
             return _score_with_slopes(self, entries, data, None)[0]
         if self._may_suit_textbook:
             score, causes = to_host(_score_with_slopes(self, entries, data, TEXTBOOK))

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from eivjax.estimation.failures import raise_if_failed
+from eivjax.estimation.gradients import ModelParts
 from eivjax.estimation.program import (
     Options,
     Problem,
@@ -20,20 +21,21 @@ from eivjax.estimation.program import (
     score_gradients,
     score_records,
 )
-from eivjax.learning.backend import (
-    Array,
-    jacobian,
-    namespace,
-    to_host,
-    with_dtype,
+from eivjax.learning.arrays import Array, fitting, jacobian, to_host, with_dtype
+from eivjax.learning.parameters.base import (
+    STATIC,
+    CandidateModel,
+    Parametrisation,
+    as_vector,
+    shaped_like,
 )
-from eivjax.learning.parameters.base import STATIC, CandidateModel, Parametrisation, as_vector
 from eivjax.learning.records import FitRecords
 from eivjax.learning.search import Evaluation, LossFunction
 from eivjax.model.noise import Gaussian, has_terms
 from eivjax.model.results import Estimate, FilterState
 from eivjax.model.systems import DifferenceEquation
-from eivjax.numerics.compilation import frugal_jit, is_plain_call, trial_arithmetic
+from eivjax.numerics.backend import on_host, xp
+from eivjax.numerics.compilation import frugal_jit
 from eivjax.sensors.augmentation import Augmentation
 from eivjax.sensors.outliers import find_outliers
 
@@ -61,19 +63,27 @@ class Objective:
     options: Options = dataclasses.field(default=Options("likelihood"), metadata=STATIC)
     criterion: str = dataclasses.field(default="likelihood", metadata=STATIC)
 
+    @property
+    def outline(self) -> CandidateModel:
+        """A model of the right structure, whose values do not matter."""
+        with fitting(self.parameters):
+            return self.parameters.outline_model()
+
     @functools.cached_property
     def augmentation(self) -> Augmentation:
         """Where the terms of the noise sit in the larger model that the estimators get."""
-        return Augmentation.of(*self.parameters.outline_model()[:2])
+        outline = self.outline
+        return Augmentation.of(outline.system, outline.noise)
 
     @functools.cached_property
     def measurements(self) -> FitRecords:
         """The records as that model has them."""
-        return FitRecords(*self.augmentation.data(*self.records[:2]), self.records.timeline)
+        u, y, timeline = self.records
+        return FitRecords(*self.augmentation.data(u, y), timeline)
 
     def model(self, entries: Array) -> CandidateModel:
         """The user's model, with its white noise in full."""
-        if self.parameters.needs_jax and namespace(entries) is np:
+        if self.parameters.needs_jax and on_host():
             model = to_host(self._linearised(entries).model)
         else:
             model = self.parameters.model(entries)
@@ -81,18 +91,14 @@ class Objective:
 
     def model_slopes(self, entries: Array) -> CandidateModel:
         """The derivatives of the user's model, with a last axis for the entries."""
-        if self.parameters.needs_jax and namespace(entries) is np and is_plain_call(self):
+        if self.parameters.needs_jax and on_host():
             slopes = to_host(self._linearised(entries).model_slopes)
         else:
             slopes = jacobian(
                 lambda values: as_vector(_described(self.parameters.model(values))), entries
             )
-        leaves, structure = jax.tree.flatten(_described(self.model(entries)))
-        parts = namespace(slopes).split(slopes, np.cumsum([leaf.size for leaf in leaves])[:-1])
-        pairs = zip(leaves, parts, strict=True)
-        return jax.tree.unflatten(
-            structure, [part.reshape(*leaf.shape, len(entries)) for leaf, part in pairs]
-        )
+        assert slopes is not None
+        return shaped_like(_described(self.model(entries)), slopes)
 
     def as_given(self, model: CandidateModel) -> CandidateModel:
         """A model, or a change of one, with the kind of system that the user gave."""
@@ -151,9 +157,8 @@ class Objective:
         data = self.measurements if measurements is None else measurements
         samples, equations = data.samples(), data.equations()
 
-        @trial_arithmetic()
         def evaluate(point: Array) -> Evaluation:
-            xp, entries = namespace(point), self.parameters.entries(point)
+            entries = self.parameters.entries(point)
             log_likelihood, cost, ok, of_log_likelihood, of_cost = self._score(entries, data)
             value, (by_likelihood, by_cost) = self._loss(log_likelihood, cost, equations)
             by_entries = by_likelihood * of_log_likelihood + by_cost * of_cost
@@ -161,17 +166,24 @@ class Objective:
             gradient, determinant = by_entries @ to_point, -of_log_likelihood - of_cost / 2
             valid = ok & xp.isfinite(value) & xp.isfinite(gradient).all()
             found = Evaluation(
-                *(xp.where(valid, value, xp.inf), xp.where(valid, gradient, 0), by_entries),
-                *(determinant, point * (determinant @ to_point), log_likelihood),
+                value=xp.where(valid, value, xp.inf),
+                gradient=xp.where(valid, gradient, 0),
+                entry_gradient=by_entries,
+                determinant_gradient=determinant,
+                shares=point * (determinant @ to_point),
+                log_likelihood=log_likelihood,
             )
             return with_dtype(found, point.dtype)
 
         eps = float(np.finfo(data.y.dtype).eps)
-        return LossFunction(evaluate, namespace(samples).maximum(samples, 1), eps)
+        loss_function = LossFunction(evaluate, xp.maximum(samples, 1), eps)
+        return loss_function.remembering() if on_host() else loss_function
 
-    def sketch(self) -> LossFunction | None:
+    def loss_on_pieces(self) -> LossFunction | None:
         """The loss on pieces of a long record, if the model holds for each alike."""
-        if namespace(self.records) is not np or not is_plain_call(self):
+        if not on_host() or not all(
+            isinstance(a, np.ndarray) for a in jax.tree.leaves(self.records)
+        ):
             return None
         system, noise, initial = self.parameters.outline_model()
         matrices = [noise] if isinstance(system, DifferenceEquation) else [system, noise]
@@ -192,21 +204,18 @@ class Objective:
         """The loss, and its derivatives by the first two."""
         if self.criterion == "likelihood":
             return -log_likelihood, (-1, 0)
-        xp = namespace(cost, equations)
         mean = xp.maximum(cost / equations, np.finfo(self.records.y.dtype).tiny ** 0.5)
         return equations / 2 * xp.log(mean), (0, 0.5 / mean)
 
     def _score(self, entries: Array, data: FitRecords) -> tuple[Array, Array, Array, Array, Array]:
         """The log-likelihood, the cost, whether they are valid, and their slopes by the entries."""
-        fetch = to_host if namespace(entries) is np else lambda tree: tree
-        linearised = fetch(self._linearised(entries))
+        linearised = to_host(self._linearised(entries))
         model, derivative = linearised.larger, linearised.larger_slopes
-        score = fetch(score_gradients(self.problem(model, data), self.options))
-        finite = namespace(entries).isfinite(self._varied(model))  # an unknown start has no slope
-        of_log_likelihood, of_cost = (
-            namespace(entries).where(finite, self._varied(slopes), 0) @ derivative
-            for slopes in (score.of_log_likelihood, score.of_cost)
-        )
+        score = to_host(score_gradients(self.problem(model, data), self.options))
+        varied = self._varied(model)
+        # The infinite variance of an unknown start has no slope.
+        derivative = xp.where(xp.isfinite(as_vector(varied))[:, None], derivative, 0)
+        of_log_likelihood, of_cost = score.slopes(shaped_like(varied, derivative))
         return score.log_likelihood, score.cost, score.ok, of_log_likelihood, of_cost
 
     @functools.cached_property
@@ -217,11 +226,11 @@ class Objective:
         """
 
         build, k = self.parameters.model, self.parameters.linear
-        compiled = self.parameters.needs_jax and is_plain_call(self)
+        compiled = self.parameters.needs_jax and on_host()
 
         def slopes(entries: Array, columns: slice) -> Array:
             return jacobian(
-                lambda values: self._varied(self.larger(build(values))), entries, columns
+                lambda values: as_vector(self._varied(self.larger(build(values)))), entries, columns
             )
 
         @functools.cache
@@ -229,7 +238,7 @@ class Objective:
             return slopes(self.parameters.entries(self.parameters.first_points[0]), slice(k))
 
         def linearised(entries: Array) -> Linearisation:
-            if k and namespace(entries) is np:
+            if k and on_host():
                 rest = [slopes(entries, slice(k, None))] if k < len(entries) else []
                 derivative: Array = np.hstack([constant_slopes(), *rest])
             else:
@@ -243,13 +252,13 @@ class Objective:
 
         return frugal_jit()(linearised) if compiled else linearised
 
-    def _varied(self, parts: tuple) -> Array:
-        """The numbers of (system, noise, prior) that the entries can change."""
+    def _varied(self, model: CandidateModel) -> ModelParts:
+        """The parts of the larger model that the entries can change, and None for the others."""
         varied = CandidateModel._fields if self.augmentation.places else self.parameters.varied
-        chosen = [
-            part for name, part in zip(CandidateModel._fields, parts, strict=True) if name in varied
-        ]
-        return as_vector([part for part in chosen if not isinstance(part, FilterState)])
+        return ModelParts._make(
+            part if name in varied and not isinstance(part, FilterState) else None
+            for name, part in model._asdict().items()
+        )
 
 
 def _described(model: CandidateModel) -> CandidateModel:

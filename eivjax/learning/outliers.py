@@ -3,15 +3,12 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
-import numpy as np
-
-from eivjax.learning.backend import Array, constant, while_loop
+from eivjax.learning.arrays import Array, constant, fitting, iterate
 from eivjax.learning.objective import Objective
 from eivjax.learning.procedure import Settings, search
 from eivjax.learning.records import FitRecords
 from eivjax.model.warning import warn
-from eivjax.numerics.compilation import is_plain_call, trial_arithmetic
+from eivjax.numerics.backend import on_host, xp
 from eivjax.sensors.outliers import gross_outliers
 
 _MOST_ROUNDS = 6
@@ -31,7 +28,15 @@ def without_outliers(
 ) -> FitRecords:
     """The records with NaN for each outlier. `pose` gives the objective for any records."""
     whole = constant(pose(records))
-    xp, r = np if is_plain_call(whole, settings.key) else jnp, whole.measurements.u.shape[-1]
+    with fitting(whole, settings.key):
+        return records.without(*_rejections(pose, whole, settings))
+
+
+def _rejections(
+    pose: Callable[[FitRecords], Objective], whole: Objective, settings: Settings
+) -> tuple[Array, Array]:
+    """Which inputs and which outputs to reject. `whole` is the objective with none left out."""
+    r = whole.measurements.u.shape[-1]
 
     def by_channel(rejected: Array) -> tuple[Array, Array]:
         return whole.augmentation.by_channel(rejected[..., :r], rejected[..., r:])
@@ -44,17 +49,15 @@ def without_outliers(
     def unsettled(review: _Rejections) -> Array:
         return review.changed > review.rejected.size // _BORDERLINE
 
-    with trial_arithmetic():
-        gross = gross_outliers(
-            whole.problem_at(xp.asarray(whole.parameters.first_points[0], float))
-        )
-    gross = xp.broadcast_to(gross, records.batch + gross.shape[-2:])
+    start = xp.asarray(whole.parameters.first_points[0], float)
+    gross = gross_outliers(whole.problem_at(start))
+    gross = xp.broadcast_to(gross, whole.records.batch + gross.shape[-2:])
     first = _Rejections(xp.asarray(0), gross, xp.asarray(gross.size))
-    last = while_loop(lambda now: unsettled(now) & (now.rounds < _MOST_ROUNDS), next_round, first)
-    if xp is np and unsettled(last):
+    last = iterate(lambda now: unsettled(now) & (now.rounds < _MOST_ROUNDS), next_round, first)
+    if on_host() and unsettled(last):
         warn(
             f"robust=True stopped after {_MOST_ROUNDS} rounds of fitting and rejecting, and the "
             f"last round still changed {last.changed} decisions. The model may be wrong. "
             "Look at the weights of smooth(robust=True), and set what is bad to NaN."
         )
-    return records.without(*by_channel(last.rejected))
+    return by_channel(last.rejected)

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from eivjax.estimation.program import Options
 from eivjax.interop import as_system
+from eivjax.learning.arrays import fitting
 from eivjax.learning.parameters import NoiseParameters
 from eivjax.learning.parameters.pattern import Block
 from eivjax.learning.reading import read_noise_call
@@ -16,7 +17,7 @@ from eivjax.learning.search.start import balance
 from eivjax.model.arrays import common_dtype
 from eivjax.model.noise import Gaussian
 from eivjax.model.systems import System
-from eivjax.numerics.compilation import is_plain_call, trial_arithmetic
+from eivjax.numerics.compilation import is_plain_call
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,12 +81,13 @@ def identifiability(
     objective = call.pose(call.records)
     if not is_plain_call(objective):
         raise ValueError("identifiability needs concrete values. Call it outside jit and vmap.")
-    parameters, loss_function = objective.parameters, objective.loss_function()
+    parameters = objective.parameters
     assert isinstance(parameters, NoiseParameters)
     point, names = parameters.first_points[0], parameters.names
     if not names:
         raise ValueError("No entry of the noise is free, so there is nothing to learn or to check.")
-    with trial_arithmetic():
+    with fitting():
+        loss_function = objective.loss_function()
         if np.isinf(loss_function.evaluate(point).value):
             objective.raise_invalid(point)
         lifted = balance(loss_function, point, parameters.layout).lifted

@@ -1,5 +1,6 @@
 """The course of a fit: start, search, judge, and assemble the `Fit`."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable
@@ -10,25 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from eivjax.learning.backend import (
-    Array,
-    constant,
-    namespace,
-    to_host,
-    with_dtype,
-)
+from eivjax.learning import spectral
+from eivjax.learning.arrays import Array, constant, fitting, to_host, with_dtype
 from eivjax.learning.objective import Objective
-from eivjax.learning.parameters import CandidateModel, NoiseParameters, TreeParameters
+from eivjax.learning.parameters import NoiseParameters, TreeParameters
 from eivjax.learning.report.deviations import deviations
 from eivjax.learning.report.profile import profile
 from eivjax.learning.report.verdict import Status, judge
 from eivjax.learning.result import Fit
 from eivjax.learning.search import InitialGuess, LossFunction, Optimum, maximise
 from eivjax.learning.search.descent import descend
-from eivjax.learning.search.start import best_guess
+from eivjax.learning.search.start import SearchStart, adapted, best_start
 from eivjax.model.noise import Gaussian
 from eivjax.model.results import FilterState
-from eivjax.numerics.compilation import is_plain_call, is_traced, trial_arithmetic
+from eivjax.numerics.backend import on_host, running_on, xp
+from eivjax.numerics.compilation import is_traced, trial_arithmetic
 
 
 class Settings(NamedTuple):
@@ -81,24 +78,49 @@ class Solution(NamedTuple):
 def search(objective: Objective, settings: Settings, starts: Array | None = None) -> Solution:
     """Hold the objective constant, since derivatives come from the optimum alone."""
     objective = constant(objective) if is_traced(objective) else objective
-    plain, parameters = is_plain_call(objective, settings.key), objective.parameters
-    with trial_arithmetic():
+    parameters = objective.parameters
+    with fitting(objective, settings.key):
         loss_function = objective.loss_function()._replace(report=settings.report)
-        starts = (np if plain else jnp).asarray(
-            parameters.first_points if starts is None else starts, float
-        )
-        if plain and objective.records.samples() == 0:
+        starts = xp.asarray(parameters.first_points if starts is None else starts, float)
+        if on_host() and objective.records.samples() == 0:
             raise ValueError("y holds no measured value, so there is nothing to learn from.")
-        if plain and not parameters.needs_jax:
+        if on_host() and not parameters.needs_jax:
             objective.check_model()
-        if plain and all(np.isinf(loss_function.evaluate(start).value) for start in starts):
-            objective.raise_invalid(starts[0])
-        guess, lifted = best_guess(loss_function, starts, parameters.layout, objective.sketch())
+        start = _start(objective, loss_function, starts, settings)
         if settings.optimizer is None:
-            optimum = maximise(loss_function, guess, settings.max_steps, parameters.layout)
+            optimum = maximise(
+                loss_function,
+                start.guess,
+                settings.max_steps,
+                parameters.layout,
+                start.curvature,
+                start.untried,
+            )
         else:
-            optimum = _with_optax(objective, loss_function, guess, settings)
-    return Solution(objective, loss_function, optimum, lifted)
+            optimum = _with_optax(objective, loss_function, start.guess, settings)
+    return Solution(objective, loss_function, optimum, start.lifted)
+
+
+def _start(
+    objective: Objective, loss_function: LossFunction, starts: Array, settings: Settings
+) -> SearchStart:
+    """The maximum in the frequency domain where that holds, and otherwise the best of `starts`.
+
+    The first is a search in itself. So it is left out for a caller who wants another optimiser, or
+    fewer steps than it may take.
+    """
+    layout = objective.parameters.layout
+    is_default = settings.optimizer is None and settings.max_steps >= spectral.MOST_STEPS
+    if on_host() and is_default and spectral.suits(objective):
+        with contextlib.suppress(np.linalg.LinAlgError):  # The exact search explains such a model.
+            start = spectral.SpectralLikelihood(objective).search_start(
+                objective, np.asarray(starts)
+            )
+            if np.isfinite(loss_function.evaluate(start.guess.point).value):
+                return adapted(loss_function, start, layout)
+    if on_host() and all(np.isinf(loss_function.evaluate(start).value) for start in starts):
+        objective.raise_invalid(starts[0])
+    return best_start(loss_function, starts, layout, objective.loss_on_pieces())
 
 
 def _with_optax(
@@ -110,7 +132,7 @@ def _with_optax(
     def minibatch(step: Array) -> LossFunction:
         """Each pass over the records shuffles them anew."""
         epoch, turn = divmod(step, count // size)
-        if namespace(step) is np:
+        if on_host():
             seed = [] if key is None else list(np.ravel(jax.random.key_data(key)))
             order: Array = np.random.default_rng([int(epoch), *seed]).permutation(count)
         else:
@@ -129,11 +151,12 @@ def _with_optax(
 def assemble(objective: Objective, solution: Solution) -> Fit:
     """The `Fit`, whose estimates are differentiable in whatever `objective` is."""
     parameters, optimum = objective.parameters, solution.optimum
-    with trial_arithmetic():
+    with fitting(solution.objective, optimum):
         verdict = judge(*solution)
+        changes = deviations(solution.objective, verdict)
+    with fitting(objective, optimum):
         found = optimum.point, optimum.best.log_likelihood
         found = _implicit(objective, *found) if is_traced(objective) else found
-        xp = namespace(found)
         valid = verdict.status != Status.INVALID
         point, log_likelihood = (xp.where(valid, part, xp.nan) for part in found)
         entries = parameters.entries(point)
@@ -145,9 +168,7 @@ def assemble(objective: Objective, solution: Solution) -> Fit:
             fields["_given"] = model.system, prior
         else:
             fields |= model._asdict()
-        fields["_deviations"] = tuple(
-            objective.as_given(CandidateModel(*deviations(solution.objective, verdict)))
-        )
+        fields["_deviations"] = tuple(objective.as_given(changes))
         if isinstance(parameters, TreeParameters):
             unflatten = parameters.outline.unflatten
             fields |= {"params": unflatten(values), "stderr": unflatten(verdict.errors)}
@@ -170,6 +191,7 @@ def _implicit(objective: Objective, point: Array, log_likelihood: Array) -> tupl
 
 
 @_implicit.defjvp
+@running_on("cpu")
 @trial_arithmetic()
 def _implicit_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     """Differentiate the equation `gradient = 0`, not the search that solved it."""

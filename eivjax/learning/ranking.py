@@ -1,8 +1,8 @@
-"""Fits of candidate terms, and what a choice among them needs to know, by the exact likelihood.
+"""Two ways to fit candidate terms, and to tell what a choice among them needs to know.
 
-An unknown start enters the likelihood with a flat measure, which has units. So models are compared
-by the likelihood of the rest of a record given its first rows: those determine every unknown, and
-the measure cancels.
+An unknown start enters the likelihood with a flat measure, which has units. So the exact ranking
+compares the likelihood of the rest of a record given its first rows: those determine every unknown,
+and the measure cancels.
 """
 
 from collections.abc import Callable
@@ -12,10 +12,11 @@ import numpy as np
 
 from eivjax.drivers.constants import count_undetermined
 from eivjax.estimation.program import score_records
-from eivjax.learning.backend import Array
+from eivjax.learning.arrays import Array
 from eivjax.learning.objective import Objective
 from eivjax.learning.search import maximise
-from eivjax.learning.search.start import best_guess
+from eivjax.learning.search.start import best_start
+from eivjax.learning.spectral import SpectralLikelihood
 from eivjax.sensors.readout import read_means
 
 _STARTS_A_CHANNEL = 4  # enough for a ramp and a cycle
@@ -47,13 +48,11 @@ class ExactRanking:
         """The best point from these starts, and the log-likelihood after the first rows."""
         point: Array = np.zeros(0)
         if objective.parameters.names:
-            loss, rough = (
-                objective.loss_function()._replace(report=self._report),
-                objective.sketch(),
-            )
-            guess, _ = best_guess(loss, starts, objective.parameters.layout, rough)
+            loss = objective.loss_function()._replace(report=self._report)
+            on_pieces = objective.loss_on_pieces()
+            guess = best_start(loss, starts, objective.parameters.layout, on_pieces).guess
             # From the maximum on pieces of the record, the guess is near enough for a choice.
-            is_near = rough is not None and len(starts) > 1
+            is_near = on_pieces is not None and len(starts) > 1
             point = guess.point if is_near else maximise(loss, guess, self._max_steps).point
         head = objective.measurements.without(np.zeros((), bool), ~_first_rows(objective))
         model = objective.larger(objective.model(objective.parameters.entries(point)))
@@ -75,6 +74,44 @@ class ExactRanking:
     def undetermined(self, objective: Objective, point: Array) -> np.ndarray:
         """Those that are still unknown at the record's end."""
         return count_undetermined(objective.smooth(point).final.belief)
+
+
+class SpectralRanking:
+    """The `Ranking` in the frequency domain, for the records that it suits. It compiles nothing."""
+
+    def __init__(self, report: Callable[[float], None]) -> None:
+        self._report = report
+        self._likelihoods: dict[tuple[int, ...], SpectralLikelihood] = {}
+
+    def fit(self, objective: Objective, starts: np.ndarray) -> tuple[Array, float]:
+        """The best point from these starts, and its approximate log-likelihood."""
+        likelihood = self._likelihood(objective)
+        try:
+            if not objective.parameters.names:
+                return starts[0], likelihood.residual(objective, starts[0]).log_likelihood
+            start, residual = likelihood.maximum(objective, starts)
+        except np.linalg.LinAlgError:  # The model leaves an output without noise.
+            return starts[0], -np.inf
+        return start.guess.point, residual.log_likelihood
+
+    def innovations(self, objective: Objective, point: Array) -> np.ndarray:
+        """The whitened residual."""
+        return self._likelihood(objective).innovations(objective, point)
+
+    def input_bias(self, objective: Objective, point: Array) -> Array | None:
+        """That of Wiener's filter."""
+        return self._likelihood(objective).input_bias(objective, point)
+
+    def undetermined(self, objective: Objective, point: Array) -> np.ndarray:
+        """Those whose responses repeat others."""
+        return self._likelihood(objective).residual(objective, point).undetermined
+
+    def _likelihood(self, objective: Objective) -> SpectralLikelihood:
+        """The records are transformed once for each set of inputs that have a prior."""
+        described = objective.augmentation.observed
+        if described not in self._likelihoods:
+            self._likelihoods[described] = SpectralLikelihood(objective, self._report)
+        return self._likelihoods[described]
 
 
 def _first_rows(objective: Objective) -> np.ndarray:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from eivjax.estimation.program import Options
 from eivjax.interop import as_system, with_time_base
-from eivjax.learning.backend import to_host
+from eivjax.learning.arrays import to_host
 from eivjax.learning.objective import Objective
 from eivjax.learning.parameters import NoiseParameters
 from eivjax.learning.parameters.pattern import Block, read_blocks

@@ -11,11 +11,13 @@ from eivjax.continuous.clock import Timeline
 from eivjax.continuous.stamps import as_stamps
 from eivjax.estimation.program import Options
 from eivjax.estimators import prepare
-from eivjax.learning.backend import Array, namespace, to_host
+from eivjax.learning.arrays import Array, to_host
 from eivjax.model.arrays import cast
 from eivjax.model.noise import Gaussian, Noise, white_part
 from eivjax.model.results import FilterState
 from eivjax.model.systems import System
+from eivjax.numerics.backend import xp
+from eivjax.sensors.arrays import running_for
 from eivjax.tables.reading import Record
 
 _PIECE, _FEWEST_PIECES, _MOST_PIECES = 400, 8, 24  # a piece has that many values of each output
@@ -40,7 +42,7 @@ class FitRecords(NamedTuple):
         if self.timeline is None:
             return None
         steps = self.timeline.steps[..., 1:]
-        return to_host(steps.sum() / namespace(steps).maximum((steps > 0).sum(), 1))
+        return to_host(steps.sum() / (steps > 0).sum().clip(1))
 
     def samples(self) -> Array:
         """The number of measured output values."""
@@ -49,8 +51,12 @@ class FitRecords(NamedTuple):
     def equations(self) -> Array:
         """The measured outputs that remain when one is spent on each missing input."""
         seen = (self.y == self.y).any(-1, keepdims=True)
-        left = self.samples() - self._total((self.u != self.u) & seen)
-        return namespace(left).maximum(left, 1)
+        return (self.samples() - self._total((self.u != self.u) & seen)).clip(1)
+
+    def magnitudes(self) -> Array:
+        """The mean absolute value of each input and output."""
+        with running_for(self.u, self.y):
+            return to_host(xp.concatenate([channel_means(xp.abs(s)) for s in (self.u, self.y)]))
 
     def _total(self, mask: Array) -> Array:
         copies = math.prod(self.batch) // math.prod(mask.shape[:-2])
@@ -58,8 +64,9 @@ class FitRecords(NamedTuple):
 
     def without(self, u_mask: Array, y_mask: Array) -> "FitRecords":
         """The same with gaps where the masks are true."""
-        xp = namespace(self.u, self.y, u_mask, y_mask)
-        return self._replace(u=xp.where(u_mask, np.nan, self.u), y=xp.where(y_mask, np.nan, self.y))
+        with running_for(self.u, self.y, u_mask, y_mask):
+            u, y = xp.where(u_mask, np.nan, self.u), xp.where(y_mask, np.nan, self.y)
+        return self._replace(u=u, y=y)
 
     def pieces(self) -> "FitRecords | None":
         """Short stretches from all over one long record in discrete time, as records of their own.
@@ -82,9 +89,9 @@ class FitRecords(NamedTuple):
         def rows(array: Array, leading: int) -> Array:
             if not leading:
                 return array
-            xp = namespace(array, chosen)
-            whole = xp.broadcast_to(array, self.batch + array.shape[leading:])
-            return whole[xp.unravel_index(chosen, self.batch)]
+            with running_for(array, chosen):
+                whole = xp.broadcast_to(array, self.batch + array.shape[leading:])
+                return whole[xp.unravel_index(chosen, self.batch)]
 
         stamped = 0 if self.timeline is None else len(self.timeline.batch)
         timeline = jax.tree.map(lambda leaf: rows(leaf, stamped), self.timeline)
@@ -93,8 +100,9 @@ class FitRecords(NamedTuple):
 
 def channel_means(signal: Array) -> Array:
     """The mean of each channel over its measured values, or zero if it has none."""
-    xp, axes, seen = namespace(signal), tuple(range(signal.ndim - 1)), signal == signal
-    return to_host(xp.where(seen, signal, 0).sum(axes) / xp.maximum(seen.sum(axes), 1))
+    axes, seen = tuple(range(signal.ndim - 1)), signal == signal
+    with running_for(signal):
+        return to_host(xp.where(seen, signal, 0).sum(axes) / xp.maximum(seen.sum(axes), 1))
 
 
 def pool(
@@ -109,7 +117,7 @@ def pool(
     signals = [(cast(record.u, dtype), cast(record.y, dtype)) for record in given]
     (u, y), t = signals[0], given[0].t
     if len(given) > 1:
-        u, y = (_stack(signal, constant_values=np.nan) for signal in zip(*signals, strict=True))
+        u, y = (_stack(signal) for signal in zip(*signals, strict=True))
         t = None if any(record.t is None for record in given) else _stack_stamps(given)
     call, _ = prepare(system, white_part(noise), u, y, initial, t, options, dtype)
     # A copy, since a profile reads them again after the caller may have changed theirs.
@@ -120,10 +128,18 @@ def pool(
     return to_host(FitRecords(u, y, call.timeline))
 
 
-def _stack(arrays: Sequence[Array], **padding: float | str) -> Array:
-    xp, length = namespace(arrays), max(map(len, arrays))
-    widths = [[(0, length - len(array))] + [(0, 0)] * (array.ndim - 1) for array in arrays]
-    return xp.stack([xp.pad(*pair, **padding) for pair in zip(arrays, widths, strict=True)])
+def _stack(arrays: Sequence[Array], repeats_last: bool = False) -> Array:
+    """Pad arrays to one length, with NaN or with their last row, and stack them."""
+    length = max(map(len, arrays))
+
+    def pad(array: Array) -> Array:
+        widths = [(0, length - len(array))] + [(0, 0)] * (array.ndim - 1)
+        if repeats_last:
+            return xp.pad(array, widths, mode="edge")
+        return xp.pad(array, widths, constant_values=np.nan)
+
+    with running_for(arrays):
+        return xp.stack([pad(array) for array in arrays])
 
 
 def _stack_stamps(given: Sequence[Record]) -> Array:
@@ -134,4 +150,4 @@ def _stack_stamps(given: Sequence[Record]) -> Array:
                 f"t has shape {times.shape} for record {i}, which has {len(record.y)} samples. "
                 "Give a list with the time stamps of each record."
             )
-    return _stack(stamps, mode="edge")
+    return _stack(stamps, repeats_last=True)

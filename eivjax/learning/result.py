@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from eivjax.learning.backend import Array, namespace
+from eivjax.learning.arrays import Array
 from eivjax.learning.bands import FittedModel
 from eivjax.learning.parameters.tree import PyTree
 from eivjax.learning.report import summary
@@ -18,9 +18,11 @@ from eivjax.model.results import Estimate, FilterState
 from eivjax.model.struct import Struct
 from eivjax.model.systems import System
 from eivjax.model.warning import warn
+from eivjax.numerics.backend import xp
 from eivjax.numerics.compilation import is_traced
 from eivjax.prediction import Prediction, predict
 from eivjax.prediction.verbs import planned_readings
+from eivjax.sensors.arrays import running_for
 
 Start: TypeAlias = Gaussian | FilterState | Literal["fitted"] | None
 
@@ -113,7 +115,8 @@ class Fit(Struct):
     def bic(self) -> Array:
         """Schwarz's criterion, `k log N - 2 log_likelihood` for `N` measured output values."""
         samples = self._verdict.samples
-        return len(self.names) * namespace(samples).log(samples) - 2 * self.log_likelihood
+        with running_for(samples):
+            return len(self.names) * xp.log(samples) - 2 * self.log_likelihood
 
     @property
     def reason(self) -> str | list:

@@ -14,16 +14,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eivjax.learning import periods
-from eivjax.learning.backend import Array
+from eivjax.learning import periods, spectral
+from eivjax.learning.arrays import Array, fitting
 from eivjax.learning.objective import Objective
 from eivjax.learning.parameters import NoiseParameters
 from eivjax.learning.procedure import Settings
-from eivjax.learning.ranking import ExactRanking, Ranking
+from eivjax.learning.ranking import ExactRanking, Ranking, SpectralRanking
 from eivjax.learning.report.residuals import p_values
-from eivjax.learning.spectral import SpectralRanking
 from eivjax.model.terms import Coloured, Cycle, Drift, Offset, Term
-from eivjax.numerics.compilation import trial_arithmetic
 
 Terms = dict[str, tuple[Term, ...]]
 
@@ -72,7 +70,7 @@ def is_open(term: Term) -> bool:
     return isinstance(term, Coloured) and term.order is None
 
 
-@trial_arithmetic()
+@fitting()
 def choose_terms(
     objective: Objective, given: Terms, automatic: list[str], settings: Settings
 ) -> tuple[Objective, Array]:
@@ -86,10 +84,11 @@ def choose_terms(
     ]
     for role, width in (("output_terms", m), ("input_terms", r)):
         shapes += [Shape(role, (channel,)) for channel in range(width) if role in automatic]
-    exact = _Selection(objective, given, ExactRanking(settings.max_steps, settings.report))
-    selection = exact
-    if SpectralRanking.suits(objective, given):
-        selection = _Selection(objective, given, SpectralRanking(objective, settings.report))
+    is_spectral = spectral.suits(objective)
+    ranking: Ranking = ExactRanking(settings.max_steps, settings.report)
+    selection = _Selection(
+        objective, given, SpectralRanking(settings.report) if is_spectral else ranking
+    )
     best = selection.improved(selection.fitted(tuple(shapes), None), 0)
 
     # A true input with a prior and one without have no common measure at all. So priors are
@@ -97,10 +96,10 @@ def choose_terms(
     if "true_input" in automatic and r:
         least = 0 if objective.records.timeline is None else 1
         priors = tuple(Shape("true_input", (channel,), order=least) for channel in range(r))
-        best = exact.improved(exact.fitted(best.shapes + priors, best), len(best.shapes))
+        best = selection.improved(selection.fitted(best.shapes + priors, best), len(best.shapes))
         kept = tuple(shape for shape in best.shapes if (shape.order, shape.trend) != (0, None))
-        best = best if kept == best.shapes else exact.fitted(kept, best)
-    elif selection is not exact and np.isfinite(best.merit):  # it has tried the other starts
+        best = best if kept == best.shapes else selection.fitted(kept, best)
+    if is_spectral and np.isfinite(best.merit):  # That ranking has tried the other starts.
         return best.objective, best.point[None]
     return best.objective, np.vstack([best.point, best.objective.parameters.first_points])
 

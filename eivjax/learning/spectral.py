@@ -1,11 +1,17 @@
-"""A `Ranking` of error terms in the frequency domain, which runs in NumPy at any size of model.
+"""The likelihood of a noise in the frequency domain, which is quick in NumPy for any terms.
 
 For a known system the equation error `E = Y - G U` is stationary noise, plus the responses to the
-unknown starts, which are fitted by least squares. Its Fourier coefficients are then independent
-(Whittle, The analysis of multiple stationary time series, 1953). The frequencies lie halfway
+unknown starts and to the missing values, which are fitted by least squares. Its Fourier
+coefficients are then independent (Whittle, The analysis of multiple stationary time series, 1953).
+An input whose true value has a prior is a further row beside `E`. The frequencies lie halfway
 between the usual ones. None is zero, so integrators and drifts stay finite, and offsets still show.
+
+This likelihood is an approximation. It ranks candidate terms, and starts the exact search.
+
+Shapes: `F` frequencies, `p` rows (the outputs, then those inputs), and `R` records.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -13,174 +19,363 @@ import jax
 import numpy as np
 import scipy.fft
 
-from eivjax.learning.backend import Array, jacobian
+from eivjax.learning.arrays import Array, jacobian
 from eivjax.learning.objective import Objective
 from eivjax.learning.parameters import NoiseParameters
-from eivjax.learning.search.lbfgs import minimise
 from eivjax.learning.search.loss import Evaluation, LossFunction
-from eivjax.learning.search.start import best_guess
-from eivjax.model.noise import Noise, joint_covariance
-from eivjax.model.systems import DifferenceEquation, StateSpace, System
+from eivjax.learning.search.maximum import maximise, second_maxima
+from eivjax.learning.search.start import SearchStart, best_start
+from eivjax.model.noise import TERM_LISTS, Noise, joint_covariance
+from eivjax.model.resolved import system_matrices
+from eivjax.model.systems import DifferenceEquation, StateSpace
 from eivjax.model.terms import Coloured, Cycle, Drift, Term, term_channels
-from eivjax.sensors.augmentation import full_matrices
 
 _FEWEST_SAMPLES, _MOST_ENTRIES = 500, 2**24
-_BAND = 0.01  # while a candidate is fitted, frequencies within this share are averaged
-_LOOSELY, _STEPS = 1e-4, 200  # a fit ends with so much log-likelihood left to gain
+_MOST_MISSING = 0.1  # as a share of the equations
+_MOST_GAP_PRODUCTS = 2**28  # the multiplications that fitting the missing values may take
+_BAND = 0.01  # While a noise is fitted, the frequencies within this share are averaged.
+_MOST_ROUNDS, _STEPS_A_ROUND = 8, 25
+MOST_STEPS = _MOST_ROUNDS * _STEPS_A_ROUND
+_SETTLED = 0.3  # A round that changes the log-likelihood by less is the last.
 _DEPENDENT = 1e-9  # a singular value of regressors of unit length that counts as zero
+_LEAST_CURVATURE = 1e-3  # relative; a flatter direction would send the exact search far away
 
 
 class _Source(NamedTuple):
     """One channel of a term. It adds `variance * |shaping|^2 * column column*` to the spectrum."""
 
-    place: tuple[str, int, int]  # its list, its number there, and its channel
+    role: str  # the list that the term is in
+    number: int  # its place in that list
+    channel: int
     term: Term
-    column: np.ndarray  # (F, m)
+    column: np.ndarray  # (F, p)
     shaping: np.ndarray  # (F,)
     variance: float
 
 
 class _Frequencies(NamedTuple):
-    """Some frequencies, and the response of the equation error to each white noise there."""
+    """Some frequencies, and the response of the rows to each noise there."""
 
     z: np.ndarray  # (F,)
-    columns: np.ndarray  # (F, m, r + m + q), for the input, the output and the disturbance
+    input: np.ndarray  # (F, p, r), to an error of the input
+    output: np.ndarray  # (F, p, m)
+    disturbance: np.ndarray  # (F, p, q)
+    true_input: np.ndarray  # (F, p, r)
 
     def white_spectrum(self, noise: Noise) -> np.ndarray:
-        """`(F, m, m)`, for a noise in full."""
-        m, r = noise.cross.shape  # type: ignore[union-attr]
-        V = np.zeros((self.columns.shape[-1],) * 2)
-        V[: r + m, : r + m] = joint_covariance(noise.input, noise.output, noise.cross, r, m, np)
-        V[r + m :, r + m :] = 0 if noise.disturbance is None else noise.disturbance
-        return self.columns @ V @ _adjoint(self.columns)
+        """The spectrum `(F, p, p)` of the white part of a noise in full."""
+        r, m = self.input.shape[-1], self.output.shape[-1]
+        measured = np.concatenate([self.input, self.output], -1)
+        V = joint_covariance(noise.input, noise.output, noise.cross, r, m)
+        spectrum = measured @ V @ _adjoint(measured)
+        if noise.disturbance is None:
+            return spectrum
+        return spectrum + self.disturbance @ noise.disturbance @ _adjoint(self.disturbance)
 
-    def sources(self, noise: Noise, inputs: int) -> Iterator[_Source]:
-        """Each channel of each error term."""
-        for role, first in (("input_terms", 0), ("output_terms", inputs)):
-            width = self.columns.shape[1] if role == "output_terms" else inputs
+    def sources(self, noise: Noise) -> Iterator[_Source]:
+        """Each channel of each term."""
+        responses = self.input, self.output, self.true_input
+        for role, columns in zip(TERM_LISTS, responses, strict=True):
             for i, term in enumerate(getattr(noise, role)):
-                for index, channel in enumerate(term_channels(term, width, role, role)):
+                for index, channel in enumerate(term_channels(term, columns.shape[-1], role, role)):
                     shaping, variance = 0 * self.z, 0.0
                     if isinstance(term, Coloured | Drift):
                         shaping = 1 / np.polyval(_polynomial(term, index)[::-1], self.z.conj())
                         variance = float(_of_channel(term.variance, index, 0))
-                    column = self.columns[..., first + channel]
-                    yield _Source((role, i, channel), term, column, shaping, variance)
+                    yield _Source(role, i, channel, term, columns[..., channel], shaping, variance)
 
 
-class _FittedStarts(NamedTuple):
-    """The records, once the responses to a model's unknown starts are fitted."""
+class SpectralResidual(NamedTuple):
+    """The records under one noise, once the unknown starts and the missing values are fitted."""
 
-    white: np.ndarray  # (F, m, m), what whitens the equation error
-    residual: np.ndarray  # (records, F, m), whitened
-    weights: np.ndarray  # (records, regressors)
-    undetermined: int
+    whitening: np.ndarray  # (F, p, p), the inverse of a root of the spectrum
+    values: np.ndarray  # (R, F, p), whitened
+    weights: np.ndarray  # (R, regressors), the fitted starts
+    undetermined: np.ndarray  # (R,), how many of those the record leaves open
+    counts: np.ndarray  # (F,), the records, less the share that the missing values use up
+    log_likelihood: float  # less a constant, and less what the fitted starts gain by chance
+    # The fitted start of a `Coloured` rings on, so a change `d` of the entries also changes the
+    # residual. That adds `slope @ d + d @ curvature @ d / 2` to the loss, by Gauss and Newton.
+    entries: np.ndarray  # (k,)
+    slope: np.ndarray  # (k,)
+    curvature: np.ndarray  # (k, k)
 
-    @property
-    def log_likelihood(self) -> float:
-        """Less a constant, and less the half that each weight gains by chance."""
-        pivots = np.diagonal(self.white, axis1=1, axis2=2).real
-        fitted = self.weights.shape[1] - self.undetermined
-        each = 2 * np.log(pivots).sum() - fitted / 2
-        return float(len(self.residual) * each - np.sum(np.abs(self.residual) ** 2))
+
+def suits(objective: Objective) -> bool:
+    """Whether the records are long and nearly complete, and the system constant and bounded."""
+    (system, noise, _), records = objective.outline, objective.records
+    if not isinstance(objective.parameters, NoiseParameters):
+        return False
+    if not isinstance(system, StateSpace | DifferenceEquation):
+        return False
+    if not (isinstance(records.u, np.ndarray) and isinstance(records.y, np.ndarray)):
+        return False
+    terms = [term for role in TERM_LISTS for term in getattr(noise, role)]
+    if any(isinstance(term, Cycle) and np.any(term.variance) for term in terms):
+        return False
+    matrices = [noise] if isinstance(system, DifferenceEquation) else [system, noise]
+    if any(np.ndim(M) > 2 for M in jax.tree.leaves(matrices)):
+        return False
+    (length, m), n, r = records.y.shape[-2:], system.n_states, system.n_inputs
+    count, width = math.prod(records.batch), objective.augmentation.size + r + m
+    if length < _FEWEST_SAMPLES or length * width * max(n, r + m, count) > _MOST_ENTRIES:
+        return False
+    signals = _side_by_side(objective)
+    missing = np.isnan(signals).sum((1, 2))
+    if missing.max() > _MOST_MISSING * length * m or np.isinf(signals).any():
+        return False
+    if length * (r + m) * np.sum(missing**2) > _MOST_GAP_PRODUCTS:
+        return False
+    A, *_ = system_matrices(system, False, float)
+    return bool(np.isfinite(A).all() and np.all(np.abs(np.linalg.eigvals(A)) < 1 + 1 / length))
 
 
-class SpectralRanking:
-    """The `Ranking` for long, complete records of a constant discrete system that does not grow."""
+class SpectralLikelihood:
+    """The transformed records of an objective that `suits`.
 
-    def __init__(self, objective: Objective, report: Callable[[float], None]) -> None:
-        system, noise, _ = objective.parameters.outline_model()
-        system = _state_space(system)
-        A, B, C, D, G, H = (
-            np.asarray(M, float) for M in full_matrices(system, noise.disturbance is not None)
-        )
-        records, self._report = objective.records, report
-        self._batch, self._length, self._inputs = records.batch, records.y.shape[-2], B.shape[1]
+    They serve every objective that differs from it in its terms alone, if the same inputs have a
+    prior.
+    """
+
+    def __init__(
+        self, objective: Objective, report: Callable[[float], None] = lambda loss: None
+    ) -> None:
+        system, noise, _ = objective.outline
+        matrices = system_matrices(system, noise.disturbance is not None, float)
+        A, B, C, D, G, H = map(np.asarray, matrices)
+        signals, described = _side_by_side(objective), list(objective.augmentation.observed)
+        self._batch, self._length, self._report = objective.records.batch, signals.shape[1], report
         z = np.exp(2j * np.pi * (np.arange(self._length // 2) + 0.5) / self._length)
-        self._CR = C @ np.linalg.inv(z[:, None, None] * np.eye(len(A)) - A)
-        identity = np.broadcast_to(np.eye(len(C)), (len(z), len(C), len(C)))
-        columns = np.concatenate([-self._CR @ B - D, identity, self._CR @ G + H], -1)
-        self._grid = _Frequencies(z, columns)
-        u, y = (self._to_frequency(np.asarray(signal, float)) for signal in (records.u, records.y))
-        error = y + (columns[..., : self._inputs] @ u[..., None])[..., 0]
-        self._error = error.reshape(-1, *error.shape[-2:])
+
+        # The rows are the equation errors, and then the inputs that have a prior.
+        (m, r), p = D.shape, len(D) + len(described)
+        to_errors = np.eye(p, m)
+        to_inputs = np.eye(p)[:, m:] @ np.eye(r)[described]
+        resolvent = to_errors @ C @ np.linalg.inv(z[:, None, None] * np.eye(len(A)) - A)
+        self._of_state = resolvent * z[:, None, None]
+        self._grid = grid = _Frequencies(
+            z,
+            input=to_inputs - resolvent @ B - to_errors @ D,
+            output=np.broadcast_to(to_errors, (len(z), p, m)),
+            disturbance=resolvent @ G + to_errors @ H,
+            true_input=np.broadcast_to(to_inputs, (len(z), p, r)),
+        )
+        self._of_signals = np.concatenate([grid.input, grid.output], -1)
+        missing = np.isnan(signals)
+        coefficients = self._to_frequency(np.where(missing, 0, signals))
+        self._rows = (self._of_signals @ coefficients[..., None])[..., 0]
+        self._groups: dict[tuple[int, ...], list[int]] = {}  # the records that have the same gaps
+        for record, mask in enumerate(missing):
+            self._groups.setdefault(tuple(np.flatnonzero(mask).tolist()), []).append(record)
 
         edges = [0]
         while edges[-1] < len(z):
             edges.append(min(edges[-1] + 1 + 2 * int(_BAND * edges[-1] / 2), len(z)))
         self._edges = np.array(edges)
         middle = (self._edges[:-1] + self._edges[1:]) // 2
-        self._bands = _Frequencies(z[middle], columns[middle])
+        self._bands = _Frequencies._make(field[middle] for field in grid)
 
-    @staticmethod
-    def suits(objective: Objective, given: dict[str, tuple[Term, ...]]) -> bool:
-        """Whether this ranking holds for these records, with these terms and any further errors."""
-        (system, noise, _), records = objective.parameters.outline_model(), objective.records
-        if not isinstance(system, StateSpace | DifferenceEquation) or given.get("true_input"):
-            return False
-        parts = [noise] if isinstance(system, DifferenceEquation) else [system, noise]
-        signals, length = (records.u, records.y), records.y.shape[-2]
-        cycles = [term for listed in given.values() for term in listed if isinstance(term, Cycle)]
-        if (
-            any(np.ndim(M) > 2 for M in jax.tree.leaves(parts))
-            or not all(
-                isinstance(signal, np.ndarray) and np.isfinite(signal).all() for signal in signals
-            )
-            or any(cycle.variance is None or np.any(cycle.variance) for cycle in cycles)
-        ):
-            return False
-        A = np.asarray(_state_space(system).A, float)
-        is_bounded = np.abs(np.linalg.eigvals(A)).max(initial=0) < 1 + 1 / length
-        return bool(is_bounded and _FEWEST_SAMPLES <= length < _MOST_ENTRIES / max(A.size, 1))
+    def maximum(
+        self, objective: Objective, starts: np.ndarray
+    ) -> tuple[SearchStart, SpectralResidual]:
+        """Fit the noise and the unknowns in turn, at first from each row of `starts`.
 
-    def fit(self, objective: Objective, starts: np.ndarray) -> tuple[Array, float]:
-        """Fit the unknown starts and the noise in turn."""
-        point, layout = starts[0], objective.parameters.layout
-        try:
-            for _ in range(2 * bool(objective.parameters.names)):
-                loss = self._loss(objective, self._regression(objective, point))
-                guess = best_guess(loss, starts, layout)[0]
-                limits = np.asarray(_LOOSELY), np.asarray(_STEPS)
-                point = minimise(
-                    loss, guess.point, np.diag(guess.widths), guess.size, *limits
-                ).point
-                starts = np.asarray(point)[None]
-            return point, self._regression(objective, point).log_likelihood
-        except np.linalg.LinAlgError:  # the model leaves an output without noise
-            return point, -np.inf
+        This raises `LinAlgError` for a model that leaves some output without noise.
+        """
+        first, layout = self.residual(objective, starts[0]), objective.parameters.layout
+        # A parabola about one start says nothing of the others.
+        first = first._replace(slope=0 * first.slope, curvature=0 * first.curvature)
+        best = best_start(self.loss_function(objective, first), starts, layout)
+        residual = self.residual(objective, best.guess.point)
+        for _ in range(_MOST_ROUNDS):
+            loss = self.loss_function(objective, residual)
+            start = best_start(loss, best.guess.point[None], layout)
+            optimum = maximise(loss, start.guess, _STEPS_A_ROUND)
+            following = self.residual(objective, optimum.point)
+            gain = following.log_likelihood - residual.log_likelihood
+            if gain > -_SETTLED:
+                best = start._replace(guess=start.guess._replace(point=optimum.point))
+                residual = following
+            if not gain > _SETTLED:
+                break
+        return best, residual
+
+    def search_start(self, objective: Objective, starts: np.ndarray) -> SearchStart:
+        """The `maximum`, with what else an exact search from there can use."""
+        start, residual = self.maximum(objective, starts)
+        loss = self.loss_function(objective, residual)
+        optimum = maximise(loss, start.guess, _STEPS_A_ROUND)
+        eigenvalues = optimum.curvature.eigenvalues
+        if not np.isfinite(eigenvalues).all():
+            return start
+        safe = np.maximum(np.abs(eigenvalues), _LEAST_CURVATURE)
+        return start._replace(
+            curvature=optimum.curvature._replace(eigenvalues=safe),
+            untried=second_maxima(loss, optimum, objective.parameters.layout),
+        )
+
+    def residual(self, objective: Objective, point: Array) -> SpectralResidual:
+        """Whiten the rows by the noise at this point, and fit the unknowns by least squares."""
+        entries = np.asarray(objective.parameters.entries(point))
+        noise = objective.model(entries).noise
+        sources = list(self._grid.sources(noise))
+        spectrum = self._grid.white_spectrum(noise) + sum(map(_spectrum, sources))
+        whitening = np.linalg.inv(np.linalg.cholesky(spectrum))
+        if not np.isfinite(whitening).all():
+            raise np.linalg.LinAlgError("The spectrum is not finite.")
+        of_terms = [source.column[..., None] * self._starts(source)[:, None] for source in sources]
+        responses = whitening @ np.concatenate([self._of_state, *of_terms], -1)
+        ends = np.cumsum([part.shape[-1] for part in (self._of_state, *of_terms)])
+        coloured = [
+            (source, slice(*ends[i : i + 2]))
+            for i, source in enumerate(sources)
+            if isinstance(source.term, Coloured) and source.term.order
+        ]
+        regressors = _real_rows(responses)
+        targets = _real_rows(whitening @ np.moveaxis(self._rows, 0, -1))
+        sizes = _lengths(regressors)
+
+        (R, F, p), pivots = self._rows.shape, np.diagonal(whitening, axis1=1, axis2=2).real
+        weights, ranks, counts = np.zeros((R, len(sizes))), np.zeros(R, int), np.full(F, float(R))
+        slope, curvature = np.zeros(len(entries)), np.zeros((len(entries),) * 2)
+        log_norm = 2 * R * np.log(pivots).sum()
+        for places, records in self._groups.items():
+            gaps, log_volume = self._span_of_gaps(whitening, places)
+            span, strengths, axes = _decomposed(_without(gaps, regressors / sizes))
+            rest, root = _without(gaps, targets[:, records]), axes.T / strengths
+            solution = root @ (span.T @ rest)
+            weights[records], ranks[records] = solution.T / sizes, len(strengths)
+            targets[:, records] = _without(span, rest)
+            counts -= len(records) * np.sum(gaps**2, 1).reshape(2, F, p).mean((0, 2))
+            log_norm -= len(records) * (log_volume + len(strengths) / 2)
+            log_norm -= sum(_price_of_start(solution[at], root[at]) for _, at in coloured)
+            for record in records if coloured else ():
+                ringing = self._ringing(objective, coloured, responses * weights[record])
+                J = _without(span, _without(gaps, ringing))
+                slope, curvature = slope - 2 * targets[:, record] @ J, curvature + 2 * J.T @ J
+        real, imaginary = targets.T.reshape(R, 2, F, p).swapaxes(0, 1)
+        return SpectralResidual(
+            whitening,
+            values=real + 1j * imaginary,
+            weights=weights,
+            undetermined=len(sizes) - ranks,
+            counts=counts,
+            log_likelihood=float(log_norm - np.sum(targets**2)),
+            entries=entries,
+            slope=slope,
+            curvature=curvature,
+        )
 
     def innovations(self, objective: Objective, point: Array) -> np.ndarray:
-        """The whitened residual, which is white noise if the model is right."""
-        return self._to_time(self._regression(objective, point).residual)
+        """The whitened residual `(..., T, p)`, which is white noise if the model is right."""
+        return self._to_time(self.residual(objective, point).values)
 
-    def input_bias(self, objective: Objective, point: Array) -> Array | None:
-        """What Wiener's filter gives of each term, with its fitted start."""
-        found, noise = self._regression(objective, point), _noise_at(objective, point)
-        weighted = (_adjoint(found.white) @ found.residual[..., None])[..., 0]
-        bias = np.zeros((*weighted.shape[:2], self._inputs), complex)
-        weights = found.weights[:, self._CR.shape[-1] :]
-        for source in self._grid.sources(noise, self._inputs):
-            role, _, channel = source.place
-            if role == "input_terms":
+    def input_bias(self, objective: Objective, point: Array) -> np.ndarray:
+        """The input's error terms `(..., T, r)`: what Wiener's filter gives, plus their starts."""
+        found = self.residual(objective, point)
+        noise = objective.model(found.entries).noise
+        weighted = (_adjoint(found.whitening) @ found.values[..., None])[..., 0]
+        bias = np.zeros((*weighted.shape[:-1], self._grid.input.shape[-1]), complex)
+        weights = found.weights[:, self._of_state.shape[-1] :]
+        for source in self._grid.sources(noise):
+            if source.role == "input_terms":
                 starts = self._starts(source)
                 of_starts, weights = np.split(weights, [starts.shape[1]], axis=1)
                 power = source.variance * np.abs(source.shaping) ** 2
-                bias[..., channel] += power * (source.column.conj() * weighted).sum(-1)
-                bias[..., channel] += of_starts @ starts.T
+                bias[..., source.channel] += power * (source.column.conj() * weighted).sum(-1)
+                bias[..., source.channel] += of_starts @ starts.T
         return self._to_time(bias)
 
-    def undetermined(self, objective: Objective, point: Array) -> np.ndarray:
-        """Those whose responses repeat others."""
-        return np.array(self._regression(objective, point).undetermined)
+    def loss_function(self, objective: Objective, residual: SpectralResidual) -> LossFunction:
+        """Minus the log-likelihood of a residual as the noise varies, over bands of frequencies."""
+        parameters, bands = objective.parameters, self._bands
+        assert isinstance(parameters, NoiseParameters)
+        errors = np.linalg.solve(residual.whitening, np.moveaxis(residual.values, 0, -1))
+        periodogram, counts = (
+            np.add.reduceat(each, self._edges[:-1])
+            for each in (errors @ _adjoint(errors), residual.counts)
+        )
+        linear = parameters.linear
+        units = np.eye(linear + 1, len(parameters.names), k=-1)  # no entries, then each white one
+        fixed, *parts = (
+            bands.white_spectrum(parameters.model(unit).in_full().noise) for unit in units
+        )
+        white_parts = np.reshape(parts, (linear, fixed.size)) - fixed.ravel()
+        entry_units = np.r_[np.ones(linear), parameters.terms.units]
 
-    def _to_frequency(self, signal: np.ndarray) -> np.ndarray:
-        turned = signal * np.exp(-1j * np.pi * np.arange(self._length) / self._length)[:, None]
-        return scipy.fft.fft(turned, axis=-2, norm="ortho")[..., : self._length // 2, :]
+        def evaluate(point: Array) -> Evaluation:
+            entries = parameters.entries(point)
+            listed = bands.sources(parameters.model(entries).noise)
+            sources = {(source.role, source.number, source.channel): source for source in listed}
+            S = fixed + (entries[:linear] @ white_parts).reshape(fixed.shape)
+            S = S + sum(map(_spectrum, sources.values()))
+            determinants = np.linalg.det(S).real if S.shape[1] > 1 else S[:, 0, 0].real
+            if not np.all((determinants > 0) & np.isfinite(determinants)):
+                return Evaluation.of(np.inf, 0 * point)
+            inverse = np.linalg.inv(S) if S.shape[1] > 1 else 1 / S
+            value = counts @ np.log(determinants) + np.vdot(inverse, periodogram).real
+            # The slopes of the log determinant and of the cost by each band's spectrum.
+            by_S = np.array([counts[:, None, None] * inverse, -inverse @ periodogram @ inverse])
+            slopes = [(by_S.reshape(2, -1).conj() @ white_parts.T).real]
+            for free in parameters.terms.open:
+                source = sources[free.role, free.term, free.channel]
+                along = np.einsum("fi,sfij,fj->sf", source.column.conj(), by_S, source.column).real
+                along = along * np.abs(source.shaping) ** 2
+                if free.field == "variance":
+                    slopes.append(along.sum(1, keepdims=True))
+                else:
+                    late = _slopes_of_log_shaping(source, bands.z)
+                    slopes.append(2 * source.variance * along @ late.real)
+            of_determinant, of_cost = np.hstack(slopes) * entry_units
+            change = entries - residual.entries
+            value += (residual.slope + residual.curvature @ change / 2) @ change
+            of_cost = of_cost + residual.slope + residual.curvature @ change
+            to_point, by_entries = jacobian(parameters.entries, point), of_determinant + of_cost
+            return Evaluation(
+                value=np.asarray(value),
+                gradient=by_entries @ to_point,
+                entry_gradient=by_entries,
+                determinant_gradient=of_determinant,
+                shares=point * (of_determinant @ to_point),
+                log_likelihood=np.asarray(-value),
+            )
 
-    def _to_time(self, coefficients: np.ndarray) -> np.ndarray:
-        turned = scipy.fft.ifft(coefficients, self._length, axis=-2, norm="ortho")
-        signal = turned * np.exp(1j * np.pi * np.arange(self._length) / self._length)[:, None]
-        return 2 * signal.real.reshape(*self._batch, *signal.shape[-2:])
+        samples, eps = 2.0 * self._rows.size, float(np.finfo(float).eps)
+        return LossFunction(evaluate, samples, eps, self._report, is_costly=True).remembering()
+
+    def _ringing(
+        self, objective: Objective, coloured: list[tuple[_Source, slice]], fitted: np.ndarray
+    ) -> np.ndarray:
+        """How the responses to the starts change with the entries, `(2 F p, k)`.
+
+        `fitted` is `(F, p, regressors)`, and each coloured source comes with its columns there.
+        """
+        assert isinstance(objective.parameters, NoiseParameters)
+        slopes = np.zeros((*fitted.shape[:-1], len(objective.parameters.names)), complex)
+        places = {
+            (free.role, free.term, free.channel): where
+            for free, where in objective.parameters.coefficient_places()
+        }
+        for source, columns in coloured:
+            if (where := places.get((source.role, source.number, source.channel))) is not None:
+                late = _slopes_of_log_shaping(source, self._grid.z)[:, None]
+                slopes[..., where] = fitted[..., columns].sum(-1, keepdims=True) * late
+        return _real_rows(slopes)
+
+    def _span_of_gaps(
+        self, whitening: np.ndarray, places: tuple[int, ...]
+    ) -> tuple[np.ndarray, float]:
+        """An orthonormal basis of what missing values can add to the whitened rows.
+
+        `places` are flat indices into `(T, r + m)`. The second result is the log volume that those
+        values span, which integrating over them takes from the log-likelihood.
+        """
+        times, channels = np.divmod(np.array(places, int), self._of_signals.shape[-1])
+        impulses = self._grid.z[:, None] ** -times
+        effects = _real_rows(whitening @ self._of_signals[..., channels] * impulses[:, None])
+        sizes = _lengths(effects)
+        basis, strengths, _ = _decomposed(effects / sizes)
+        return basis, np.log(sizes).sum() + np.log(strengths).sum()
 
     def _starts(self, source: _Source) -> np.ndarray:
         """`(F, k)`: the transforms of what a term's unknown start can add to it."""
@@ -192,87 +387,63 @@ class SpectralRanking:
             return self._to_frequency(np.hstack([np.cos(angles), np.sin(angles)]))
         return self._to_frequency((time / self._length) ** np.arange(getattr(term, "order", 1)))
 
-    def _regression(self, objective: Objective, point: Array) -> _FittedStarts:
-        noise = _noise_at(objective, point)
-        sources = list(self._grid.sources(noise, self._inputs))
-        spectrum = self._grid.white_spectrum(noise) + sum(map(_spectrum, sources))
-        white = np.linalg.inv(np.linalg.cholesky(spectrum))
-        regressors = [self._CR * self._grid.z[:, None, None]]
-        regressors += [
-            source.column[..., None] * self._starts(source)[:, None] for source in sources
-        ]
-        X, errors = white @ np.concatenate(regressors, -1), (white @ self._error[..., None])[..., 0]
-        rows = np.concatenate([X.real, X.imag]).reshape(2 * errors[0].size, -1)
-        sizes = np.maximum(np.linalg.norm(rows, axis=0), np.finfo(float).tiny)
-        targets = np.concatenate([errors.real, errors.imag], 1).reshape(len(errors), -1)
-        weights, _, rank, _ = np.linalg.lstsq(rows / sizes, targets.T, rcond=_DEPENDENT)
-        weights = weights.T / sizes
-        residual = errors - np.moveaxis(X @ weights.T, -1, 0)
-        return _FittedStarts(white, residual, weights, len(sizes) - int(rank))
+    def _to_frequency(self, signal: np.ndarray) -> np.ndarray:
+        turned = signal * np.exp(-1j * np.pi * np.arange(self._length) / self._length)[:, None]
+        return scipy.fft.fft(turned, axis=-2, norm="ortho")[..., : self._length // 2, :]
 
-    def _loss(self, objective: Objective, found: _FittedStarts) -> LossFunction:
-        """Minus the log-likelihood of that residual, averaged over bands of frequencies."""
-        parameters, bands = objective.parameters, self._bands
-        assert isinstance(parameters, NoiseParameters)
-        errors = np.linalg.solve(found.white, np.moveaxis(found.residual, 0, -1))
-        periodogram = np.add.reduceat(errors @ _adjoint(errors), self._edges[:-1])
-        counts, linear = np.diff(self._edges) * errors.shape[-1], parameters.linear
-        units = np.eye(linear + 1, len(parameters.names), k=-1)  # no entries, then each white one
-        fixed, *parts = (
-            bands.white_spectrum(parameters.model(unit).in_full().noise) for unit in units
-        )
-        white_parts = np.reshape(parts, (linear, *fixed.shape)) - fixed
-
-        def evaluate(point: Array) -> Evaluation:
-            entries = parameters.entries(point)
-            listed = bands.sources(parameters.model(entries).noise, self._inputs)
-            sources = {source.place: source for source in listed}
-            S = fixed + np.tensordot(entries[:linear], white_parts, 1)
-            S = S + sum(map(_spectrum, sources.values()))
-            determinants = np.linalg.det(S).real if S.shape[1] > 1 else S[:, 0, 0].real
-            if not np.all((determinants > 0) & np.isfinite(determinants)):
-                return Evaluation.of(np.inf, 0 * point)
-            inverse = np.linalg.inv(S) if S.shape[1] > 1 else 1 / S
-            value = counts @ np.log(determinants) + np.vdot(inverse, periodogram).real
-            # The slopes of the log determinant and of the cost by each band's spectrum.
-            by_S = np.array([counts[:, None, None] * inverse, -inverse @ periodogram @ inverse])
-            slopes = [np.einsum("sfij,kfji->sk", by_S, white_parts).real]
-            for free in parameters.terms.open:
-                source = sources[free.role, free.term, free.channel]
-                along = np.einsum("fi,sfij,fj->sf", source.column.conj(), by_S, source.column).real
-                along = along * np.abs(source.shaping) ** 2
-                if free.field == "variance":
-                    slopes.append(along.sum(1, keepdims=True))
-                else:
-                    lags = np.arange(1, free.order + 1)
-                    late = source.shaping[:, None] / bands.z[:, None] ** lags
-                    slopes.append(2 * source.variance * along @ late.real)
-            of_determinant, of_cost = (
-                np.hstack(slopes) * np.r_[np.ones(linear), parameters.terms.units]
-            )
-            to_point, by_entries = jacobian(parameters.entries, point), of_determinant + of_cost
-            return Evaluation(
-                value=np.asarray(value),
-                gradient=by_entries @ to_point,
-                entry_gradient=by_entries,
-                determinant_gradient=of_determinant,
-                shares=point * (of_determinant @ to_point),
-                log_likelihood=np.asarray(-value),
-            )
-
-        return LossFunction(
-            evaluate, 2.0 * self._error.size, float(np.finfo(float).eps), self._report
-        )
+    def _to_time(self, coefficients: np.ndarray) -> np.ndarray:
+        turned = scipy.fft.ifft(coefficients, self._length, axis=-2, norm="ortho")
+        signal = turned * np.exp(1j * np.pi * np.arange(self._length) / self._length)[:, None]
+        return 2 * signal.real.reshape(*self._batch, *signal.shape[-2:])
 
 
-def _state_space(system: System) -> StateSpace:
-    system = system.to_state_space() if isinstance(system, DifferenceEquation) else system
-    assert isinstance(system, StateSpace)
-    return system
+def _side_by_side(objective: Objective) -> np.ndarray:
+    """The inputs and the outputs of every record, `(R, T, r + m)`."""
+    u, y, _ = records = objective.records
+    signals = [np.broadcast_to(s, records.batch + s.shape[-2:]) for s in (u, y)]
+    return np.concatenate(signals, -1, dtype=float).reshape(
+        -1, y.shape[-2], u.shape[-1] + y.shape[-1]
+    )
 
 
-def _noise_at(objective: Objective, point: Array) -> Noise:
-    return objective.model(objective.parameters.entries(point)).noise
+def _real_rows(columns: np.ndarray) -> np.ndarray:
+    """Complex columns `(F, p, k)` as real ones, `(2 F p, k)`."""
+    F, p, k = columns.shape
+    return np.concatenate([columns.real, columns.imag]).reshape(2 * F * p, k)
+
+
+def _decomposed(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The singular value decomposition of columns of unit length, without the dependent part."""
+    basis, strengths, axes = np.linalg.svd(columns, full_matrices=False)
+    kept = strengths > _DEPENDENT
+    return basis[:, kept], strengths[kept], axes[kept]
+
+
+def _without(basis: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """The columns less their projection on an orthonormal basis."""
+    return columns - basis @ (basis.T @ columns)
+
+
+def _price_of_start(weights: np.ndarray, root: np.ndarray) -> float:
+    """What a large start of a `Coloured` takes from the log-likelihood, beyond a chance gain.
+
+    That start is random, not free. Its prior is taken to have the size that suits it best. The
+    weights `(order, records)` have errors of covariance `root @ root.T / 2`.
+    """
+    squares = 2 * np.sum(np.linalg.lstsq(root, weights)[0] ** 2, axis=0)
+    return len(root) / 2 * np.log(np.maximum(squares / len(root), 1)).sum()
+
+
+def _slopes_of_log_shaping(source: _Source, z: np.ndarray) -> np.ndarray:
+    """The derivatives `(F, order)` of the logarithm of the shaping by the coefficients."""
+    lags = 1 + np.arange(getattr(source.term, "order", 0))
+    return source.shaping[:, None] * z.conj()[:, None] ** lags
+
+
+def _lengths(columns: np.ndarray) -> np.ndarray:
+    """The length of each column, or 1 for a column of zeros."""
+    lengths = np.linalg.norm(columns, axis=0)
+    return np.where(lengths > 0, lengths, 1)
 
 
 def _of_channel(values: Array | None, index: int, rank: int) -> np.ndarray:

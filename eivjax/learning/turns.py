@@ -2,16 +2,9 @@
 
 from collections.abc import Callable
 
-import jax.numpy as jnp
 import numpy as np
 
-from eivjax.learning.backend import (
-    Array,
-    constant,
-    namespace,
-    to_host,
-    while_loop,
-)
+from eivjax.learning.arrays import Array, constant, fitting, iterate, to_host
 from eivjax.learning.objective import Objective
 from eivjax.learning.procedure import Settings, search
 from eivjax.learning.records import FitRecords
@@ -19,7 +12,8 @@ from eivjax.model.noise import Wrap, with_wrap, wrap_periods
 from eivjax.nonlinear.extended import ROBUST
 from eivjax.nonlinear.samples import ORDINARY
 from eivjax.nonlinear.unwrapping import unwrapped
-from eivjax.numerics.compilation import is_plain_call, trial_arithmetic
+from eivjax.numerics.backend import xp
+from eivjax.sensors.arrays import running_for
 
 _MOST_ROUNDS = 5
 
@@ -34,10 +28,8 @@ def with_turns(
     """The records with continuous outputs. `pose` gives the objective for any records."""
     periods = wrap_periods(wrap, records.y.shape[-1]).astype(records.y.dtype)
     known = constant(records)
-    known = known._replace(
-        y=namespace(known).broadcast_to(known.y, known.batch + known.y.shape[-2:])
-    )
-    xp = np if is_plain_call(constant(pose(known)), settings.key) else jnp
+    with running_for(known):
+        known = known._replace(y=xp.broadcast_to(known.y, known.batch + known.y.shape[-2:]))
 
     def shifts_at(objective: Objective, point: Array) -> Array:
         model = objective.model(objective.parameters.entries(point))
@@ -51,24 +43,23 @@ def with_turns(
         new = shifts_at(solution.objective, solution.optimum.point)
         return xp.where((new == shifts).all(), 0, left - 1), new
 
-    with trial_arithmetic():
+    with fitting(constant(pose(known)), settings.key):
         first = constant(pose(known._replace(y=known.y + _between_neighbours(known.y, periods))))
         shifts = shifts_at(first, xp.asarray(first.parameters.first_points[0], float))
-    if first.parameters.names:
-        state = xp.asarray(_MOST_ROUNDS), shifts
-        shifts = while_loop(lambda state: state[0] > 0, next_round, state)[1]
+        if first.parameters.names:
+            state: tuple[Array, Array] = xp.asarray(_MOST_ROUNDS), shifts
+            shifts = iterate(lambda state: state[0] > 0, next_round, state)[1]
     return records._replace(y=records.y + shifts)
 
 
 def _between_neighbours(y: Array, periods: np.ndarray) -> Array:
     """The shifts that bring each reading closest to the one before it, across any gap."""
-    xp, rows = namespace(y), np.arange(y.shape[-2])[:, None]
+    rows = np.arange(y.shape[-2])[:, None]
     latest = xp.maximum.accumulate(xp.where(xp.isfinite(y), rows, 0), axis=-2)
     held = xp.take_along_axis(y, latest, -2)
     return -xp.cumsum(_whole_periods(xp.diff(held, axis=-2, prepend=held[..., :1, :]), periods), -2)
 
 
 def _whole_periods(change: Array, periods: np.ndarray) -> Array:
-    xp = namespace(change)
     turns = xp.round(change / np.where(periods > 0, periods, 1))
     return xp.where(xp.isfinite(turns), turns, 0) * periods

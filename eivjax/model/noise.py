@@ -12,6 +12,7 @@ from eivjax.model.labels import Labelled, named_blocks
 from eivjax.model.rounding import warn_if_rounded
 from eivjax.model.struct import Struct
 from eivjax.model.terms import Term, as_terms
+from eivjax.numerics import backend
 
 TERM_LISTS = ("input_terms", "output_terms", "true_input")
 
@@ -245,7 +246,7 @@ def wrap_periods(wrap: Wrap, outputs: int) -> np.ndarray:
     return np.broadcast_to(np.array(wrap or 0.0), (outputs,))
 
 
-def expand(name: str, block: Any, shape: tuple[int, int], xp: Any) -> Any:
+def expand(name: str, block: Any, shape: tuple[int, int], xp: Any = backend.xp) -> Any:
     """A scalar or diagonal block as a matrix of this shape; matrices pass through, checked."""
     if block.shape[-2:] not in ((), (min(shape),), shape):
         hint = " Did you mean its transpose?" if block.shape[-2:] == shape[::-1] else ""
@@ -262,7 +263,9 @@ def expand(name: str, block: Any, shape: tuple[int, int], xp: Any) -> Any:
     return xp.where(np.eye(*shape, dtype=bool), block, 0)
 
 
-def joint_covariance(input: Any, output: Any, cross: Any, r: int, m: int, xp: Any) -> Any:
+def joint_covariance(
+    input: Any, output: Any, cross: Any, r: int, m: int, xp: Any = backend.xp
+) -> Any:
     """The covariance of (input noise, output noise), with a time axis if any block has one."""
     blocks = {
         "noise.input": expand("noise.input", input, (r, r), xp),

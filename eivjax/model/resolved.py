@@ -4,7 +4,6 @@ from types import ModuleType
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
@@ -20,6 +19,7 @@ from eivjax.model.noise import (
     require_joint_covariance,
 )
 from eivjax.model.systems import DifferenceEquation, System
+from eivjax.numerics import backend
 
 
 class Model(NamedTuple):
@@ -42,7 +42,7 @@ def disturbance_width(system: System) -> int:
 
 
 def system_matrices(
-    system: System, disturbed: bool, dtype: DTypeLike, xp: ModuleType = jnp
+    system: System, disturbed: bool, dtype: DTypeLike, xp: ModuleType = backend.xp
 ) -> tuple[Array, ...]:
     """A, B, C, D, G, H with the absent ones filled in."""
     system = jax.tree.map(lambda leaf: xp.asarray(leaf, dtype), system)
@@ -61,7 +61,7 @@ def system_matrices(
     return A, B, C, *(xp.zeros(shape, dtype) if M is None else M for M, shape in optional)
 
 
-def resolve(system: System, noise: Noise, dtype: DTypeLike, xp: ModuleType = jnp) -> Model:
+def resolve(system: System, noise: Noise, dtype: DTypeLike, xp: ModuleType = backend.xp) -> Model:
     """Expand every default and shorthand. Raises if the noise does not fit the system."""
     A, B, C, D, G, H = system_matrices(system, noise.disturbance is not None, dtype, xp)
     Vu, Vy, Vyu, Vd = (
@@ -74,7 +74,7 @@ def resolve(system: System, noise: Noise, dtype: DTypeLike, xp: ModuleType = jnp
 
 
 def resolve_prior(
-    initial: Gaussian | None, n: int, dtype: DTypeLike, xp: ModuleType = jnp
+    initial: Gaussian | None, n: int, dtype: DTypeLike, xp: ModuleType = backend.xp
 ) -> tuple[Array, Array, Array]:
     """The mean `(n,)`, a finite covariance `(n, n)`, and which states have no prior."""
     if initial is None:
@@ -85,7 +85,7 @@ def resolve_prior(
             "one entry for each state of the system."
         )
     cov = expand("initial.cov", xp.asarray(initial.cov, dtype), (n, n), xp)
-    unknown = xp.isposinf(xp.diagonal(cov))
+    unknown = xp.diagonal(cov).real == np.inf
     mean = xp.broadcast_to(xp.asarray(initial.mean, dtype), (n,))
     return mean, xp.where(xp.diag(unknown), 0, cov), unknown
 
@@ -95,7 +95,7 @@ def is_valid(
     noise: Noise,
     model: Model,
     initial: Gaussian | None = None,
-    xp: ModuleType = jnp,
+    xp: ModuleType = backend.xp,
 ) -> Array:
     """Whether the values would pass the constructors' checks, which tracers slip past."""
     measured = [noise.input, noise.output] if noise.cross is None else [model.measurement]
@@ -108,7 +108,9 @@ def is_valid(
         covariances, finite = [*covariances, cov], [*finite, mean]
     valid = xp.isfinite(xp.concatenate([matrix.ravel() for matrix in finite])).all()
     if isinstance(system, DifferenceEquation) and system.n_outputs > 1:
-        leading = np.nan_to_num(system.a) if xp is np else jax.lax.stop_gradient(system.a)
+        leading = (
+            np.nan_to_num(system.a) if xp.ndarray is np.ndarray else jax.lax.stop_gradient(system.a)
+        )
         valid &= forms.is_invertible(leading[0], xp)
     for block in covariances:
         if block is not None:
@@ -117,7 +119,7 @@ def is_valid(
 
 
 def _is_semidefinite(block: Array, xp: ModuleType) -> Array | bool:
-    if xp is jnp:
+    if xp.ndarray is not np.ndarray:
         return is_semidefinite(block)
     try:
         require_semidefinite("", block)

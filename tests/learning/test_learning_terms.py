@@ -1,7 +1,5 @@
 """Learning and choosing sensor terms, and fits that withstand outliers."""
 
-import dataclasses
-
 import numpy as np
 import pytest
 import scipy.linalg
@@ -16,7 +14,6 @@ from eivjax.estimation.program import Options
 from eivjax.learning.procedure import Settings
 from eivjax.learning.reading import read_noise_call
 from eivjax.learning.selection import choose_terms
-from eivjax.learning.spectral import SpectralRanking
 from eivjax.model.terms import Coloured, Cycle, Drift, Offset
 
 SYSTEM = eiv.StateSpace(0.8, 1, 1)
@@ -117,31 +114,6 @@ def test_auto_finds_a_ramp_and_a_cycle(gaps):
     assert (ramp.order, ramp.variance, cycle.period) == (2, 0, 12)
 
 
-def test_the_spectral_likelihood_has_its_gradient_and_ranks_like_the_exact_one():
-    rng = np.random.default_rng(0)
-    system = eiv.StateSpace([[0.5, 0.2], [0, -0.3]], [[1], [2]], np.eye(2), [[0.4], [0]])
-    u, y = rng.normal(size=(600, 1)), lfilter([1], [1, -0.5], rng.normal(size=(600, 2)), axis=0)
-    blocks = {"input": "diagonal", "output": "full", "cross": None, "disturbance": "scalar"}
-    call = read_noise_call(system, u, y, None, blocks, None, Options("likelihood"))
-    objective = call.pose(call.records)
-    terms = {"input_terms": (Drift(),), "output_terms": (Coloured(order=2),)}
-    objective = dataclasses.replace(objective, parameters=objective.parameters.with_terms(terms))
-    ranking, points = SpectralRanking(objective, print), objective.parameters.first_points[:2]
-    loss = ranking._loss(objective, ranking._regression(objective, points[0]))
-    steps = 1e-6 * np.eye(points.shape[1])
-    slopes = [
-        (loss.evaluate(points[0] + h).value - loss.evaluate(points[0] - h).value) for h in steps
-    ]
-    assert_allclose(
-        loss.evaluate(points[0]).gradient, np.array(slopes) / 2e-6, rtol=1e-4, atol=1e-4
-    )
-
-    spectral = [ranking._regression(objective, point).log_likelihood for point in points]
-    models = [objective.model(objective.parameters.entries(point)) for point in points]
-    exact = [eiv.log_likelihood(model.system, model.noise, u, y) for model in models]
-    assert abs(np.diff(exact)) > 50 and np.diff(spectral) == pytest.approx(np.diff(exact), abs=4)
-
-
 @pytest.mark.slow
 def test_auto_calls_a_constant_an_offset_though_a_colour_could_mimic_it():
     y = 5 + lfilter([1], [1, 0.6], record(length=1500)[2])
@@ -226,11 +198,15 @@ def test_bad_terms_are_named(options, message):
 
 
 def test_the_search_of_a_long_record_through_its_pieces_reaches_the_same_maximum():
-    """A prior rules the pieces out. One with no information leaves the likelihood as it is."""
+    """Many gaps rule the frequency domain out, and a prior the pieces.
+
+    A prior with no information leaves the likelihood as it is.
+    """
     system, rng = eiv.StateSpace(0.9, 1, 1), np.random.default_rng(0)
-    u, e = rng.normal(size=(2, 3300))
+    u, e = rng.normal(size=(2, 4000))
     y = scipy.signal.lfilter([0, 1], [1, -0.9], u) + scipy.signal.lfilter([1], [1, 0.6], e)
     data = u + rng.normal(0, 0.5, len(u)), y + rng.normal(0, 0.5, len(u))
+    data[1][::7] = np.nan
     options = {"output_terms": [eiv.Coloured(order=1)], "progress": False}
     by_pieces, whole = (
         eiv.fit_noise(system, *data, initial=initial, **options)

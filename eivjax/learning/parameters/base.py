@@ -6,12 +6,13 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from eivjax.learning.backend import Array, namespace
+from eivjax.learning.arrays import Array, Tree
 from eivjax.learning.search import Layout
 from eivjax.model.noise import Gaussian, Noise, expand
 from eivjax.model.resolved import disturbance_width
 from eivjax.model.results import FilterState
 from eivjax.model.systems import System
+from eivjax.numerics.backend import xp
 
 STATIC = {"static": True}  # marks a field of a dataclass as part of its pytree's structure
 
@@ -26,18 +27,16 @@ class CandidateModel(NamedTuple):
     def in_full(self) -> "CandidateModel":
         """The same, with every covariance spelt as a matrix."""
         system, noise, initial = self
-        xp, n, dtype = namespace(self), system.n_states, noise.output.dtype
+        n, dtype = system.n_states, noise.output.dtype
         r, m, q = system.n_inputs, system.n_outputs, disturbance_width(system)
         shapes = {"input": (r, r), "output": (m, m), "cross": (m, r), "disturbance": (q, q)}
         blocks = vars(noise) | ({"cross": np.zeros((), dtype)} if noise.cross is None else {})
         for name, shape in shapes.items():
             if blocks[name] is not None:
-                blocks[name] = expand(f"noise.{name}", blocks[name], shape, xp)
+                blocks[name] = expand(f"noise.{name}", blocks[name], shape)
         if isinstance(initial, Gaussian):
             mean = initial.mean if initial.mean.ndim else xp.broadcast_to(initial.mean, n)
-            initial = Gaussian.unchecked(
-                mean=mean, cov=expand("initial.cov", initial.cov, (n, n), xp)
-            )
+            initial = Gaussian.unchecked(mean=mean, cov=expand("initial.cov", initial.cov, (n, n)))
         return CandidateModel(system, Noise.unchecked(**blocks), initial)
 
 
@@ -108,5 +107,14 @@ class Parametrisation(abc.ABC):
 
 def as_vector(tree: object) -> Array:
     """All numbers of a pytree in a row."""
-    xp, leaves = namespace(tree), jax.tree.leaves(tree)
-    return xp.concatenate([leaf.ravel() for leaf in leaves])
+    return xp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(tree)])
+
+
+def shaped_like(tree: Tree, slopes: Array) -> Tree:
+    """The inverse of `as_vector` for each column of `slopes`, which become a last axis."""
+    leaves, structure = jax.tree.flatten(tree)
+    parts = xp.split(slopes, np.cumsum([leaf.size for leaf in leaves])[:-1])
+    pairs = zip(leaves, parts, strict=True)
+    return jax.tree.unflatten(
+        structure, [part.reshape(*leaf.shape, slopes.shape[1]) for leaf, part in pairs]
+    )

@@ -9,9 +9,10 @@ import dataclasses
 import jax
 import numpy as np
 
-from eivjax.learning.backend import Array, namespace
+from eivjax.learning.arrays import Array
 from eivjax.learning.parameters.base import STATIC
 from eivjax.learning.parameters.pattern import FIXED, Pattern, block_slices
+from eivjax.numerics.backend import xp
 
 
 @jax.tree_util.register_dataclass
@@ -32,7 +33,7 @@ class FreeCovariance:
 
     def factor(self, point: Array) -> Array:
         """A lower triangular root of the scaled joint covariance, right in the free entries."""
-        pattern, xp, k = self.pattern, namespace(self, point), len(self.scale)
+        pattern, k = self.pattern, len(self.scale)
         coordinates = self.spread(point, 0)
         if pattern.factorises or not pattern.names:
             return coordinates * np.tri(k)
@@ -42,7 +43,7 @@ class FreeCovariance:
         for i in range(k):
             known = self.spread((L @ L.T)[pattern.places] * self.units, self.fixed)
             targets = known[i] / (self.scale[i] * self.scale)
-            L = L + xp.outer(np.arange(k) == i, _row(L, i, free[i], coordinates[i], targets))
+            L = L + (np.c_[:k] == i) * _row(L, i, free[i], coordinates[i], targets)
         return L
 
     def entries(self, point: Array) -> Array:
@@ -54,7 +55,7 @@ class FreeCovariance:
 
     def spread(self, values: Array, elsewhere: Array | float) -> Array:
         """The symmetric matrix that has these values in the free entries."""
-        xp, labels = namespace(values, elsewhere), self.pattern.labels
+        labels = self.pattern.labels
         return xp.where(labels == FIXED, elsewhere, xp.append(values, 0)[labels])
 
     def blocks(self, joint: Array) -> dict[str, Array]:
@@ -65,7 +66,7 @@ class FreeCovariance:
 
 def _row(L: Array, i: int, free: np.ndarray, coordinates: Array, targets: Array) -> Array:
     """Row `i`: its products with the earlier rows, and with itself, meet the given targets."""
-    xp, identity, before = namespace(L, targets), np.eye(len(L)), np.arange(len(L)) < i
+    identity, before = np.eye(len(L)), np.arange(len(L)) < i
     bound, loose = before & ~free & (xp.diagonal(L).real != 0), before & free
     inverse = xp.linalg.inv(xp.where(bound[:, None], L, identity))
     particular, directions = inverse @ xp.where(bound, targets, 0), inverse * loose

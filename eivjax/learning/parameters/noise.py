@@ -1,13 +1,12 @@
 """The free entries of the noise of a known system: those of the white part, then the terms'."""
 
 import dataclasses
-import functools
 import re
 
 import jax
 import numpy as np
 
-from eivjax.learning.backend import Array, constant, namespace, to_host
+from eivjax.learning.arrays import Array, constant, fitting, to_host
 from eivjax.learning.parameters.base import CandidateModel, Parametrisation
 from eivjax.learning.parameters.covariance import FreeCovariance
 from eivjax.learning.parameters.pattern import Pattern
@@ -20,7 +19,7 @@ from eivjax.model.noise import Gaussian, Noise
 from eivjax.model.results import FilterState
 from eivjax.model.systems import DifferenceEquation, System
 from eivjax.model.terms import Term
-from eivjax.numerics.compilation import trial_arithmetic
+from eivjax.numerics.backend import xp
 
 
 @jax.tree_util.register_dataclass
@@ -34,7 +33,6 @@ class NoiseParameters(Parametrisation):
     terms: FreeTerms
 
     @classmethod
-    @trial_arithmetic()
     def of(
         cls,
         system: System,
@@ -44,8 +42,10 @@ class NoiseParameters(Parametrisation):
     ) -> "NoiseParameters":
         """The white part alone, on the scale of these records."""
         (pattern, fixed, varying), known = blocks, constant(records)
-        rough = rough_scale(constant(system), known, pattern.sizes[2])
-        scale = fitted_to_pattern(rough, constant(fixed), pattern)
+        known_system, known_fixed = constant((system, fixed))
+        with fitting(known_system, known_fixed, known):
+            rough = rough_scale(known_system, known, pattern.sizes.disturbance)
+            scale = fitted_to_pattern(rough, known_fixed, pattern)
         margin = max(100 * float(np.finfo(records.y.dtype).eps), 1e-10)
         terms = FreeTerms({}, rough, known.step, (), margin)
         return to_host(cls(system, initial, FreeCovariance(fixed, varying, scale, pattern), terms))
@@ -79,9 +79,9 @@ class NoiseParameters(Parametrisation):
             found += free.names(channels[free.channel] if channels else None)
         return tuple(found)
 
-    @functools.cached_property
-    def units(self) -> Array:  # type: ignore[override]
-        return namespace(self).concatenate([self.white.units, self.terms.units])
+    @property
+    def units(self) -> Array:
+        return xp.concatenate([self.white.units, self.terms.units])
 
     @property
     def nonnegative(self) -> np.ndarray:
@@ -107,7 +107,7 @@ class NoiseParameters(Parametrisation):
 
     def entries(self, point: Array) -> Array:
         white, terms = point[: self.linear], point[self.linear :]
-        return namespace(point).concatenate([self.white.entries(white), self.terms.entries(terms)])
+        return xp.concatenate([self.white.entries(white), self.terms.entries(terms)])
 
     def model(self, entries: Array) -> CandidateModel:
         values = entries * self.units
@@ -120,7 +120,7 @@ class NoiseParameters(Parametrisation):
     def shaped_like_noise(self, errors: Array) -> Noise:
         """One number for each entry, in its places, and zero for all that is fixed."""
         blocks = self.white.blocks(self.white.spread(errors[: self.linear], 0))
-        exact = jax.tree.map(namespace(errors).zeros_like, self.white.varying)
+        exact = jax.tree.map(xp.zeros_like, self.white.varying)
         terms = self.terms.filled(errors[self.linear :], fixed_as_zero=True)
         return (
             CandidateModel(self.system, Noise.unchecked(**blocks | exact | terms)).in_full().noise
@@ -133,10 +133,10 @@ class NoiseParameters(Parametrisation):
 
     def deviations(self, point: Array) -> tuple[Array, Array, Array]:
         """For each entry, the scaled deviations of its two channels, and the pivot in its row."""
-        xp, L = namespace(self, point), self.white.factor(point[: self.linear])
+        L = self.white.factor(point[: self.linear])
         (rows, columns), lengths = self.white.pattern.places, xp.linalg.norm(L, axis=1)
-        of_terms = xp.where(self.terms.is_variance, abs(point[self.linear :]), 1)
-        first, second, pivots = lengths[rows], lengths[columns], abs(xp.diagonal(L))[rows]
+        of_terms = xp.where(self.terms.is_variance, xp.abs(point[self.linear :]), 1)
+        first, second, pivots = lengths[rows], lengths[columns], xp.abs(xp.diagonal(L))[rows]
         undamped = ~self.terms.is_variance & self.terms.at_margin(point[self.linear :])
         return (
             xp.append(first, of_terms),
@@ -146,8 +146,7 @@ class NoiseParameters(Parametrisation):
 
     def resolution(self, rounding: Array) -> Array:
         """For each entry, the pivot that is no more than this rounding of the signals."""
-        xp = namespace(self, rounding)
-        padded = xp.pad(rounding, (0, self.white.pattern.sizes[2]))
+        padded = xp.pad(rounding, (0, self.white.pattern.sizes.disturbance))
         white = (padded / self.white.scale)[self.white.pattern.places[0]]
         return xp.append(white, np.zeros(len(self.terms.channels)))
 

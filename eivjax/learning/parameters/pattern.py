@@ -5,14 +5,14 @@ All blocks sit in one symmetric matrix over the channels (input, output, disturb
 
 import dataclasses
 import functools
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse.csgraph import connected_components
 
-from eivjax.learning.backend import Array
+from eivjax.learning.arrays import Array
 from eivjax.model.arrays import as_numbers, concrete
 from eivjax.model.checks import require_choice, require_finite, require_semidefinite
 from eivjax.model.noise import expand
@@ -21,11 +21,19 @@ FIXED = -1
 Block: TypeAlias = str | ArrayLike | None  # a description, or an array with NaN where it is free
 
 
+class Channels(NamedTuple):
+    """How many channels each white noise has."""
+
+    input: int
+    output: int
+    disturbance: int
+
+
 @dataclasses.dataclass(frozen=True)
 class Pattern:
     """The structure of the joint covariance, without its values."""
 
-    sizes: tuple[int, int, int]  # channels of input, output and disturbance
+    sizes: Channels
     given: tuple[str, ...]  # the blocks that are not None
     names: tuple[str, ...]  # of the free entries
     rows: tuple[tuple[int, ...], ...]  # for each entry, its number among the free ones, or FIXED
@@ -57,7 +65,7 @@ class Pattern:
         return np.where((variance != FIXED) & untied, variance, np.arange(len(self.names)))
 
 
-def block_slices(sizes: tuple[int, int, int]) -> dict[str, tuple[slice, slice]]:
+def block_slices(sizes: Channels) -> dict[str, tuple[slice, slice]]:
     """Where each block lies in the joint matrix."""
     r, m, q = sizes
     u, y, d = slice(0, r), slice(r, r + m), slice(r + m, r + m + q)
@@ -65,9 +73,13 @@ def block_slices(sizes: tuple[int, int, int]) -> dict[str, tuple[slice, slice]]:
 
 
 def read_blocks(
-    blocks: dict[str, Block], sizes: tuple[int, int, int]
+    blocks: dict[str, Block], widths: tuple[int, int, int]
 ) -> tuple[Pattern, Array, dict[str, Array]]:
-    """The pattern, the joint matrix of the fixed entries, and the blocks that vary in time."""
+    """The pattern, the joint matrix of the fixed entries, and the blocks that vary in time.
+
+    `widths` counts the channels of the input, the output and the disturbance.
+    """
+    sizes = Channels(*widths)
     if blocks["input"] is None or blocks["output"] is None:
         raise TypeError("input and output cannot be None. Use 0 for an exact signal.")
     slices, k = block_slices(sizes), sum(sizes)
@@ -134,12 +146,12 @@ def _require_valid_block(name: str, matrix: np.ndarray) -> None:
 
 def _require_consistent(
     known: np.ndarray,
-    sizes: tuple[int, int, int],
+    sizes: Channels,
     given: tuple[str, ...],
     varying: dict[str, Array],
 ) -> None:
     if "cross" in given and varying.keys() - {"disturbance"}:
-        measured = sum(sizes[:2])
+        measured = sizes.input + sizes.output
         if np.isnan(known[:measured]).any() or "cross" not in varying and known[:measured].any():
             raise ValueError(
                 "cross can be combined with per-sample covariances only if it is given per sample "

@@ -2,16 +2,17 @@
 
 import numpy as np
 
-from eivjax.learning.backend import Array, namespace
+from eivjax.learning.arrays import Array
 from eivjax.learning.parameters.pattern import FIXED, Pattern
 from eivjax.learning.records import FitRecords, channel_means
 from eivjax.model.systems import DifferenceEquation, System
+from eivjax.numerics.backend import xp
 
 
 def rough_scale(system: System, records: FitRecords, disturbances: int) -> Array:
     """For each input, output and disturbance, a standard deviation that errs on the large side."""
     measured, output = _spread(records.u), _spread(records.y)
-    xp, r = namespace(system, measured, output, records.step), len(measured)
+    r = len(measured)
     output = xp.where(output > 0, output, 1)
     reach = 1 / _gains(system, records.step, output)[: r + disturbances]
     input = xp.where(measured > 0, xp.minimum(measured, reach[:r]), reach[:r])
@@ -21,10 +22,10 @@ def rough_scale(system: System, records: FitRecords, disturbances: int) -> Array
 
 def fitted_to_pattern(scale: Array, fixed: Array, pattern: Pattern) -> Array:
     """Adopt the fixed variances, leave room for fixed covariances, and tie what is tied."""
-    xp, labels = namespace(scale, fixed), pattern.labels.diagonal()
+    labels = pattern.labels.diagonal()
     scale = xp.where(xp.diagonal(fixed) > 0, xp.diagonal(fixed) ** 0.5, scale)
     if not pattern.factorises:
-        needed = len(scale) * (abs(fixed) / scale).max(1)
+        needed = len(scale) * (xp.abs(fixed) / scale).max(1)
         scale = xp.where(labels == FIXED, scale, xp.maximum(scale, needed))
     tied = (labels[:, None] == labels) & (labels != FIXED) | np.eye(len(labels), dtype=bool)
     return xp.where(tied, scale, 0).max(1)
@@ -34,12 +35,12 @@ def _spread(signal: Array) -> Array:
     """The variance of each channel if it were white: from its steps, or failing that its size."""
     steps = channel_means((signal[..., 1:, :] - signal[..., :-1, :]) ** 2) / 2
     deviations = channel_means((signal - channel_means(signal)) ** 2)
-    return namespace(steps).where(steps > 0, steps, deviations)
+    return xp.where(steps > 0, steps, deviations)
 
 
 def _gains(system: System, step: Array | None, output: Array) -> Array:
     """The share of the outputs' spread that unit noise on each input or disturbance explains."""
-    xp, n, m = namespace(system, step, output), system.n_states, system.n_outputs
+    n, m = system.n_states, system.n_outputs
     if isinstance(system, DifferenceEquation):  # the response to an impulse, and to each state
         lags, inverse = n // m + 1, xp.linalg.inv(system.a[0])
         starts = np.eye(lags * m, n).reshape(lags, m, n)

@@ -13,9 +13,10 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from eivjax.learning.backend import Array, namespace
+from eivjax.learning.arrays import Array
 from eivjax.learning.parameters.base import STATIC
 from eivjax.model.terms import Term, open_values, term_channels
+from eivjax.numerics.backend import xp
 
 # The frequency and the damping of a start, from alternating signs to a memory of 100 samples.
 _FIRST_ANGLES = ((2.4, 0.9), (1.2, 1.0), (0.4, 0.6), (0.1, 0.3), (0.02, 0.14))
@@ -87,7 +88,7 @@ class FreeTerms:
     @property
     def units(self) -> Array:
         """What an entry of 1 stands for."""
-        units = namespace(self).where(self.is_variance, self.scale[self.channels] ** 2, 1)
+        units = xp.where(self.is_variance, self.scale[self.channels] ** 2, 1)
         if self.step is None:
             return units
         powers = [
@@ -120,15 +121,14 @@ class FreeTerms:
             part * part if free.field == "variance" else shape(part, self.margin)
             for free, part in self.parts(point)
         ]
-        return namespace(point).concatenate([point[:0], *parts])
+        return xp.concatenate([point[:0], *parts])
 
     def at_margin(self, angles: Array) -> Array:
         """Which angles leave their term no further from a unit root than it must be."""
-        return (namespace(angles).sin(angles) if self.step is None else angles) ** 2 < self.margin
+        return (xp.sin(angles) if self.step is None else angles) ** 2 < self.margin
 
     def filled(self, values: Array, fixed_as_zero: bool = False) -> dict[str, tuple[Term, ...]]:
         """The terms with these values in the open places."""
-        xp = namespace(values)
         terms = jax.tree.map(xp.zeros_like, self.terms) if fixed_as_zero else self.terms
         rows: dict[tuple[str, int, str], list[Array]] = {}
         for free, part in self.parts(values):
@@ -158,7 +158,7 @@ class FreeTerms:
 
 def _from_angles(angles: Array, margin: float) -> Array:
     """Levinson's recursion."""
-    xp, coefficients = namespace(angles), angles[:0]
+    coefficients = angles[:0]
     for lag, cosine in enumerate((1 - margin) * xp.cos(angles)):
         reflection = (-1) ** lag * cosine
         coefficients = xp.append(coefficients - reflection * coefficients[::-1], reflection)
@@ -167,7 +167,7 @@ def _from_angles(angles: Array, margin: float) -> Array:
 
 def _from_rates(angles: Array, margin: float) -> Array:
     """Routh's recursion, from the couplings and the damping of Schwarz's form."""
-    xp, rates = namespace(angles), angles * angles + margin
+    rates = angles * angles + margin
     lower, higher = xp.ones(1), xp.array([1.0, 0.0])
     for coupling in rates[:-1]:
         lower, higher = higher, xp.append(higher, 0) + xp.append(xp.zeros(2), coupling * lower)

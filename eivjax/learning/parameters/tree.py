@@ -11,14 +11,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from eivjax.estimation.arguments import require_model
-from eivjax.learning.backend import Array, namespace
+from eivjax.learning.arrays import Array
 from eivjax.learning.parameters.base import STATIC, CandidateModel, Parametrisation, as_vector
 from eivjax.model.arrays import as_numbers, concrete
 from eivjax.model.noise import Gaussian, Noise
 from eivjax.model.results import FilterState
 from eivjax.model.struct import Struct
 from eivjax.nonlinear.calls import SizedSystem
+from eivjax.numerics.backend import xp
 from eivjax.numerics.internals import eval_jaxpr
+from eivjax.sensors.arrays import running_for
 
 PyTree: TypeAlias = Any  # the user's own containers, which only they can spell
 Build: TypeAlias = Callable[[PyTree], tuple]
@@ -149,7 +151,9 @@ def flatten(params: PyTree) -> tuple[Outline, Array]:
     if not names:
         raise ValueError("params is empty, so there is nothing to learn. Give starting values.")
     shapes = tuple(array.shape for array in arrays)
-    return Outline(structure, shapes, tuple(names), tuple(low), tuple(high)), as_vector(arrays)
+    with running_for(arrays):
+        start = as_vector(jax.tree.map(xp.asarray, arrays))
+    return Outline(structure, shapes, tuple(names), tuple(low), tuple(high)), start
 
 
 @jax.tree_util.register_dataclass
@@ -171,7 +175,7 @@ class TreeParameters(Parametrisation):
 
     @property
     def units(self) -> Array:
-        xp, (low, high), (has_low, has_high) = namespace(self.start), self._limits, self._limited
+        (low, high), (has_low, has_high) = self._limits, self._limited
         size = xp.where(has_low & has_high, high - low, xp.abs(self.start - self._anchor))
         return (size + (size == 0)).astype(self.start.dtype)
 
@@ -195,7 +199,7 @@ class TreeParameters(Parametrisation):
         return np.where(self._limited[0], *self._limits)
 
     def towards_limit(self, point: Array) -> Array:
-        return namespace(point).where(self._limited.all(0) & (point > 0), 1, -1)
+        return xp.where(self._limited.all(0) & (point > 0), 1, -1)
 
     @property
     def nonnegative(self) -> np.ndarray:
@@ -208,7 +212,7 @@ class TreeParameters(Parametrisation):
     @property
     def first_points(self) -> Array:
         """The point that gives the starting values."""
-        xp, between = namespace(self.start), self._limited.all(0)
+        between = self._limited.all(0)
         share = xp.where(between, (self.start - self._anchor) / self.units, 0.5)
         point = xp.where(self.is_limited, xp.log(share / (1 - share)), xp.sign(self.start))
         return point[None].astype(float)
@@ -218,7 +222,7 @@ class TreeParameters(Parametrisation):
 
     def entries(self, point: Array) -> Array:
         """The coordinate is the logarithm of the distance from one limit, or a logit for two."""
-        xp, (has_low, has_high) = namespace(point, self.start), self._limited
+        has_low, has_high = self._limited
         distance = xp.where(
             has_low & has_high,
             (1 + xp.tanh(point / 2)) / 2,

@@ -10,7 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import chdtrc
 
 from eivjax.estimation.program import estimate_records
-from eivjax.learning.backend import Array
+from eivjax.learning.arrays import Array
 from eivjax.learning.objective import Objective
 from eivjax.learning.parameters import CandidateModel
 from eivjax.learning.records import FitRecords, channel_means

@@ -7,15 +7,15 @@ point with the same entry is better, so that point lies exactly on the profile.
 import numpy as np
 from numpy.typing import ArrayLike
 
-from eivjax.learning.backend import Array, jacobian
+from eivjax.learning.arrays import Array, fitting, jacobian
 from eivjax.learning.objective import Objective
 from eivjax.learning.search import Evaluation, InitialGuess, Optimum, maximise
-from eivjax.numerics.compilation import trial_arithmetic
 
 _POINTS, _STEPS = 13, 200
 _STIFFNESS = 300.0  # against the curvature of the objective itself
 
 
+@fitting()
 def profile(
     objective: Objective, optimum: Optimum, index: int, values: ArrayLike | None
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -51,8 +51,7 @@ def profile(
     for side in (targets[targets < centre][::-1], targets[targets >= centre]):
         point = optimum.point
         for target in side:
-            with trial_arithmetic():
-                point = rest(point, target)
+            point = rest(point, target)
             found.append(
                 (parameters.entries(point)[index] * unit, -loss_function.evaluate(point).value)
             )

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import chdtrc, erfc
 
-from eivjax.learning.backend import Array
+from eivjax.learning.arrays import Array
 from eivjax.learning.objective import Objective
 from eivjax.model.labels import Labels
 from eivjax.model.noise import TERM_LISTS

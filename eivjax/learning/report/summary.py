@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from eivjax.learning.backend import Array
+from eivjax.learning.arrays import Array
 from eivjax.learning.report.verdict import INVOLVED, Flat, Status, Verdict
 
 BIASED = (

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eivjax.learning.backend import Array, choose, jacobian, namespace, to_host
+from eivjax.learning.arrays import Array, jacobian, to_host
 from eivjax.learning.objective import Objective
 from eivjax.learning.parameters import NoiseParameters
-from eivjax.learning.records import channel_means
-from eivjax.learning.search import Evaluation, LossFunction, Optimum
+from eivjax.learning.search import Evaluation, Layout, LossFunction, Optimum
 from eivjax.learning.search.curvature import Curvature, measure
 from eivjax.learning.search.start import probe
+from eivjax.numerics.backend import on_host, select, xp
 
 INVOLVED = 0.03  # the least part in a flat direction for which an entry counts as undetermined
 
@@ -64,11 +64,7 @@ def structural_flats(
     is therefore orthogonal to the gradient everywhere, to rounding error, however far apart the
     probes lie. That is a much sharper test than a small eigenvalue of the information.
     """
-    xp, layout, (first, second, _) = (
-        namespace(point),
-        parameters.layout,
-        parameters.deviations(point),
-    )
+    layout, (first, second, _) = parameters.layout, parameters.deviations(point)
     size = xp.where(first * second > 0, first * second, 1)
     probes = probe(loss_function, point, layout) * size
     lengths = xp.maximum(xp.linalg.norm(probes, axis=0), 1e-3)
@@ -87,7 +83,7 @@ def judge(
         return _judge_noise(objective, objective.parameters, loss_function, optimum, lifted)
     # A logarithm or a logit never reaches its limit. That shows as a Newton step which stays long
     # although there is nothing left to gain.
-    xp, limited = namespace(optimum), objective.parameters.is_limited
+    limited = objective.parameters.is_limited
     outwards = objective.parameters.towards_limit(optimum.point)
     pull, widths = -outwards * optimum.best.gradient, optimum.curvature.widths
     fading, drift = limited & optimum.converged & (widths > 10), pull * widths**2
@@ -107,7 +103,7 @@ def _judge_noise(
     optimum: Optimum,
     lifted: Array,
 ) -> Verdict:
-    xp, point, layout, best = namespace(optimum), optimum.point, parameters.layout, optimum.best
+    point, layout, best = optimum.point, parameters.layout, optimum.best
     first, second, pivots = parameters.deviations(point)
     at_zero = (first == 0) | (second == 0)
     was_snapped = optimum.converged & layout.is_variance[layout.owner]  # if it was near enough
@@ -119,15 +115,17 @@ def _judge_noise(
     needed = layout.is_variance & (best.shares > 0.25)
     pushed = point * best.gradient > 0.5 * best.shares
     stuck = ~optimum.converged & (~optimum.exhausted | singular)
-    signals = objective.records.u, objective.records.y
-    sizes = xp.concatenate([channel_means(namespace(signal).abs(signal)) for signal in signals])
-    unresolved = pivots < parameters.resolution(4 * loss_function.eps * sizes)
+    unresolved = pivots < parameters.resolution(
+        4 * loss_function.eps * objective.records.magnitudes()
+    )
     collapsed = needed & xp.where((needed & unresolved).any(), unresolved, stuck & pushed)
 
-    structural = structural_flats(parameters, loss_function, lifted)
     root, flat = _spread(objective, optimum, at_zero)
+    # The test costs a gradient for each entry, which the host spares where there is no doubt.
+    is_clear = on_host() and _is_well_determined(optimum, layout)
+    structural = flat if is_clear else structural_flats(parameters, loss_function, lifted)
     if parameters.terms.open:  # these can also be confounded at one point alone
-        flat = choose(structural.involved.any(), structural, flat)
+        flat = select(structural.involved.any(), structural, flat)
         verdict = _verdict(objective, optimum, root, flat, at_zero, collapsed)
         return verdict._replace(singular=singular)
     sharper = _entry_root(optimum.curvature, parameters, at_zero)
@@ -139,12 +137,26 @@ def _judge_noise(
     return verdict._replace(singular=singular)
 
 
+def _is_well_determined(optimum: Optimum, layout: Layout) -> bool:
+    """Whether the loss curves so clearly in every direction that none can be flat.
+
+    A gradient that is left lends some curvature to a flat direction, and so does a nearby boundary.
+    """
+    curvature = optimum.curvature
+    least = max(30 * curvature.floor, (2 * optimum.gap) ** 0.5, 1e-3)
+    errors = np.linalg.norm(curvature.basis, axis=1)
+    is_inside = (2 * errors < layout.sizes(optimum.point)) & (
+        (optimum.point != 0) | ~layout.is_variance
+    )
+    return bool(optimum.converged and curvature.eigenvalues[0] > least and is_inside.all())
+
+
 def _entry_root(curvature: Curvature, parameters: NoiseParameters, held: Array) -> Array:
     """A root of the inverse Hessian by the entries, less those `held`; NaN unless it is definite.
 
     Near a singular covariance the coordinates bend so sharply that their own Hessian is poor.
     """
-    xp, moving, identity = namespace(curvature), ~held & ~held[:, None], np.eye(len(held))
+    moving, identity = ~held & ~held[:, None], np.eye(len(held))
     slopes = xp.where(moving, jacobian(parameters.entries, curvature.centre).T, identity)
     try:
         hessian = xp.linalg.solve(slopes, xp.where(moving, curvature.entry_slopes, identity))
@@ -159,7 +171,7 @@ def _sandwich(objective: Objective, optimum: Optimum) -> Array:
     Noise in the regressors adds to the variance of the gradient, and not to the curvature. That
     variance is the Gauss-Newton matrix, which is the Hessian of the cost on the smoothed signals.
     """
-    xp, data, curvature = namespace(optimum), objective.measurements, optimum.curvature
+    data, curvature = objective.measurements, optimum.curvature
     estimate = to_host(objective.smooth(optimum.point))
     clean = data._replace(u=estimate.u, y=estimate.y).without(data.u != data.u, data.y != data.y)
     likelihood = dataclasses.replace(objective, criterion="likelihood")
@@ -183,7 +195,7 @@ def _sandwich(objective: Objective, optimum: Optimum) -> Array:
 
 def _spread(objective: Objective, optimum: Optimum, at_zero: Array) -> tuple[Array, Flat]:
     """Carry a root of the inverse information, and its flat directions, over to the entries."""
-    xp, curvature = namespace(optimum), optimum.curvature
+    curvature = optimum.curvature
     slopes = jacobian(objective.parameters.entries, optimum.point)
     is_flat = xp.abs(curvature.eigenvalues) <= 3 * curvature.floor
     root = xp.where(curvature.is_saddle, xp.nan, slopes @ (curvature.basis * ~is_flat))
@@ -202,7 +214,7 @@ def _verdict(
     collapsed: Array,
 ) -> Verdict:
     """An undetermined entry has an infinite standard error, and no correlation with the others."""
-    xp, parameters, samples = namespace(optimum), objective.parameters, objective.records.samples()
+    parameters, samples = objective.parameters, objective.records.samples()
     valid = xp.isfinite(optimum.best.value) & (samples > 0)
     status = xp.where(optimum.exhausted, Status.OUT_OF_STEPS, Status.STALLED)
     status = xp.where(optimum.converged, Status.CONVERGED, status)

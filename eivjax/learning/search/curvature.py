@@ -1,4 +1,4 @@
-"""The observed information, from central differences of exact gradients.
+"""The observed information, from differences of exact gradients.
 
 A differentiated gradient would take several times longer to compile than the whole rest of a fit.
 """
@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import jax
 
-from eivjax.learning.backend import Array, map_rows, namespace
+from eivjax.learning.arrays import Array, map_rows
 from eivjax.learning.search.loss import Evaluation, LossFunction
+from eivjax.numerics.backend import on_host, xp
 
 
 class Curvature(NamedTuple):
@@ -25,14 +26,13 @@ class Curvature(NamedTuple):
     @classmethod
     def assumed(cls, centre: Array, widths: Array) -> "Curvature":
         """Independent coordinates with these standard errors."""
-        xp = namespace(centre, widths)
         identity, ones = xp.eye(len(widths), dtype=widths.dtype), xp.ones_like(widths)
         return cls(widths, ones, identity, 0 * ones[0], ones > 0, centre, identity)
 
     @property
     def basis(self) -> Array:
         """Columns of one standard error each. Negative curvature counts by its size."""
-        magnitudes = namespace(self).maximum(abs(self.eigenvalues), self.floor)
+        magnitudes = xp.maximum(xp.abs(self.eigenvalues), self.floor)
         return self.widths[:, None] * self.eigenvectors / magnitudes**0.5
 
     @property
@@ -52,28 +52,59 @@ class Curvature(NamedTuple):
 def measure(
     loss_function: LossFunction, point: Array, centre: Array, size: Array, widths: Array
 ) -> tuple[Evaluation, Curvature]:
-    """The evaluation at `point` and the curvature at `centre`, NaN beside an invalid model."""
-    xp, count, eps = namespace(point), len(point), loss_function.eps
+    """The evaluation at `point` and the curvature at `centre`, NaN beside an invalid model.
+
+    `size` is the magnitude of each coordinate, and `widths` a guess at its standard error.
+    """
+    count, eps = len(point), loss_function.eps
     # A step is a small part of the distance over which the model changes beyond recognition.
-    distance = xp.minimum(xp.maximum(size, abs(centre)), widths * loss_function.samples**0.5)
+    distance = xp.minimum(xp.maximum(size, xp.abs(centre)), widths * loss_function.samples**0.5)
     steps = xp.maximum(eps ** (1 / 3) * distance, 64 * eps * xp.abs(centre))
-    points = xp.concatenate([point[None], centre + xp.diag(steps), centre - xp.diag(steps)])
-    found = map_rows(loss_function.evaluate, points)
+    ahead, behind = centre + xp.diag(steps), centre - xp.diag(steps)
 
-    def slopes(gradients: Array) -> Array:
-        valid = xp.where(xp.isfinite(found.value)[:, None], gradients, xp.nan)
-        return (valid[1 : count + 1] - valid[count + 1 :]) / (2 * steps[:, None])
+    def rows(found: Evaluation, chosen: int | slice) -> Evaluation:
+        return jax.tree.map(lambda field: field[chosen], found)
 
-    hessian = slopes(found.gradient)
+    if not on_host():  # One loop over all the points compiles the gradient once.
+        found = map_rows(loss_function.evaluate, xp.concatenate([point[None], ahead, behind]))
+        sides = rows(found, slice(1, count + 1)), rows(found, slice(count + 1, None))
+        return rows(found, 0), _from_differences(*sides, 2 * steps, centre, size, eps)
+
+    # One side is enough if the error of its differences is small beside the least curvature. That
+    # error is proportional to the step, and float64 has the digits for a shorter one.
+    short = steps / 16 if eps < 1e-10 else steps
+    there, at_centre = loss_function.evaluate(point), map_rows(loss_function.evaluate, centre[None])
+    at_ahead = map_rows(loss_function.evaluate, centre + xp.diag(short))
+    curvature = _from_differences(at_ahead, at_centre, short, centre, size, eps)
+    if max(curvature.floor, (short / distance).max()) < eps**0.2 * curvature.eigenvalues[0]:
+        return there, curvature
+    at_ahead = at_ahead if short is steps else map_rows(loss_function.evaluate, ahead)
+    at_behind = map_rows(loss_function.evaluate, behind)
+    return there, _from_differences(at_ahead, at_behind, 2 * steps, centre, size, eps)
+
+
+def _from_differences(
+    ahead: Evaluation, behind: Evaluation, spans: Array, centre: Array, size: Array, eps: float
+) -> Curvature:
+    """Row `i` of `ahead` and of `behind` lie `spans[i]` apart along coordinate `i`."""
+    valid = (xp.isfinite(ahead.value) & xp.isfinite(behind.value))[:, None]
+
+    def slopes(later: Array, earlier: Array) -> Array:
+        return xp.where(valid, later - earlier, xp.nan) / spans[:, None]
+
+    hessian = slopes(ahead.gradient, behind.gradient)
     diagonal = xp.diagonal(hessian)
-    widths = xp.where(abs(diagonal) > 0, abs(diagonal) ** -0.5, size)
+    widths = xp.where(xp.abs(diagonal) > 0, xp.abs(diagonal) ** -0.5, size)
     scaled = hessian * widths * widths[:, None]
     usable = xp.isfinite(scaled).all()
     eigenvalues, eigenvectors = xp.linalg.eigh(xp.where(usable, scaled + scaled.T, 0) / 2)
-    error = abs(scaled - scaled.T).max()  # the differences know nothing of the symmetry
-    floor = xp.clip(error, 1e-7 if eps < 1e-10 else 1e-4, 0.03)
-    curvature = Curvature(
-        *(widths, xp.where(usable, eigenvalues, xp.nan), eigenvectors, floor, diagonal > 0),
-        *(centre, slopes(found.entry_gradient)),
+    asymmetry = xp.abs(scaled - scaled.T).max()  # A Hessian has none, so this measures the error.
+    return Curvature(
+        widths=widths,
+        eigenvalues=xp.where(usable, eigenvalues, xp.nan),
+        eigenvectors=eigenvectors,
+        floor=xp.clip(asymmetry, 1e-7 if eps < 1e-10 else 1e-4, 0.03),
+        active=diagonal > 0,
+        centre=centre,
+        entry_slopes=slopes(ahead.entry_gradient, behind.entry_gradient),
     )
-    return jax.tree.map(lambda rows: rows[0], found), curvature

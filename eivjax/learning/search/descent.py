@@ -15,9 +15,10 @@ import numpy as np
 import optax
 from jax.extend import core
 
-from eivjax.learning.backend import Array, choose, namespace, while_loop
+from eivjax.learning.arrays import Array, iterate
 from eivjax.learning.search.loss import InitialGuess, LossFunction
 from eivjax.learning.search.maximum import blank_history
+from eivjax.numerics.backend import on_host, select, xp
 
 _CONTROL_FLOW = core.primitives.while_p, core.primitives.cond_p, core.primitives.scan_p
 
@@ -43,15 +44,14 @@ def descend(
     minibatch: Callable[[Array], LossFunction] | None,
 ) -> Descent:
     """Spend the steps. `minibatch(step)` is the loss on the records drawn for that step."""
-    xp, size = namespace(guess.point), guess.size
-    on_host = xp is np
+    size = guess.size
     position = jnp.asarray(guess.point / size)
     with _refusing_unsuitable_optimizer():
         initial = optimizer.init(position)
     optimizer = optax.with_extra_args_support(optimizer)
     # A plain call runs the optimiser's own loops and branches in Python, and so compiles no
     # program that would belong to this one optimiser.
-    branches = on_host and _has_control_flow(optimizer, initial, position)
+    branches = on_host() and _has_control_flow(optimizer, initial, position)
     stepwise = jax.disable_jit if branches else contextlib.nullcontext
 
     def update(
@@ -61,7 +61,7 @@ def descend(
 
         def value_fn(position: Array) -> Array:
             with jax.disable_jit(False):
-                there = drawn.loss_in_jax(position * size, on_host)
+                there = drawn.loss_in_jax(position * size)
             return (there - loss) / drawn.samples + remaining.sum()
 
         slope, value, here = jax.device_put((gradient, remaining.sum(), state.point / size))
@@ -85,21 +85,22 @@ def descend(
             shown = least = xp.minimum(least, loss)
         else:
             averaged = xp.maximum(steps - 3 * max_steps // 4, 1)
-            answer, shown = state.answer + (state.point - state.answer) / averaged, loss
-        if on_host:
+            answer = xp.asarray(state.answer + (state.point - state.answer) / averaged)
+            shown = xp.asarray(loss)
+        if on_host():
             loss_function.report(float(shown))
         history = xp.where(xp.arange(max_steps + 1) == state.steps, -shown, state.history)
         moved = Descent(
             answer, steps, history, state.point + move, (least, loss), trust, memory, going
         )
-        return choose(xp.isfinite(loss), moved, state._replace(going=xp.asarray(False)))
+        return select(xp.isfinite(loss), moved, state._replace(going=xp.asarray(False)))
 
     point, one = guess.point, xp.ones((), size.dtype)
     first = Descent(
         *(point, xp.asarray(0), blank_history(max_steps, point), point, (one * np.inf,) * 2, one),
         *(initial, xp.asarray(True)),
     )
-    return while_loop(lambda state: state.going, step, first)
+    return iterate(lambda state: state.going, step, first)
 
 
 def _has_control_flow(

@@ -11,8 +11,9 @@ import numpy as np
 import optax
 import scipy.optimize
 
-from eivjax.learning.backend import Array, choose, namespace, while_loop
+from eivjax.learning.arrays import Array, iterate
 from eivjax.learning.search.loss import LossFunction
+from eivjax.numerics.backend import on_host, select, xp
 
 _MEMORY = 20
 _LONGEST_MOVE = 2.0  # of a coordinate, relative to its size
@@ -34,13 +35,24 @@ class Iterates(NamedTuple):
 def minimise(
     loss_function: LossFunction, start: Array, basis: Array, size: Array, gain: Array, steps: Array
 ) -> Iterates:
-    """Take at most `steps` steps, until less than about `gain` remains to be gained."""
-    xp = namespace(start)
+    """Take at most `steps` steps, until less than about `gain` remains to be gained.
+
+    `start` and `size`, the magnitude of each coordinate, are `(k,)`. The columns of `basis`,
+    `(k, k)`, are moves of about one standard error.
+    """
     longest = 2 * len(start) + 20
-    moves = basis / xp.maximum(size, abs(start))[:, None] / _LONGEST_MOVE
-    method = _with_scipy if xp is np else _with_optax
+    moves = basis / xp.maximum(size, xp.abs(start))[:, None] / _LONGEST_MOVE
+    method = _with_scipy if on_host() else _with_optax
     begun = Iterates(start, xp.asarray(0), xp.full(longest + 1, xp.inf, start.dtype))
     return method(loss_function, begun, basis, moves, gain, xp.minimum(steps, longest))
+
+
+class _Trial(NamedTuple):
+    """A position, with the loss and its gradient as SciPy is told them."""
+
+    position: np.ndarray
+    value: float
+    gradient: Array
 
 
 def _with_scipy(
@@ -52,42 +64,46 @@ def _with_scipy(
     steps: Array,
 ) -> Iterates:
     first, losses = loss_function.evaluate(iterates.point), np.array(iterates.losses)
-    here = last = np.zeros(len(basis)), float(first.value), first.gradient @ basis
+    accepted = last = _Trial(np.zeros(len(basis)), float(first.value), first.gradient @ basis)
     taken, losses[0] = 0, first.value
 
     def loss(position: np.ndarray) -> tuple[float, Array]:
         nonlocal last
-        if np.array_equal(position, here[0]):
-            return here[1:]
-        trial, move = loss_function.evaluate(iterates.point + basis @ position), position - here[0]
-        value, gradient, promise = float(trial.value), trial.gradient @ basis, abs(here[2] @ move)
+        if np.array_equal(position, accepted.position):
+            return accepted.value, accepted.gradient
+        there = loss_function.evaluate(iterates.point + basis @ position)
+        value, gradient = float(there.value), there.gradient @ basis
+        move = position - accepted.position
+        promise = abs(float(accepted.gradient @ move))
         # Near the optimum the values drown in rounding long before the slopes do.
-        by_slopes = here[1] + (here[2] + gradient) @ move / 2
-        if abs(by_slopes - value) < loss_function.rounding(trial.value):
-            value = float(by_slopes)
-        elif not value < here[1] + 100 * promise:  # far too long: ask for a tenth of the step
-            value, gradient = here[1] + 4 * promise, -9 * here[2]
-        last = position.copy(), value, gradient
+        by_slopes = accepted.value + float((accepted.gradient + gradient) @ move) / 2
+        if abs(by_slopes - value) < loss_function.rounding(there.value):
+            value = by_slopes
+        elif not value < accepted.value + 100 * promise:
+            # The step was far too long. These values make the line search try a tenth of it.
+            value, gradient = accepted.value + 4 * promise, -9 * accepted.gradient
+        last = _Trial(position.copy(), value, gradient)
         return value, gradient
 
     def accept(_: np.ndarray) -> None:
-        nonlocal here, taken
-        here, taken = last, taken + 1
-        losses[taken] = here[1]
-        loss_function.report(here[1])
+        nonlocal accepted, taken
+        accepted, taken = last, taken + 1
+        losses[taken] = accepted.value
+        loss_function.report(accepted.value)
 
     if steps > 0 and np.isfinite(first.value):
         box = 1 / np.abs(moves).max(0)
         limits = {"maxiter": int(steps), "maxcor": _MEMORY, "gtol": (2 * gain) ** 0.5, "ftol": 0}
         scipy.optimize.minimize(
-            *(loss, here[0]),
+            loss,
+            accepted.position,
             jac=True,
             method="L-BFGS-B",
             bounds=scipy.optimize.Bounds(-box, box),
             callback=accept,
             options=limits,
         )
-    return Iterates(iterates.point + basis @ here[0], np.asarray(taken), losses)
+    return Iterates(iterates.point + basis @ accepted.position, np.asarray(taken), losses)
 
 
 class _LbfgsState(NamedTuple):
@@ -126,7 +142,7 @@ def _with_optax(
         )
         gradient, position = optax.tree.get(found, "grad"), position + move
         convex = (gradient - state.gradient) @ move > 0
-        scaled, memory = lbfgs.update(gradient, choose(convex, state.memory, empty), position)
+        scaled, memory = lbfgs.update(gradient, select(convex, state.memory, empty), position)
         direction = -jnp.where(convex, jnp.asarray(scaled), gradient)
         going = (taken + 1 < steps) & (-gradient @ direction / 2 > gain)
         direction /= jnp.maximum(1, jnp.max(jnp.abs(moves @ direction)))
@@ -135,10 +151,10 @@ def _with_optax(
             Iterates(position, taken + 1, losses), gradient, direction, memory, going
         )
         stuck = state._replace(going=jnp.bool_(False))
-        return choose(optax.tree.get(found, "decrease_error") <= slack, moved, stuck)
+        return select(optax.tree.get(found, "decrease_error") <= slack, moved, stuck)
 
     begun = _LbfgsState(
         Iterates(zeros, iterates.steps - 1, iterates.losses), zeros, zeros, empty, jnp.bool_(True)
     )
-    position, taken, losses = while_loop(lambda state: state.going, step, begun).iterates
+    position, taken, losses = iterate(lambda state: state.going, step, begun).iterates
     return Iterates(iterates.point + basis @ position, jnp.maximum(taken, 0), losses)

@@ -1,12 +1,16 @@
 """What a search knows of its problem. Points have no units, and the loss is a log-likelihood's."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from eivjax.learning.backend import Array, namespace
+from eivjax.learning.arrays import Array
+from eivjax.numerics.backend import on_host, xp
+
+_REMEMBERED = 8
 
 
 class Evaluation(NamedTuple):
@@ -22,7 +26,6 @@ class Evaluation(NamedTuple):
     @classmethod
     def of(cls, value: float | Array, gradient: Array) -> "Evaluation":
         """For a loss of which no more is known."""
-        xp = namespace(value, gradient)
         loss, zeros = xp.asarray(value, gradient.dtype), xp.zeros_like(gradient)
         return cls(loss, gradient, gradient, zeros, zeros, -loss)
 
@@ -39,14 +42,22 @@ class LossFunction(NamedTuple):
 
     def rounding(self, value: Array) -> Array:
         """How much of a difference between two losses may be rounding error."""
-        xp = namespace(value, self.samples)
-        size = xp.where(xp.isfinite(value), abs(value), 0) + self.samples
+        size = xp.where(xp.isfinite(value), xp.abs(value), 0) + self.samples
         return 30 * (self.eps**0.5 + self.eps * size)
 
-    def loss_in_jax(self, point: Array, on_host: bool = False) -> Array:
+    def remembering(self) -> "LossFunction":
+        """The same on the host, where the stages of a search often ask for a recent point again."""
+
+        @functools.lru_cache(maxsize=_REMEMBERED)
+        def evaluate(point: tuple[float, ...]) -> Evaluation:
+            return self.evaluate(np.array(point))
+
+        return self._replace(evaluate=lambda point: evaluate(tuple(point.tolist())))
+
+    def loss_in_jax(self, point: Array) -> Array:
         """The loss as a function that optax can differentiate."""
         fixed = jax.lax.stop_gradient(point)
-        there = self.evaluate(np.asarray(fixed, float) if on_host else fixed)
+        there = self.evaluate(np.asarray(fixed, float) if on_host() else fixed)
         return there.value + there.gradient @ (point - fixed)
 
 
@@ -64,8 +75,8 @@ class Layout(NamedTuple):
 
     def sizes(self, point: Array) -> Array:
         """The magnitude of each coordinate: the standard deviation in its row, or else 1."""
-        pivots = abs(point[self.owner]) * self.is_variance[self.owner]
-        return namespace(point).where(pivots > 0, pivots, 1)
+        pivots = xp.abs(point[self.owner]) * self.is_variance[self.owner]
+        return xp.where(pivots > 0, pivots, 1)
 
 
 class InitialGuess(NamedTuple):
@@ -78,5 +89,5 @@ class InitialGuess(NamedTuple):
     @classmethod
     def at(cls, point: Array, loss_function: LossFunction) -> "InitialGuess":
         """For coordinates of about unit size."""
-        size = namespace(point).ones_like(point)
+        size = xp.ones_like(point)
         return cls(point, size, size / loss_function.samples**0.5)

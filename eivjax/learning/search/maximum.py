@@ -9,13 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eivjax.learning.backend import Array, choose, namespace, update_if, while_loop
+from eivjax.learning.arrays import Array, iterate, update_if
 from eivjax.learning.search.curvature import Curvature, measure
 from eivjax.learning.search.lbfgs import Iterates, minimise
 from eivjax.learning.search.loss import Evaluation, InitialGuess, Layout, LossFunction
+from eivjax.numerics.backend import select, xp
 
 CLOSE_ENOUGH = 5e-3  # in log-likelihood: a tenth of a standard error
 ROUGH = 1e-3
+_SAME_HEIGHT, _FAR_BEHIND = 0.02, 10  # in log-likelihood
+_FEW_STEPS, _TRIAL_STEPS = 7, 100
 _NEGLIGIBLE = 0.03  # standard errors
 _INSIDE = 0.03  # a pivot just off the boundary, relative to its row
 
@@ -38,6 +41,7 @@ class _Round(NamedTuple):
     optimum: Optimum
     start: Array
     gain: Array  # how much of the loss a round may leave
+    most_steps: Array
     exploring: Array  # whether this is a trial from the other side
     untried: Array  # the variances that have had no such trial
     going: Array
@@ -45,49 +49,97 @@ class _Round(NamedTuple):
 
 def maximise(
     loss_function: LossFunction,
-    start: Array | InitialGuess,
+    guess: InitialGuess,
     max_steps: int,
     layout: Layout | None = None,
+    curvature: Curvature | None = None,
+    untried: np.ndarray | None = None,
 ) -> Optimum:
-    """Find the least loss. With `max_steps=0`, only judge the start."""
-    point, size, widths = (
-        start if isinstance(start, InitialGuess) else InitialGuess.at(start, loss_function)
+    """Find the least loss. With `max_steps=0`, only judge the start.
+
+    A `curvature` that a similar loss has near the guess shortens the first round. `untried` marks
+    the variances that may need a trial from the other side, by default all.
+    """
+    point, cholesky = guess.point, layout or Layout.plain(len(guess.point))
+    if untried is None:
+        untried = cholesky.is_variance & (not loss_function.is_costly)
+    worst, no = Evaluation.of(np.inf, 0 * guess.size), xp.asarray(False)
+    optimum = Optimum(
+        point=point,
+        best=worst,
+        size=guess.size,
+        curvature=curvature or Curvature.assumed(point, guess.widths),
+        gap=worst.value,
+        converged=no,
+        steps=xp.asarray(0),
+        exhausted=no,
+        history=blank_history(max_steps, point),
     )
-    xp, cholesky = namespace(point), layout or Layout.plain(len(point))
-    worst, no = Evaluation.of(np.inf, 0 * size), xp.asarray(False)
-    guess, history = Curvature.assumed(point, widths), blank_history(max_steps, point)
-    optimum = Optimum(point, worst, size, guess, worst.value, no, xp.asarray(0), no, history)
-    untried = xp.asarray(cholesky.is_variance & (not loss_function.is_costly))
-    first = _Round(optimum, point, xp.asarray(ROUGH, point.dtype), no, untried, ~no)
-    last = while_loop(lambda r: r.going, lambda r: _round(loss_function, r, max_steps), first)
+    first = _Round(
+        optimum,
+        start=point,
+        gain=xp.asarray(min(30 * _final_gain(loss_function), ROUGH), point.dtype),
+        # If the curvature is right, a few steps arrive. If not, it is quicker to measure it.
+        most_steps=xp.asarray(max_steps if curvature is None else _FEW_STEPS),
+        exploring=no,
+        untried=xp.asarray(untried),
+        going=~no,
+    )
+    last = iterate(lambda r: r.going, lambda r: _round(loss_function, r, max_steps), first)
     optimum = last.optimum._replace(exhausted=last.optimum.steps >= max_steps)
     return _snap(loss_function, optimum, cholesky) if cholesky.is_variance.any() else optimum
 
 
+def second_maxima(loss_function: LossFunction, optimum: Optimum, layout: Layout) -> np.ndarray:
+    """On the host, which variances lead from the other side to another maximum that counts.
+
+    This tells a search on a similar, but slower loss which trials it needs.
+    """
+    doubtful, other_side = _other_side(optimum)
+    found = np.zeros(len(doubtful), bool)
+    for i in np.flatnonzero(doubtful & layout.is_variance):
+        start = np.where(np.arange(len(found)) == i, other_side, optimum.point)
+        guess = InitialGuess(start, optimum.size, optimum.curvature.widths)
+        behind = maximise(loss_function, guess, _TRIAL_STEPS).best.value - optimum.best.value
+        found[i] = np.abs(behind) > _SAME_HEIGHT and behind < _FAR_BEHIND
+    return found
+
+
 def blank_history(max_steps: int, like: Array) -> Array:
     """Room for the objective at the start and after each step."""
-    return namespace(like).full(max_steps + 1, np.nan, like.dtype)
+    return xp.full(max_steps + 1, np.nan, like.dtype)
+
+
+def _final_gain(loss_function: LossFunction) -> float:
+    """How much of the loss a finished search may leave: about the least that its gradient shows."""
+    if loss_function.is_costly:
+        return ROUGH
+    return 1e-13 if loss_function.eps < 1e-10 else 1e-6
 
 
 def _round(loss_function: LossFunction, state: _Round, max_steps: int) -> _Round:
-    optimum, xp = state.optimum, namespace(state)
+    """Minimise from the round's start, and plan the next round."""
+    optimum = state.optimum
     # A trial from afar cannot use the curvature measured here.
     basis = xp.where(state.exploring, xp.diag(optimum.curvature.widths), optimum.curvature.basis)
-    iterates = minimise(
-        loss_function, state.start, basis, optimum.size, state.gain, max_steps - optimum.steps
-    )
+    steps = xp.minimum(state.most_steps, max_steps - optimum.steps)
+    iterates = minimise(loss_function, state.start, basis, optimum.size, state.gain, steps)
     noise = loss_function.rounding(iterates.value)
     margin = xp.where(state.exploring, -noise - CLOSE_ENOUGH, noise)
-    state = state._replace(optimum=_recorded(optimum, iterates), going=xp.asarray(False))
+    state = state._replace(
+        optimum=_recorded(optimum, iterates),
+        most_steps=xp.asarray(max_steps),
+        going=xp.asarray(False),
+    )
     improved = iterates.value < optimum.best.value + margin
     state = update_if(improved, lambda state: _judge(loss_function, state, iterates.point), state)
     going = state.going & (state.optimum.steps < max_steps)
     state = state._replace(going=going)
-    return choose(going, state, _explore(state, max_steps))
+    return select(going, state, _explore(state, max_steps))
 
 
 def _recorded(optimum: Optimum, iterates: Iterates) -> Optimum:
-    xp = namespace(optimum)
+    """Count the steps of a round, and add the best objective so far after each to the history."""
     step = xp.arange(len(optimum.history)) - optimum.steps
     best_so_far = xp.fmax(xp.maximum.accumulate(-iterates.losses), optimum.history[optimum.steps])
     due = (step >= (optimum.steps > 0)) & (step <= iterates.steps) & xp.isfinite(iterates.value)
@@ -97,10 +149,9 @@ def _recorded(optimum: Optimum, iterates: Iterates) -> Optimum:
 
 def _judge(loss_function: LossFunction, state: _Round, point: Array) -> _Round:
     """Move to a better point, measure the curvature there, and plan the next round."""
-    old, xp = state.optimum, namespace(state)
+    old = state.optimum
     best, curvature = measure(loss_function, point, point, old.size, old.curvature.widths)
-    gap, target = curvature.gap(best.gradient), 1e-13 if loss_function.eps < 1e-10 else 1e-6
-    target = ROUGH if loss_function.is_costly else target
+    gap, target = curvature.gap(best.gradient), _final_gain(loss_function)
     converged = (gap < CLOSE_ENOUGH) & ~curvature.is_saddle
     fell = old.best.value - best.value > loss_function.rounding(best.value)
     old_gap = xp.where(state.exploring, xp.inf, old.gap)
@@ -108,32 +159,45 @@ def _judge(loss_function: LossFunction, state: _Round, point: Array) -> _Round:
     going = ~(converged & (gap < 100 * target)) & progressing & xp.isfinite(gap)
     # On a saddle the gradient shows no way down, so the next round starts a little to one side.
     downhill = curvature.basis[:, 0] * xp.where(best.gradient @ curvature.basis[:, 0] > 0, -1, 1)
-    length = 0.3 / xp.maximum(1, (abs(downhill) / old.size).max())
+    length = 0.3 / xp.maximum(1, (xp.abs(downhill) / old.size).max())
     start = point + xp.where(curvature.is_saddle & (gap < CLOSE_ENOUGH), length * downhill, 0)
     new = old._replace(point=point, best=best, curvature=curvature, gap=gap, converged=converged)
-    return _Round(new, start, xp.asarray(target), xp.asarray(False), state.untried, going)
+    return state._replace(
+        optimum=new, start=start, gain=xp.asarray(target), exploring=xp.asarray(False), going=going
+    )
 
 
 def _explore(state: _Round, max_steps: int) -> _Round:
     """Plan to try the next doubtful variance from the other side, if there is one."""
-    optimum, xp = state.optimum, namespace(state)
-    point, widths = optimum.point, optimum.curvature.widths
-    doubtful = state.untried & (xp.abs(point) < 8 * xp.linalg.norm(optimum.curvature.basis, axis=1))
+    optimum = state.optimum
+    doubtful, other_side = _other_side(optimum)
+    doubtful &= state.untried
     chosen = doubtful & (xp.cumsum(doubtful) == 1)
-    other = xp.where(
-        xp.abs(point) < 0.3 * widths, 3 * xp.maximum(optimum.size, widths), 0.05 * point
-    )
     going = doubtful.any() & optimum.converged & (optimum.steps < max_steps // 2)
-    start, untried = xp.where(chosen, other, point), state.untried & ~chosen
-    return _Round(optimum, start, xp.asarray(ROUGH), xp.asarray(True), untried, going)
+    start, untried = xp.where(chosen, other_side, optimum.point), state.untried & ~chosen
+    return state._replace(
+        start=start,
+        gain=xp.asarray(ROUGH),
+        exploring=xp.asarray(True),
+        untried=untried,
+        going=going,
+    )
+
+
+def _other_side(optimum: Optimum) -> tuple[Array, Array]:
+    """Which coordinates lie within eight standard errors of zero, and where to try each instead."""
+    point, widths = optimum.point, optimum.curvature.widths
+    doubtful = xp.abs(point) < 8 * xp.linalg.norm(optimum.curvature.basis, axis=1)
+    is_near_zero = xp.abs(point) < 0.3 * widths
+    return doubtful, xp.where(is_near_zero, 3 * xp.maximum(optimum.size, widths), 0.05 * point)
 
 
 def _snap(loss_function: LossFunction, optimum: Optimum, layout: Layout) -> Optimum:
     """Put exact zeros for the pivots, and the whole rows, that have all but vanished."""
-    point, curvature, xp = optimum.point, optimum.curvature, namespace(optimum)
+    point, curvature = optimum.point, optimum.curvature
     same_row = layout.owner[:, None] == layout.owner
     target = point + curvature.newton_step(optimum.best.gradient)
-    small = xp.minimum(abs(point), abs(target)) < _NEGLIGIBLE * curvature.widths
+    small = xp.minimum(xp.abs(point), xp.abs(target)) < _NEGLIGIBLE * curvature.widths
     small &= curvature.active & optimum.converged & layout.is_variance[layout.owner]
     vanished = small & (layout.is_variance | (small | ~same_row).all(1))
 
@@ -147,9 +211,9 @@ def _snap(loss_function: LossFunction, optimum: Optimum, layout: Layout) -> Opti
         )
         lifted = curvature._replace(centre=inside.centre, entry_slopes=inside.entry_slopes)
         moved = optimum._replace(
-            point=snapped, best=there, curvature=choose(lift.any(), lifted, curvature)
+            point=snapped, best=there, curvature=select(lift.any(), lifted, curvature)
         )
         allowed = CLOSE_ENOUGH + loss_function.rounding(optimum.best.value)
-        return choose(there.value < optimum.best.value + allowed, moved, optimum)
+        return select(there.value < optimum.best.value + allowed, moved, optimum)
 
     return update_if(vanished.any(), snap, optimum)

@@ -15,9 +15,11 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from eivjax.learning.backend import Array, choose, map_rows, namespace, while_loop
+from eivjax.learning.arrays import Array, iterate, map_rows
+from eivjax.learning.search.curvature import Curvature
 from eivjax.learning.search.lbfgs import minimise
 from eivjax.learning.search.loss import InitialGuess, Layout, LossFunction
+from eivjax.numerics.backend import select, xp
 
 _LIFTING_PASSES, _MATCHING_PASSES = 4, 8
 _SPARE_PROBES = 3
@@ -34,65 +36,108 @@ class Balance(NamedTuple):
 
     def as_guess(self, loss_function: LossFunction, layout: Layout) -> InitialGuess:
         """A variance is known the better, the more degrees of freedom it has."""
-        xp, size = namespace(self), layout.sizes(self.point)
+        size = layout.sizes(self.point)
         shares = xp.where(layout.is_variance, self.shares, loss_function.samples)[layout.owner]
         return InitialGuess(self.point, size, size / xp.maximum(shares, 1) ** 0.5)
 
 
-def best_guess(
+class SearchStart(NamedTuple):
+    """What is known before a search."""
+
+    guess: InitialGuess
+    lifted: Array  # a point at which every variance shows in the data
+    curvature: Curvature | None = None  # that of a similar loss, at the guess
+    untried: np.ndarray | None = None  # the variances along which that loss has a second maximum
+
+
+class _Attempt(NamedTuple):
+    """A start after a short search, and the loss that it has reached."""
+
+    loss: Array
+    start: SearchStart
+
+
+class _Pass(NamedTuple):
+    """The state of `balance`."""
+
+    passes: Array
+    trial: Array
+    last_valid: Balance
+
+
+def best_start(
     loss_function: LossFunction,
     starts: Array,
     layout: Layout,
     approximation: LossFunction | None = None,
-) -> tuple[InitialGuess, Array]:
-    """The most promising of the starts, balanced; and a point at which every variance shows.
+) -> SearchStart:
+    """The most promising of the points in the rows of `starts`, with its variances balanced.
 
     Where there are several, a white noise may grow until it hides a coloured one. So each is also
     tried with no standard deviation above the rough scale. An `approximation` is a similar loss
     that is quicker to evaluate. The starts are tried on it, and only its best optima on the other.
     """
-    xp, count = namespace(starts), len(starts)
+    count = len(starts)
     if count == 1:
         if not layout.is_variance.any():
-            return InitialGuess.at(starts[0], loss_function), starts[0]
+            return SearchStart(InitialGuess.at(starts[0], loss_function), starts[0])
         balanced = balance(loss_function, starts[0], layout)
-        return balanced.as_guess(loss_function, layout), balanced.lifted
+        return SearchStart(balanced.as_guess(loss_function, layout), balanced.lifted)
 
-    def attempt(
-        loss: LossFunction, start: Array, most: Array | float
-    ) -> tuple[Array, InitialGuess, Array]:
+    def attempt(loss: LossFunction, start: Array, most: Array | float = np.inf) -> _Attempt:
         balanced = balance(loss, start, layout, most)
-        point, size, widths = guess = balanced.as_guess(loss, layout)
-        iterates = minimise(
-            loss, point, xp.diag(widths), size, xp.asarray(_LOOSELY), xp.asarray(1000)
-        )
-        return iterates.value, guess._replace(point=iterates.point), balanced.lifted
-
-    def from_start(turn: Array) -> tuple[Array, InitialGuess, Array]:
-        return attempt(
-            approximation or loss_function, starts[turn % count], xp.where(turn < count, xp.inf, 1)
+        guess, limits = balanced.as_guess(loss, layout), (xp.asarray(_LOOSELY), xp.asarray(1000))
+        iterates = minimise(loss, guess.point, xp.diag(guess.widths), guess.size, *limits)
+        return _Attempt(
+            iterates.value, SearchStart(guess._replace(point=iterates.point), balanced.lifted)
         )
 
-    losses, guesses, lifted = map_rows(from_start, xp.arange(2 * count))
-    turns = xp.arange(2 * count)
+    def from_start(turn: Array) -> _Attempt:
+        most = xp.where(turn < count, xp.inf, 1)
+        return attempt(approximation or loss_function, xp.asarray(starts)[turn % count], most)
+
+    turns: Array = xp.arange(2 * count)
+    first = finalists = map_rows(from_start, turns)
     if approximation is not None:
-        order = np.argsort(losses)
-        turns = order[np.diff(np.nan_to_num(losses[order]), prepend=-np.inf) > _APART][:_FINALISTS]
-        turns = turns[losses[turns] <= losses[order[0]] + _FAR_BEHIND]
-        ends = guesses.point[turns]
-        losses, guesses, _ = map_rows(lambda end: attempt(loss_function, end, np.inf), ends)
-    best = xp.argmin(losses)
-    return jax.tree.map(lambda rows: rows[best], guesses), lifted[turns[best] % count]
+        order = np.argsort(first.loss)
+        is_distinct = np.diff(np.nan_to_num(first.loss[order]), prepend=-np.inf) > _APART
+        turns = order[is_distinct][:_FINALISTS]
+        turns = turns[first.loss[turns] <= first.loss[order[0]] + _FAR_BEHIND]
+        ends = first.start.guess.point[turns]
+        finalists = map_rows(lambda end: attempt(loss_function, end), ends)
+    best = xp.argmin(finalists.loss)
+    guess = jax.tree.map(lambda rows: rows[best], finalists.start.guess)
+    return SearchStart(guess, first.start.lifted[turns[best] % count])
+
+
+def adapted(loss_function: LossFunction, start: SearchStart, layout: Layout) -> SearchStart:
+    """A start from a similar loss, with its variances matched anew if they are far off."""
+    point, _, widths = start.guess
+    errors = (loss_function.evaluate(point).gradient * widths)[layout.is_variance]
+    if errors @ errors / 2 < _FAR_BEHIND:
+        return start
+    guess = balance(loss_function, point, layout, lifts=False).as_guess(loss_function, layout)
+    if start.curvature is None:
+        return start._replace(guess=guess)
+    widths = np.where(layout.is_variance, guess.widths, start.curvature.widths)
+    return start._replace(guess=guess, curvature=Curvature.assumed(guess.point, widths))
 
 
 def balance(
-    loss_function: LossFunction, point: Array, layout: Layout, most: Array | float = np.inf
+    loss_function: LossFunction,
+    point: Array,
+    layout: Layout,
+    most: Array | float = np.inf,
+    lifts: bool = True,
 ) -> Balance:
-    """Lift each variance until it shows, then match the moments. No pivot exceeds `most`."""
-    xp, last = namespace(point), _LIFTING_PASSES + _MATCHING_PASSES
+    """Raise each variance until it shows, if `lifts`; then match the moments.
+
+    No pivot exceeds `most`.
+    """
+    last = _LIFTING_PASSES + _MATCHING_PASSES
     fair_share = loss_function.samples / max(layout.is_variance.sum(), 1)
 
-    def rescale(state: tuple[Array, Array, Balance]) -> tuple[Array, Array, Balance]:
+    def rescale(state: _Pass) -> _Pass:
         passes, trial, valid = state
         there, lifting = loss_function.evaluate(trial), passes < _LIFTING_PASSES
         observed = there.shares - trial * there.gradient
@@ -105,17 +150,21 @@ def balance(
         done = ~lifting & (abs(xp.log(factor)) < 0.2).all()
         new = Balance(trial, xp.where(passes <= _LIFTING_PASSES, trial, valid.lifted), there.shares)
         # An invalid model ends the lifting, or the matching, at the last valid one.
-        back = xp.where(lifting, _LIFTING_PASSES, last), valid.point, valid
-        onward = xp.where(done, last, passes + 1), trial * factor**0.5, new
-        return choose(xp.isfinite(there.value), onward, back)
+        back = _Pass(xp.where(lifting, _LIFTING_PASSES, last), valid.point, valid)
+        onward = _Pass(xp.where(done, last, passes + 1), trial * factor**0.5, new)
+        return select(xp.isfinite(there.value), onward, back)
 
-    first = xp.asarray(0), point, Balance(point, point, xp.zeros_like(point))
-    return while_loop(lambda state: state[0] < last, rescale, first)[2]
+    first = _Pass(
+        xp.asarray(0 if lifts else _LIFTING_PASSES),
+        point,
+        Balance(point, point, xp.zeros_like(point)),
+    )
+    return iterate(lambda state: state.passes < last, rescale, first).last_valid
 
 
 def probe(loss_function: LossFunction, centre: Array, layout: Layout) -> Array:
     """Gradients of the log determinant by the entries, with the Cholesky factor scattered."""
-    xp, count = namespace(centre), len(centre)
+    count = len(centre)
     shift = np.random.default_rng(0).uniform(-1, 1, (count + _SPARE_PROBES, count))
     correlated = layout.sizes(centre) * shift * min(0.5, count**-0.25)
     others = xp.where(layout.is_correlation, correlated, centre)
