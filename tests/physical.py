@@ -1,5 +1,7 @@
 """Physical models of tens of states, whose observability is poor as no random matrix's is."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import scipy.linalg
 
@@ -67,21 +69,27 @@ def record(rng, matrices, start, length):
 
 
 def least_squares(matrices, u, y):
-    """The smoothed output, its variance and the cost, from one dense solve for (x[0], u)."""
+    """The smoothed output, its variance and the totals, from one dense solve for (x[0], u)."""
     (A, B, C), length = matrices, len(y)
     state, rows = np.eye(len(A), len(A) + u.size), []
     for t in range(length):
         rows.append(C @ state)
         state = A @ state + B @ np.eye(2, len(A) + u.size, len(A) + 2 * t)
-    outputs, seen = np.vstack(rows), ~np.isnan(y.ravel())
-    design = np.vstack(
-        [np.eye(u.size, len(A) + u.size, len(A)) / np.sqrt(0.1), outputs[seen] / 0.1]
-    )
-    target = np.append(u.ravel() / np.sqrt(0.1), y.ravel()[seen] / 0.1)
+    outputs, seen, given = np.vstack(rows), ~np.isnan(y.ravel()), ~np.isnan(u.ravel())
+    inputs = np.eye(u.size, len(A) + u.size, len(A))
+    design = np.vstack([inputs[given] / np.sqrt(0.1), outputs[seen] / 0.1])
+    target = np.append(u.ravel()[given] / np.sqrt(0.1), y.ravel()[seen] / 0.1)
     size = np.linalg.norm(design, axis=0)
     size[size == 0] = 1
     U, values, Vt = np.linalg.svd(design / size, full_matrices=False)
     kept = values > 1e-10 * values[0]
     slopes, z = outputs / size @ Vt[kept].T / values[kept], U[:, kept].T @ target
     cost = np.sum((target - U[:, kept] @ z) ** 2)
-    return (slopes @ z).reshape(y.shape), np.sum(slopes**2, axis=1).reshape(y.shape), cost
+    log_volume = (len(values) - len(target)) * np.log(2 * np.pi) / 2 - np.log(values * size).sum()
+    log_weights = given.sum() * np.log(10) / 2 + seen.sum() * np.log(10)
+    return SimpleNamespace(
+        y=(slopes @ z).reshape(y.shape),
+        variance=np.sum(slopes**2, axis=1).reshape(y.shape),
+        cost=cost,
+        log_likelihood=log_volume + log_weights - cost / 2 if kept.all() else None,
+    )

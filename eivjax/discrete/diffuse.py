@@ -18,27 +18,15 @@ from jax import Array
 
 from eivjax.discrete.belief import Belief, Uncertainty
 from eivjax.discrete.elimination_smoother import Information, smoothed_coordinates
+from eivjax.discrete.gramians import Gramians, gramians
+from eivjax.discrete.regression import threshold_share
 from eivjax.discrete.stages import Sizes, Stages
 from eivjax.numerics import scaled
-from eivjax.numerics.backend import scan, xp
+from eivjax.numerics.backend import scan, stop_gradient, xp
 from eivjax.numerics.literals import indices
 from eivjax.numerics.small import congruence, diagonal, outer, product
 
 _LEAST_DOUBLINGS = 14  # A filter may be resumed, so growth is judged over at least 2 ** 14 samples.
-
-
-class Entry(NamedTuple):
-    """How unknown coordinates become constants.
-
-    Attributes:
-        cov: The covariance that the state keeps beside the constants. No result depends on it.
-        shift: The value to add to each of those coordinates, `(records, n)`.
-        regressors: The regressors with which they begin.
-    """
-
-    cov: Array
-    shift: Array
-    regressors: Array
 
 
 class Reference(NamedTuple):
@@ -52,6 +40,22 @@ class Reference(NamedTuple):
     cov: Array
     is_regular: Array
     may_grow: Array
+    scales: Gramians
+
+
+class Entry(NamedTuple):
+    """How unknown coordinates become constants.
+
+    Attributes:
+        reference: Its covariance is the one that the state keeps beside the constants. No result
+            depends on that.
+        shift: The value to add to each of those coordinates, `(records, n)`.
+        regressors: The regressors with which they begin.
+    """
+
+    reference: Reference
+    shift: Array
+    regressors: Array
 
 
 def reference(stages: Stages, sizes: Sizes, samples: int) -> Reference:
@@ -59,33 +63,23 @@ def reference(stages: Stages, sizes: Sizes, samples: int) -> Reference:
 
     Its covariance is what the noise builds up in about `n` samples, so it is zero for an offset.
     A state that may grow gets a variance even if no noise drives it, or the filter would never
-    correct it.
+    correct it. So does a state whose response dies away: were it certain, the filter would blame
+    a missing input for all that the regressors show of it, in vast amounts that cancel later.
     """
     n, m = sizes.n, sizes.m
-    C, A, E = stages.rows[-1, :m, :n], stages.rows[-1, m : m + n, :n], stages.rows[-1, : m + n, n:]
-    Q = congruence(E, stages.noise[-1])
-
-    def double(sums: tuple[Array, Array], _: Array) -> tuple[tuple[Array, Array], Array]:
-        power, total = sums
-        return (product(power, power), total + congruence(power, total)), power
-
-    (_, P), powers = scan(double, (A, Q[m:, m:]), indices(max(n - 1, 1).bit_length()))
-    variances = xp.sum(product(C, P) * C, axis=1) + diagonal(Q)[:m]
-    weighted = C / xp.sqrt(xp.where(variances > 0, variances, np.inf))[:, None]
-    seen, _ = scan(
-        lambda total, power: (total + congruence(power.T, total), None),
-        product(weighted.T, weighted),
-        powers,
-    )
-    seen = diagonal(seen)
+    last = Stages(stages.rows[-1], stages.noise[-1])
+    A, scales = last.rows[m : m + n, :n], gramians(last, sizes)
     varies = xp.any(stages.rows[1:, m : m + n, :n] != A, axis=(0, 2))
     may_grow = varies | _grows(A, samples)
-    P = P + xp.diag(xp.where(may_grow, 1 / xp.where(seen > 0, seen, 1), 0))
+    information = xp.where(scales.information > 0, scales.information, 1)
+    effect = xp.where(scales.dies_away, scales.effect, 0)
+    added = xp.where(may_grow, 1 / information, 1 / xp.where(effect > 0, effect, np.inf))
+    P = scales.P + xp.diag(added)
 
     outputs, noise = stages.rows[:, :m], diagonal(stages.noise.transpose(1, 2, 0)).T
     spread = xp.sum(outputs[..., :n] ** 2 * diagonal(P), axis=2)
     spread += xp.sum(outputs[..., n:] ** 2 * noise[:, None], axis=2)
-    return Reference(P, xp.all(spread > 0) & xp.all(xp.isfinite(P)), may_grow)
+    return Reference(P, xp.all(spread > 0) & xp.all(xp.isfinite(P)), may_grow, scales)
 
 
 def _grows(A: Array, samples: int) -> Array:
@@ -121,12 +115,18 @@ def enter(belief: Belief, is_due: Array, entry: Entry) -> tuple[Belief, Array, A
 
     cov = xp.where(entered[:, None] | entered[None], 0, before.cov)
     after = before._replace(
-        cov=xp.where(both, congruence(before.inverse, entry.cov), cov),
+        cov=xp.where(both, congruence(before.inverse, entry.reference.cov), cov),
         exponent=before.exponent - exponent,
         unknown=before.unknown & ~entered,
     )
+    # A constant that the first outputs hardly show must not take so wild an estimate that its
+    # rounding swamps the later ones. So its threshold starts at the rounding of its whole effect.
+    effect = product(entry.reference.scales.effect, stop_gradient(before.basis) ** 2)
+    threshold = xp.where(entered, 8 * np.finfo(dtype).eps * xp.sqrt(effect), 0)
     constants = constants._replace(
         regressors=xp.where(entered[None], entry.regressors, constants.regressors),
+        root=constants.root + xp.diag(threshold),
+        scale=constants.scale + threshold / threshold_share(dtype),
         metric=metric,
         waiting=constants.waiting & ~is_due,
     )

@@ -17,6 +17,8 @@ import numpy as np
 from jax import Array
 
 from eivjax.discrete.belief import Uncertainty, finite_part
+from eivjax.discrete.gramians import FEW_STATES, Gramians
+from eivjax.discrete.regression import threshold_share
 from eivjax.discrete.stages import Sizes, Stages
 from eivjax.numerics import scaled
 from eivjax.numerics.backend import entry, read, scan, stop_gradient, xp
@@ -33,6 +35,7 @@ from eivjax.numerics.small import (
 )
 
 _INFINITE, _ABSENT = np.int32(2**29), np.int32(-(2**30))  # beyond any magnitude
+_FAINT = 1e-4  # An unknown is faint while an output sees less than this share of its later effect.
 
 
 class Targets(NamedTuple):
@@ -110,6 +113,7 @@ class _Tableau(NamedTuple):
         origin: These sources, on those that the step began with.
         cov, exponent, unknown: As in `Uncertainty`.
         free: The sources that have not been a pivot.
+        log_norm: What keeps the measure flat on the unknowns that have been given a prior.
     """
 
     rows: Array
@@ -118,10 +122,16 @@ class _Tableau(NamedTuple):
     exponent: Array
     unknown: Array
     free: Array
+    log_norm: Array
 
 
 def gain_step(
-    before: Uncertainty, stage: Stages, seen: Array, sizes: Sizes, targets: Targets
+    before: Uncertainty,
+    stage: Stages,
+    seen: Array,
+    scales: Gramians,
+    sizes: Sizes,
+    targets: Targets,
 ) -> tuple[Elimination, Array]:
     """One step of the Riccati recursion. `seen` marks the measured channels of (u, y).
 
@@ -135,6 +145,8 @@ def gain_step(
     def take_row(state: tuple[_Tableau, Array], turn: Array) -> tuple[tuple, tuple]:
         (tableau, waiting), is_output = state, turn < m
         eligible = waiting & ((turns == turn) | ~is_output)
+        if n > FEW_STATES:
+            tableau = _hold_faint_unknowns(tableau, eligible[:m], scales)
         tableau, row, pivot = _eliminate(tableau, eligible, is_output)
         return (tableau, waiting & ~row), (row, pivot, tableau)
 
@@ -179,8 +191,10 @@ def gain_step(
     whiten = xp.where((usable & ~spent)[:, None], standardised, 0)
     asked, _ = unscaled(xp.where((usable & spent)[:, None], standardised, 0), -exponent[:m, None])
     singular = xp.any(seen[r:] & ~usable)
-    gains = Gains(means[m:], whiten, filtered, -xp.sum(log_variances) / 2, singular)
-    sees = xp.any(spent[:, None] & (origin[:m, :n] != 0), axis=0)
+    gains = Gains(means[m:], whiten, filtered, end.log_norm - xp.sum(log_variances) / 2, singular)
+    sees = (
+        xp.any(spent[:, None] & (origin[:m, :n] != 0), axis=0) | before.unknown & ~end.unknown[:n]
+    )
     regression = Regression(on_kept[n:], rest, before.unknown, sees)
     return Elimination(before, after, gains, regression), asked
 
@@ -223,14 +237,42 @@ def _begin(before: Uncertainty, stage: Stages, seen: Array, sizes: Sizes, target
     cov = block_diagonal(before.cov, padded((stage.noise + stage.noise.T) / 2, n, n))
     cov = xp.where(missing[:, None] | missing[None], identity, cov)
     exponent = padded(before.exponent, width)
-    return _Tableau(rows, xp.asarray(identity), cov, exponent, unknown, xp.ones(width + n, bool))
+    free, log_norm = xp.ones(width + n, bool), xp.zeros((), dtype)
+    return _Tableau(rows, xp.asarray(identity), cov, exponent, unknown, free, log_norm)
+
+
+def _hold_faint_unknowns(tableau: _Tableau, output: Array, scales: Gramians) -> _Tableau:
+    """Give a vast prior to each unknown that this output sees far less than later ones will.
+
+    To solve for it now would magnify the output's rounding without bound, although the next
+    samples may determine it well. The prior has the threshold of `regression.py` as its weight,
+    so it changes a determined result by less than rounding. `output` marks one row, or none.
+    """
+    rows, m, dtype = stop_gradient(tableau.rows), len(output), tableau.cov.dtype
+    now = product(xp.where(output, scales.precisions, 0), rows[:m] ** 2)
+    later = product(scales.effect, rows[m : m + len(scales.P)] ** 2)
+    is_seen = xp.any(output[:, None] & (rows[:m] != 0), axis=0)
+    held = tableau.unknown & tableau.free & is_seen & (now < _FAINT**2 * later)
+
+    # The prior's standard deviation is a power of two, so that it has no derivative.
+    size = xp.where(held, -round(math.log2(threshold_share(dtype))) - (magnitude(later) >> 1), 0)
+    exponent = xp.where(size > scaled.plain_range(dtype), size, 0)
+    prior = xp.diag(power_of_two(2 * (size - exponent), dtype))
+    log_norms = (size - tableau.exponent).astype(dtype) * math.log(2)
+    log_norms -= xp.log(xp.where(held, diagonal(tableau.cov), 1) / (2 * math.pi)) / 2
+    return tableau._replace(
+        cov=xp.where(held[:, None] | held[None], prior, tableau.cov),
+        exponent=xp.where(held, exponent, tableau.exponent),
+        unknown=tableau.unknown & ~held,
+        log_norm=tableau.log_norm + xp.sum(xp.where(held, log_norms, 0)),
+    )
 
 
 def _eliminate(
     tableau: _Tableau, eligible: Array, is_output: Array
 ) -> tuple[_Tableau, Array, Array]:
     """Make a source of the eligible row with the largest term. Also return that row and pivot."""
-    rows, origin, cov, exponent, unknown, free = tableau
+    rows, origin, cov, exponent, unknown, free, log_norm = tableau
     dtype, count = cov.dtype, len(eligible)
     sizes = xp.abs(stop_gradient(rows[:count])) * eligible.astype(dtype)[:, None]
     largest = xp.max(sizes, axis=0)
@@ -272,4 +314,4 @@ def _eliminate(
     rows += outer(drop_residue(on_pivot + product(rows, gain), terms, entry(share, column)), pivot)
     taken = (indices(count) == row) & found
     exponent = xp.where(is_pivot, size, exponent)
-    return _Tableau(rows, origin, cov, exponent, unknown, free & ~is_pivot), taken, column
+    return _Tableau(rows, origin, cov, exponent, unknown, free & ~is_pivot, log_norm), taken, column

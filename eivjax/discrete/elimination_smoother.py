@@ -144,7 +144,7 @@ def value_step(
     among_unknowns = xp.where(is_open[:, None] & is_open[None], M[:n, own], 0)
     reached = regression.sees | xp.any((F[:, :n] != 0) & later.seen[:, None], axis=0)
     information = Information(
-        N=plain.N,
+        N=xp.where(unknown[:, None] | unknown[None], 0, plain.N),  # Their faint prior is no data.
         P=xp.where(sound[:, None] & sound[None], (P + P.T) / 2, 0),
         M=xp.where(
             unknown[:, None],

@@ -19,6 +19,7 @@ from eivjax.discrete.elimination_smoother import (
     no_information,
     value_step,
 )
+from eivjax.discrete.gramians import Gramians
 from eivjax.discrete.kalman import Bounds, Equations, Gain
 from eivjax.discrete.passes import Request
 from eivjax.discrete.stages import Sizes, Stages
@@ -158,13 +159,18 @@ def _unit_columns(dtype: np.dtype, *heights: int) -> list[Array]:
 
 
 def eliminated_forward(
-    before: Uncertainty, stage: Stages, seen: Array, request: Request, returns: bool = False
+    before: Uncertainty,
+    stage: Stages,
+    seen: Array,
+    scales: Gramians,
+    request: Request,
+    returns: bool = False,
 ) -> tuple[Forward, Elimination]:
     """The step of `elimination.py`, which always holds. If it `returns`, a smoother can follow."""
     sizes, own = request.sizes, request.sizes.n * (returns and request.smooths)
     total = sizes.stacked + own if request.filter or returns and request.smooths else 0
     targets = Targets(total, total if request.spreads else own)
-    step, asked = elimination.gain_step(before, stage, seen, sizes, targets)
+    step, asked = elimination.gain_step(before, stage, seen, scales, sizes, targets)
     gains, covs = step.gains, None
     signals = gains.filtered.mean[: request.filter * sizes.stacked]
     maps = [prediction(step, sizes), on_known(gains.whiten, sizes), on_known(signals, sizes)]

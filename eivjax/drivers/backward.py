@@ -55,7 +55,7 @@ def smooth_segments(
             segment_of(job, span, belief),
             moved - moved_before + final.constants.estimate,
         )
-        segment = segment._replace(entry=Entry(job.reference.cov, shift, root))
+        segment = segment._replace(entry=Entry(job.reference, shift, root))
         belief = constants.shifted(belief, shift)
         regressors = from_lanes(times(*to_lanes((root, belief.constants.regressors))))
         belief = belief._replace(constants=belief.constants._replace(regressors=regressors))

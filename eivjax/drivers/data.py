@@ -15,6 +15,7 @@ from jax import Array, lax
 from eivjax.discrete.belief import Belief, Uncertainty
 from eivjax.discrete.diffuse import Entry
 from eivjax.discrete.elimination_smoother import Information
+from eivjax.discrete.gramians import Gramians
 from eivjax.discrete.kalman import Bounds
 from eivjax.discrete.passes import Request
 from eivjax.discrete.stages import Stages
@@ -62,6 +63,11 @@ class Segment(NamedTuple):
     entry: Entry
     bounds: Bounds
     has_constants: Array
+
+    @property
+    def scales(self) -> Gramians:
+        """Those of the model."""
+        return self.entry.reference.scales
 
 
 class Filtered(NamedTuple):

@@ -54,7 +54,9 @@ def pending_rows(
     def advance(given: Belief, sample: tuple) -> tuple[Belief, tuple]:
         stage, seen, measured, is_due, real = sample
         belief, entered, log_norm = diffuse.enter(given, is_due, segment.entry)
-        step, kept = maps.eliminated_forward(belief.uncertainty, stage, seen, request, returns)
+        step, kept = maps.eliminated_forward(
+            belief.uncertainty, stage, seen, segment.scales, request, returns
+        )
         known, X = (
             xp.concatenate([belief.coordinates, measured], axis=1),
             belief.constants.regressors,
@@ -94,7 +96,9 @@ def smooth(
     def retreat(later: tuple, sample: tuple[Pending, Stages, Array]) -> tuple:
         row, stage, seen = sample
         if not keeps:
-            _, step = maps.eliminated_forward(row.step.before, stage, seen, request, returns=True)
+            _, step = maps.eliminated_forward(
+                row.step.before, stage, seen, segment.scales, request, returns=True
+            )
             row = row._replace(step=step)
         return _retreat(later, row, request)
 

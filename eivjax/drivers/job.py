@@ -11,6 +11,7 @@ from jax import Array
 from eivjax.discrete import composition, diffuse, kalman
 from eivjax.discrete.belief import Belief
 from eivjax.discrete.diffuse import Entry, Reference
+from eivjax.discrete.gramians import FEW_STATES, Gramians
 from eivjax.discrete.kalman import Bounds
 from eivjax.discrete.passes import Request
 from eivjax.discrete.stages import Sizes, Stages
@@ -63,14 +64,21 @@ def prepare(records: Records, request: Request, schedule: Schedule) -> Job:
         of_model = partial(diffuse.reference, sizes=sizes, samples=samples)
         return loops.kernel(lambda: side_by_side(of_model, stages))
 
-    flags = xp.zeros((max(map(len, stages)), sizes.n), bool)
-    unused = Reference(xp.zeros((*flags.shape, sizes.n), records.y.dtype), flags.any(axis=1), flags)
-    is_needed = schedule.chunks > 1 or request.smooths
+    def zeros(*shape: int) -> Array:
+        return xp.zeros((max(map(len, stages)), *shape), records.y.dtype)
+
+    def no_reference() -> Reference:
+        matrix, vector = zeros(sizes.n, sizes.n), zeros(sizes.n)
+        scales = Gramians(matrix, zeros(sizes.m), vector, vector, vector > 0)
+        return Reference(matrix, zeros() > 0, vector > 0, scales)
+
+    # A live step spends most of its time on the reference, unless it can do without.
     is_unused = ~records.belief.constants.waiting.any() if request.may_have_constants else TRUE
-    reference, ceiling = (
-        shortcut(FALSE if is_needed else is_unused, lambda: unused, find_reference),
-        None,
-    )
+    if schedule.chunks > 1 or request.smooths or sizes.n > FEW_STATES and samples > 2:
+        is_unused = FALSE
+    elif sizes.n > FEW_STATES:
+        is_unused &= ~records.belief.uncertainty.unknown.any() & ~xp.isnan(records.u).any()
+    reference, ceiling = shortcut(is_unused, no_reference, find_reference), None
     if request.smooths:  # The smoother could not take up a textbook step that had run away.
         variances = diagonal(to_lanes(reference.cov)).T
         ceiling = xp.where(
@@ -124,7 +132,7 @@ def segment_of(job: Job, span: tuple[Array, Array], belief: Belief, ahead: int =
         repeats=padded(repeats, 0, 1),
         length=count,
         is_due=is_due & job.reference.is_regular[:, None],
-        entry=Entry(job.reference.cov, xp.zeros_like(belief.coordinates), xp.asarray(unit)),
+        entry=Entry(job.reference, xp.zeros_like(belief.coordinates), xp.asarray(unit)),
         bounds=job.bounds,
         has_constants=(own.waiting.any() | (own.regressors != 0).any())[None],
     )

@@ -32,13 +32,13 @@ def test_physical_models_equal_a_dense_solve(kind, states):
     matrices = kind(rng, states)
     u, y, _ = physical.record(rng, matrices, 1000 * rng.normal(size=states), 130)
     y[rng.random(y.shape) < 0.05] = np.nan
-    mean, variance, cost = physical.least_squares(matrices, u, y)
+    dense = physical.least_squares(matrices, u, y)
     with engines.running("default"):
         found = eiv.smooth(eiv.StateSpace(*matrices), NOISE, u, y)
     # The two solves may disagree on a direction at the threshold, which is one degree of freedom.
     seen, spread = ~np.isnan(y), deviations(found.y_cov)
-    assert (np.abs(found.y - mean) < spread)[seen].all() and abs(found.cost - cost) < 4
-    assert_allclose(spread[seen], np.sqrt(variance)[seen], rtol=0.15)
+    assert (np.abs(found.y - dense.y) < spread)[seen].all() and abs(found.cost - dense.cost) < 4
+    assert_allclose(spread[seen], np.sqrt(dense.variance)[seen], rtol=0.15)
 
 
 @pytest.mark.parametrize(

@@ -112,7 +112,7 @@ def filter_lanes(
             diffuse.enter, belief, segment.is_due[:, 0], segment.entry
         )
     given = with_lanes(belief.uncertainty, 3)
-    P, reference = given.cov, with_lanes(segment.entry.cov, 3)
+    P, reference = given.cov, with_lanes(segment.entry.reference.cov, 3)
     means = belief.coordinates, belief.constants.regressors
     x = tuple(transposed(with_lanes(block, 3)) for block in means[:blocks])
     bounds = with_lanes(segment.bounds, 3)

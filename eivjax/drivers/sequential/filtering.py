@@ -201,7 +201,7 @@ def _eliminated_run(segment: Segment, request: Request, stop: Array, done: Filte
     def gains(where: tuple[Array, Uncertainty]) -> tuple[maps.Forward, Array]:
         at, before = where
         step, _ = maps.eliminated_forward(
-            before, runs.stage_at(segment, at), entry(segment.seen, at), request
+            before, runs.stage_at(segment, at), entry(segment.seen, at), segment.scales, request
         )
         return step, step.after.is_close(before, runs.settled_share(before.cov.dtype))
 

@@ -189,7 +189,9 @@ def _eliminated_run(
     def gains(where: tuple[Array, Later]) -> tuple[maps.Backward, Array]:
         at, later = where
         stage, seen = runs.stage_at(segment, at), entry(segment.seen, at)
-        _, step = maps.eliminated_forward(run.before, stage, seen, request, returns=True)
+        _, step = maps.eliminated_forward(
+            run.before, stage, seen, segment.scales, request, returns=True
+        )
         information, change = eliminations.rebased(later, step.after, request, cond)
         back = maps.eliminated_backward(information, step, request)
         known = len(back.matrix) - request.evidence

@@ -1,0 +1,58 @@
+"""What the noise builds up, and what the outputs reveal, if one stage held for ever."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from eivjax.discrete.stages import Sizes, Stages
+from eivjax.numerics.backend import scan, xp
+from eivjax.numerics.literals import indices
+from eivjax.numerics.small import congruence, diagonal, product
+
+FEW_STATES = 4  # So few states cannot hide an unknown from the outputs for long.
+_DOUBLINGS = 16
+
+
+class Gramians(NamedTuple):
+    """These give each state and each output a size that does not depend on its unit.
+
+    Attributes:
+        P: The covariance that the state has about `n` samples after it was zero, `(n, n)`.
+        precisions: One over the variance of each output then, `(m,)`; zero for an exact one.
+        information: The diagonal of the observability Gramian over as many samples, `(n,)`.
+        effect: The same over all time, for a state whose response dies away. For another it is
+            `information`. It is zero if a mode grows, and in a model of few states.
+        dies_away: The states whose `effect` is that over all time.
+    """
+
+    P: Array
+    precisions: Array
+    information: Array
+    effect: Array
+    dies_away: Array
+
+
+def gramians(stage: Stages, sizes: Sizes) -> Gramians:
+    """Each sum is doubled in length at every turn."""
+    n, m = sizes.n, sizes.m
+    C, A = stage.rows[:m, :n], stage.rows[m : m + n, :n]
+    Q, short = congruence(stage.rows[: m + n, n:], stage.noise), max(n - 1, 1).bit_length()
+
+    def double(sums: tuple[Array, Array], _: Array) -> tuple[tuple[Array, Array], Array]:
+        power, total = sums
+        total = total + congruence(power, total)
+        return (product(power, power), total), diagonal(total)
+
+    (power, P), _ = scan(double, (A, Q[m:, m:]), indices(short))
+    variances = xp.sum(product(C, P) * C, axis=1) + diagonal(Q)[:m]
+    precisions = 1 / xp.where(variances > 0, variances, np.inf)
+    first = A.T, product(C.T * precisions[None], C)
+    _, sums = scan(double, first, indices(_DOUBLINGS if n > FEW_STATES else short))
+    information = sums[short - 1]
+    if n <= FEW_STATES:
+        return Gramians(P, precisions, information, xp.zeros_like(information), xp.zeros(n, bool))
+    grows = ~(xp.sum(xp.abs(power * power.T)) < 4 * n)
+    dies_away = sums[-1] < 1.1 * sums[-2]
+    effect = xp.where(dies_away, sums[-1], xp.where(grows, 0, information))
+    return Gramians(P, precisions, information, effect, dies_away)
