@@ -42,14 +42,16 @@ class Information(NamedTuple):
     overflows: Array
     has_values: Array
 
-    def is_close(self, other: "Information", tolerance: float) -> Array:
-        """Whether no number differs by more than this share of its size."""
+    def is_close(self, other: "Information", tolerance: float, among: Array) -> Array:
+        """Whether no number among these coordinates differs by more than this share of its size."""
         N, P, M, seen, overflows, has_values = self
         close = xp.abs(N - other.N) <= tolerance * deviations(N, N)
         close &= xp.abs(P - other.P) <= tolerance * deviations(P, P)
         close &= xp.abs(M - other.M) <= tolerance * (deviations(N, P) + xp.abs(M))
         same = (seen == other.seen) & (overflows == other.overflows)
-        return xp.all(close & same[None]) & (has_values == other.has_values)
+        return xp.all((close | ~(among[:, None] & among[None])) & same[None]) & (
+            has_values == other.has_values
+        )
 
 
 class Adjoint(NamedTuple):

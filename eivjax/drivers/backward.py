@@ -2,14 +2,15 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
-import numpy as np
 from jax import Array
 
 from eivjax.discrete import score
 from eivjax.discrete.diffuse import Entry
 from eivjax.discrete.elimination_smoother import no_information
 from eivjax.discrete.passes import Passes, Request
+from eivjax.discrete.regression import Posterior
 from eivjax.discrete.score import Derivatives
 from eivjax.drivers import constants, eliminations, lanes, sequential
 from eivjax.drivers.data import (
@@ -18,77 +19,105 @@ from eivjax.drivers.data import (
     Smoothed,
     repeated,
 )
-from eivjax.drivers.job import Job, lacks_constants, over_segments, segment_of, solve
+from eivjax.drivers.job import (
+    Job,
+    Start,
+    has_constants,
+    over_segments,
+    segment_of,
+    solve,
+    workspace_for,
+)
 from eivjax.drivers.rows import put_rows, with_rows
+from eivjax.numerics import loops
 from eivjax.numerics.backend import (
     shortcut,
+    update_if,
     xp,
 )
 from eivjax.numerics.lanes import from_lanes, times, to_lanes
-from eivjax.numerics.literals import TRUE
+from eivjax.numerics.literals import TRUE, indices
+
+
+class _Retreat(NamedTuple):
+    """The backward pass so far."""
+
+    later: Later
+    results: Passes
+    holds: Array
+    workspace: object = None
 
 
 def smooth_segments(
-    job: Job, results: Passes, moved: Array, determined: Array, kept: tuple
+    parts: list[tuple[Job, Start]], results: Passes, moved: Array, determined: Array
 ) -> tuple[Array, Passes]:
     """The backward pass, with the constants at their final estimate.
 
     The regressors become the columns of a root of that estimate's covariance, so that each adds
     its outer product to the covariances.
     """
-    request, schedule, final = job.request, job.schedule, results.final
+    request, final = parts[0][0].request, results.final
     sizes, (groups, records, _) = request.sizes, moved.shape
-    posterior = constants.posterior_of(final.constants) if request.may_have_constants else None
-    root = (
-        determined
-        if request.differentiates or not posterior
-        else from_lanes(posterior.T[..., 0, :])
+    posterior, root = None, determined
+    if request.may_have_constants:
+        posterior = loops.kernel(lambda: constants.posterior_of(final.constants))
+        root = root if request.differentiates else from_lanes(posterior.T[..., 0, :])
+
+    def smooth_segment(job: Job, done: _Retreat, start: Start) -> tuple[_Retreat, None]:
+        shift = moved - start.moved + final.constants.estimate
+        entry = Entry(job.reference, shift, root.swapaxes(1, 2))
+        return _smooth_segment(job, done, start, entry, posterior), None
+
+    evidence = (xp.zeros((groups, k, request.evidence), moved.dtype) for k in (records, sizes.n))
+    nothing = repeated(no_information(sizes.n, moved.dtype), groups)
+    done = _Retreat(
+        Later(nothing, (next(evidence), next(evidence)), final.uncertainty), results, TRUE
     )
-    root = root.swapaxes(1, 2)
-    fallback: Callable = partial(sequential.smooth, request=request)
-    if schedule.fallback == "eliminations":
-        fallback = partial(eliminations.smooth, request=request, keeps=schedule.keeps)
-
-    def smooth_segment(state: tuple[Later, Passes, Array], given: tuple) -> tuple[tuple, None]:
-        (later, results, holds), (span, (belief, moved_before)) = state, given
-        segment, shift = (
-            segment_of(job, span, belief),
-            moved - moved_before + final.constants.estimate,
+    for job, starts in reversed(parts):
+        done = done._replace(
+            workspace=workspace_for(job, starts.span, sequential.backward_workspace)
         )
-        segment = segment._replace(entry=Entry(job.reference, shift, root))
-        belief = constants.shifted(belief, shift)
-        regressors = from_lanes(times(*to_lanes((root, belief.constants.regressors))))
-        belief = belief._replace(constants=belief.constants._replace(regressors=regressors))
-        trial = partial(lanes.smooth, segment, belief, later, request, schedule)
-        holds_too, done = solve(job, trial, fallback, segment, belief, later)
-        real = np.arange(schedule.length, dtype=np.uint32) < span[1] - span[0]
-        put = partial(put_rows, first=span[0], real=real)
-
-        def widened() -> dict[str, Array]:
-            assert done.covs and posterior
-            ST = done.regressors[..., : sizes.stacked].transpose(3, 1, 2, 0)
-            return constants.widened(done.covs, ST, posterior, sizes)
-
-        if request.smooth:
-            is_plain = ~segment.has_constants[0] if done.covs and posterior else TRUE
-            covs = shortcut(is_plain, lambda: done.covs, widened)
-            results = with_rows(results, done.rows, covs, sizes, put)
-        if request.differentiates:
-            results = _with_derivatives(results, done, segment, request, put)
-        return (done.earlier, results, holds & holds_too), None
-
-    dtype = moved.dtype
-    evidence = tuple(xp.zeros((groups, k, request.evidence), dtype) for k in (records, sizes.n))
-    nothing = repeated(no_information(sizes.n, dtype), groups)
-    end = Later(nothing, (evidence[0], evidence[1]), final.uncertainty), results, TRUE
-    (first, results, holds), _ = over_segments(smooth_segment, end, kept, reverse=True)
+        done, _ = over_segments(partial(smooth_segment, job), done, starts, reverse=True)
+    results = done.results
     if results.of_cost and results.of_norm:
-        a, slopes = (block[..., : sizes.n] for block in first.evidence)
-        N = first.information.N - xp.einsum("gki,gkj->gij", slopes, slopes)
+        a, slopes = (block[..., : sizes.n] for block in done.later.evidence)
+        N = done.later.information.N - xp.einsum("gki,gkj->gij", slopes, slopes)
         results = results._replace(
             of_cost=results.of_cost._replace(start=a), of_norm=results.of_norm._replace(start=N)
         )
-    return holds, results
+    return done.holds, results
+
+
+def _smooth_segment(
+    job: Job, given: _Retreat, start: Start, entry: Entry, posterior: Posterior | None
+) -> _Retreat:
+    request, schedule, (first, stop) = job.request, job.schedule, start.span
+    segment = segment_of(job, start.span, start.belief)._replace(entry=entry)
+    belief = constants.shifted(start.belief, entry.shift)
+    regressors = from_lanes(times(*to_lanes((entry.regressors, belief.constants.regressors))))
+    belief = belief._replace(constants=belief.constants._replace(regressors=regressors))
+
+    arguments: tuple = segment, belief, given.later
+    trial = partial(lanes.smooth, segment, belief, given.later, request, schedule)
+    fallback: Callable = partial(eliminations.smooth, request=request, keeps=schedule.keeps)
+    if schedule.fallback == "sequential":
+        fallback = partial(sequential.smooth, request=request)
+        arguments += (start.tape or given.workspace,)
+    holds, done = solve(job, trial, fallback, *arguments)
+
+    def widened(covs: dict[str, Array]) -> dict[str, Array]:
+        assert posterior
+        ST = done.regressors[..., : request.sizes.stacked].transpose(3, 1, 2, 0)
+        return constants.widened(covs, ST, posterior, request.sizes)
+
+    real = indices(schedule.length) < stop - first
+    results, put = given.results, partial(put_rows, first=first, real=real)
+    if request.smooth:
+        covs = done.covs and update_if(has_constants(segment, request), widened, done.covs)
+        results = with_rows(results, done.rows, covs, request.sizes, put)
+    if request.differentiates:
+        results = _with_derivatives(results, done, segment, request, put)
+    return _Retreat(done.earlier, results, given.holds & holds, done.kept)
 
 
 def _with_derivatives(
@@ -102,7 +131,7 @@ def _with_derivatives(
     slopes, others = score.cost_factors(done.regressors[..., first:], sizes)
     plain = done.determinant
     determinant = shortcut(
-        lacks_constants(segment, request),
+        ~has_constants(segment, request),
         lambda: plain,
         lambda: plain + xp.einsum("gkti,gktj->gtij", slopes, others),
     )

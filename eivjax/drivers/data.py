@@ -6,7 +6,7 @@ length one if all share it. The `K` records of a group follow, and then a segmen
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -19,7 +19,7 @@ from eivjax.discrete.gramians import Gramians
 from eivjax.discrete.kalman import Bounds
 from eivjax.discrete.passes import Request
 from eivjax.discrete.stages import Stages
-from eivjax.numerics.backend import on_host, read, xp
+from eivjax.numerics.backend import entry, on_host, xp
 from eivjax.numerics.literals import literal
 
 T = TypeVar("T")
@@ -47,7 +47,6 @@ class Segment(NamedTuple):
         stages: Those of the whole record, and `stage` is the index of each sample's.
         seen: The measured channels of (u, y), `(G, L, r + m)`.
         measured: Their values, with zeros for the others, `(G, K, L, r + m)`.
-        repeats: The samples whose successor has the same stage and the same gaps.
         length: How many of the `L` samples belong to the segment. The others only fill it up.
         is_due: The samples at which unknown coordinates may become constants, by `entry`.
         has_constants: Whether the regressors of any group matter in this segment.
@@ -57,7 +56,6 @@ class Segment(NamedTuple):
     stage: Array
     seen: Array
     measured: Array
-    repeats: Array
     length: Array
     is_due: Array
     entry: Entry
@@ -76,6 +74,7 @@ class Filtered(NamedTuple):
     Attributes:
         rows: The innovations and then the signals, `(G, K, L, width)`; zero past the length.
         regressors: The same for each regressor, laid out as in `maps.regressor_row`.
+        kept: What the sequential driver hands to its next pass.
     """
 
     belief: Belief
@@ -84,6 +83,7 @@ class Filtered(NamedTuple):
     covs: dict[str, Array] | None
     log_norm: Array
     singular: Array
+    kept: Any = None
 
 
 class Later(NamedTuple):
@@ -105,6 +105,7 @@ class Smoothed(NamedTuple):
     regressors: Array
     covs: dict[str, Array] | None
     determinant: Array | None
+    kept: Any = None
 
 
 def side_by_side(function: Callable[..., T], *groups: object) -> T:
@@ -121,7 +122,7 @@ def in_turn(function: Callable[..., T], *groups: object) -> T:
     count = max(len(leaf) for leaf in jax.tree.leaves(groups))
 
     def one_group(index: Array) -> T:
-        return function(*jax.tree.map(lambda a: a[0] if len(a) == 1 else read(a, index), groups))
+        return function(*jax.tree.map(lambda a: a[0] if len(a) == 1 else entry(a, index), groups))
 
     indices = np.arange(count, dtype=np.uint32)
     if count == 1:

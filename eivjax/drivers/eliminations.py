@@ -175,9 +175,8 @@ def leave(
     return Later(information, (records[:, :width], regressors[:, :width]), before)
 
 
-def is_on(later: Later, uncertainty: Uncertainty) -> Array:
-    """Whether the evidence concerns the coordinates of this uncertainty, to rounding."""
-    given = later.uncertainty
+def is_on(given: Uncertainty, uncertainty: Uncertainty) -> Array:
+    """Whether evidence on the given coordinates also concerns these, to rounding."""
     tolerance = float(np.finfo(given.cov.dtype).eps) ** 0.7
     same = xp.abs(given.basis - uncertainty.basis) <= tolerance * xp.abs(given.basis)
     return xp.all(same & (given.mean_exponent == uncertainty.mean_exponent))
@@ -196,7 +195,7 @@ def rebased(
         return information, change[:width, :width].T
 
     unchanged = later.information, xp.eye(width, dtype=wanted.cov.dtype)
-    return choose(is_on(later, wanted), lambda: unchanged, convert)
+    return choose(is_on(later.uncertainty, wanted), lambda: unchanged, convert)
 
 
 def _either(flag: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:

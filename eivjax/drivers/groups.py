@@ -31,8 +31,6 @@ def run_grouped(
     """The same, where it is known whether the records form one group."""
     grouped = in_groups(records, together)
     chosen = schedule.choose(platform, request, grouped.y.shape[:3], method)
-    if on_host():
-        chosen = schedule.around_gaps(chosen, np.asarray(np.isnan(records.u).any(axis=(0, 2))))
     if chosen.chunks or len(grouped.y) == 1 or on_host():
         return by_record(segments.run(grouped, request, chosen)[1])
 

@@ -38,7 +38,7 @@ from eivjax.numerics.small import diagonal, padded
 
 T = TypeVar("T")
 
-_LOOKAHEAD = 3  # Regressors may begin so many samples before the first output, and lose nothing.
+LOOKAHEAD = 3  # Regressors may begin so many samples before the first output, and lose nothing.
 
 
 class Job(NamedTuple):
@@ -51,10 +51,25 @@ class Job(NamedTuple):
     bounds: Bounds
 
 
-def prepare(records: Records, request: Request, schedule: Schedule) -> Job:
-    """Fill short records up to one segment, and work out what depends only on the model."""
+class Start(NamedTuple):
+    """What the forward pass leaves of a segment.
+
+    Attributes:
+        span: Its first sample, and the one after its last.
+        moved: How much of the constants had gone into the coordinates of `belief`.
+        tape: The whole pass, if the driver has kept it.
+    """
+
+    span: tuple[Array, Array]
+    belief: Belief
+    moved: Array
+    tape: object
+
+
+def prepare(records: Records, request: Request, schedule: Schedule, reach: int = 0) -> Job:
+    """Fill short records up to `reach` samples, and work out what depends only on the model."""
     sizes, samples = request.sizes, records.y.shape[2]
-    stages, spare = stop_gradient(records.stages), schedule.length + request.lag - samples
+    stages, spare = stop_gradient(records.stages), reach - samples
     if spare > 0:
         records = records._replace(
             u=padded(records.u, 0, 0, spare), y=padded(records.y, 0, 0, spare)
@@ -105,8 +120,16 @@ def segment_of(job: Job, span: tuple[Array, Array], belief: Belief, ahead: int =
     """The samples of a span, and so many more."""
     first, stop = span
     records, sizes, length = job.records, job.request.sizes, job.schedule.length + ahead
-    measured = xp.concatenate([window(a, first, length, axis=2) for a in (records.u, records.y)], 3)
-    seen = ~xp.isnan(measured).all(axis=1)
+    signals = [window(signal, first, length, axis=2) for signal in (records.u, records.y)]
+    # A slice would move a record between devices, and an infinity would spoil the derivatives that
+    # its record shares with others. Neither can happen to the sequential driver.
+    if job.schedule.is_sequential:
+        seen = xp.concatenate([~xp.isnan(signal[:, 0]) for signal in signals], axis=2)
+        measured = xp.concatenate([xp.where(xp.isnan(signal), 0, signal) for signal in signals], 3)
+    else:
+        measured = xp.concatenate(signals, axis=3)
+        seen = ~xp.isnan(measured).all(axis=1)
+        measured = xp.where(xp.isfinite(measured), measured, 0)
     times_of = first + np.arange(length, dtype=np.uint32)
     count = (
         xp.maximum(
@@ -116,31 +139,41 @@ def segment_of(job: Job, span: tuple[Array, Array], belief: Belief, ahead: int =
     )
     real = times_of < first + count[:, None]
 
-    has_input = seen[..., : sizes.r].all(axis=2)
-    is_due = (seen.sum(axis=2) > sizes.r) & real  # More outputs are measured than inputs missing.
-    for _ in range(min(_LOOKAHEAD, length - 1)):
-        is_due |= has_input & padded(is_due[:, 1:], 0, 1)
+    def due() -> Array:
+        """More outputs are measured than inputs missing, now or a few complete inputs later."""
+        has_input, is_due = seen[..., : sizes.r].all(axis=2), (seen.sum(axis=2) > sizes.r) & real
+        for _ in range(min(LOOKAHEAD, length - 1)):
+            is_due |= has_input & padded(is_due[:, 1:], 0, 1)
+        return is_due & job.reference.is_regular[:, None]
+
+    is_over = ~belief.constants.waiting.any() if job.request.may_have_constants else TRUE
+    is_due = shortcut(is_over, lambda: xp.zeros(seen.shape[:2], bool), due)
     unit = np.eye(sizes.n, dtype=measured.dtype)[None]
     own, stage = belief.constants, xp.minimum(times_of, np.uint32(records.stages.rows.shape[1] - 1))
-    repeats = (seen[:, 1:] == seen[:, :-1]).all(axis=2) & (stage[1:] == stage[:-1])
     return Segment(
         stages=records.stages,
         stage=stage[None],
         seen=seen,
-        # An infinity goes too, or it would spoil the derivatives that its record shares.
-        measured=xp.where(xp.isfinite(measured), measured, 0),
-        repeats=padded(repeats, 0, 1),
+        measured=measured,
         length=count,
-        is_due=is_due & job.reference.is_regular[:, None],
+        is_due=is_due,
         entry=Entry(job.reference, xp.zeros_like(belief.coordinates), xp.asarray(unit)),
         bounds=job.bounds,
         has_constants=(own.waiting.any() | (own.regressors != 0).any())[None],
     )
 
 
-def lacks_constants(segment: Segment, request: Request) -> Array:
-    """Whether the regressors can be ignored in this segment."""
-    return ~segment.has_constants[0] if request.may_have_constants else TRUE
+def has_constants(segment: Segment, request: Request) -> Array:
+    """Whether the regressors matter in this segment."""
+    return segment.has_constants[0] if request.may_have_constants else FALSE
+
+
+def workspace_for(job: Job, spans: tuple, make: Callable[[Belief, int, Request], T]) -> T | None:
+    """The arrays that the sequential driver hands from segment to segment, if it can."""
+    if not (job.schedule.is_sequential and len(job.records.y) == 1 < len(spans[0])):
+        return None
+    one_group = partial(make, length=job.schedule.length, request=job.request._replace(lag=0))
+    return in_turn(one_group, job.records.belief)
 
 
 def solve(

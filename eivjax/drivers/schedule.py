@@ -1,5 +1,6 @@
 """The one place that chooses how a call is run. No choice changes a result beyond rounding."""
 
+import itertools
 import math
 from typing import Literal, NamedTuple
 
@@ -16,6 +17,7 @@ _MANY_GROUPS = {
     "accelerator": 256,
 }  # These fill the lanes without chunks.
 _NUMBERS = {"host": 2**22, "cpu": 2**19, "general cpu": 2**20}  # in a segment, to suit the cache
+_SHORTEST_LANES = 12  # On the host, so many samples in turn cost as much as a segment in the lanes.
 _CHUNKED_DERIVATIVES, _KEPT_STEPS = 4096, 10_000
 
 
@@ -36,6 +38,26 @@ class Schedule(NamedTuple):
     keeps: bool = False
     skips_constants: bool = True
 
+    @property
+    def is_sequential(self) -> bool:
+        """Whether `sequential/` alone takes every sample."""
+        return not self.chunks and self.fallback == "sequential"
+
+
+class Part(NamedTuple):
+    """The samples from `first` to `stop`, and their schedule."""
+
+    first: int
+    stop: int
+    schedule: Schedule
+
+    def spans(self) -> tuple[np.ndarray, np.ndarray]:
+        """Where each segment begins and ends. The first is the short one."""
+        length = self.schedule.length
+        count = -(-(self.stop - self.first) // length)
+        edges = np.maximum(self.stop - length * np.arange(count, -1, -1), self.first)
+        return edges[:-1].astype(np.uint32), edges[1:].astype(np.uint32)
+
 
 def choose(platform: Platform, request: Request, shape: tuple[int, ...], method: str) -> Schedule:
     """The schedule for `(groups, records in each, samples)`."""
@@ -45,7 +67,9 @@ def choose(platform: Platform, request: Request, shape: tuple[int, ...], method:
     of_gains, of_means = 6 * (sizes.n + sizes.m) ** 2, 3 * (sizes.n + sizes.stacked)
     if platform == "cpu" and method != "parallel" and not request.lag:
         numbers = 4 * sizes.n**2 + records * of_means + sizes.n * sizes.stacked
-        length = max(_NUMBERS["cpu"] // 4 // numbers, math.isqrt(samples), 16)
+        # The first segment carries the constants, so only a long record affords longer ones.
+        length = _NUMBERS["cpu"] // numbers // (1 if records == 1 < samples // 50_000 else 2)
+        length = max(length, math.isqrt(samples), 16)
         return Schedule(_even(samples, length), 0, "sequential")
 
     if platform == "accelerator":
@@ -65,17 +89,27 @@ def choose(platform: Platform, request: Request, shape: tuple[int, ...], method:
     return Schedule(length, chunks, "sequential" if in_turn else "eliminations")
 
 
-def around_gaps(chosen: Schedule, lacks_input: np.ndarray) -> Schedule:
-    """Shorter segments on the host, where one with a missing input must go sample by sample.
+def around_gaps(chosen: Schedule, is_hard: np.ndarray, request: Request, groups: int) -> list[Part]:
+    """Parts for the host, where the samples that need an elimination are known beforehand.
 
-    A segment in the lanes costs about as much as ten samples taken in turn.
+    Those, and a few after them, are kept out of the lanes' segments, which would fail as a whole.
     """
-    gaps = np.count_nonzero(lacks_input[1:] > lacks_input[:-1]) + lacks_input[0]
-    best = math.isqrt(10 * len(lacks_input) // max(gaps, 1))
-    if not (gaps and chosen.chunks > 1 and 32 <= best < chosen.length):
-        return chosen
-    chunks = _chunks("host", best, 1)
-    return chosen._replace(length=best // chunks * chunks, chunks=chunks)
+    samples, after = len(is_hard) - request.lag, 2 * request.sizes.n + 2
+    if not (is_hard.any() and chosen.chunks):
+        return [Part(0, samples, chosen)]
+    hard, edges = np.flatnonzero(is_hard), [0]
+    breaks = np.flatnonzero(np.diff(hard) > after + request.lag + _SHORTEST_LANES)
+    for first, last in zip(hard[np.r_[0, breaks + 1]], hard[np.r_[breaks, -1]], strict=True):
+        edges += [max(first - request.lag, 0), min(last + 1 + after, samples)]
+    parts = []
+    for index, (first, stop) in enumerate(itertools.pairwise([*edges, samples])):
+        if stop > first:
+            length = _even(int(stop - first), chosen.length)
+            chunks = _chunks("host", length, 1) if chosen.chunks > 1 else 1
+            chunks = int(groups > 1) if index % 2 else chunks
+            length += -length % max(chunks, 1)
+            parts.append(Part(int(first), int(stop), chosen._replace(length=length, chunks=chunks)))
+    return parts
 
 
 def _even(samples: int, length: int) -> int:

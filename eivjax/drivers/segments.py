@@ -1,7 +1,7 @@
 """The passes over whole records, one segment at a time.
 
-The forward pass keeps only the belief at the start of each segment, and the backward pass filters
-each segment again. Every segment is first tried in `lanes/`, if the schedule says so. The groups
+The forward pass keeps the belief at the start of each segment, and the backward pass filters that
+segment again. Every segment is first tried in `lanes/`, if the schedule says so. The groups
 in which that does not hold go to a driver that always does.
 """
 
@@ -23,14 +23,25 @@ from eivjax.drivers.data import (
     Segment,
     side_by_side,
 )
-from eivjax.drivers.job import Job, lacks_constants, over_segments, prepare, segment_of, solve
+from eivjax.drivers.job import (
+    LOOKAHEAD,
+    Job,
+    Start,
+    has_constants,
+    over_segments,
+    prepare,
+    segment_of,
+    solve,
+    workspace_for,
+)
 from eivjax.drivers.rows import blank, cropped, put_rows, with_rows
-from eivjax.drivers.schedule import Schedule
+from eivjax.drivers.schedule import Part, Schedule, around_gaps
 from eivjax.numerics import loops
 from eivjax.numerics.backend import (
+    on_host,
     shortcut,
+    update_if,
     window,
-    with_window,
     xp,
 )
 from eivjax.numerics.literals import TRUE
@@ -43,77 +54,101 @@ class _Progress(NamedTuple):
     results: Passes
     moved: Array
     holds: Array
+    workspace: object = None
 
 
 def run(records: Records, request: Request, schedule: Schedule) -> tuple[Array, Passes]:
     """Whether the results hold, as they always do with a fallback; and the results."""
-    samples = records.y.shape[2]
-    job = prepare(records, request, schedule)
-    segments = -(-(samples - request.lag) // schedule.length)
-    # The first segment is the short one, so that no window reaches past the end of the arrays.
-    spare = segments * schedule.length - (job.records.y.shape[2] - request.lag)
-    edges = np.maximum(np.arange(segments + 1) * schedule.length - spare, 0).astype(np.uint32)
-    spans = edges[:-1], edges[1:]
+    samples, parts = records.y.shape[2], _parts(records, request, schedule)
+    reach = max(part.first + part.schedule.length for part in parts) + request.lag
+    job = prepare(records, request, schedule, reach)
+    returns = request.differentiates or request.smooth and not request.lag
 
     moved = xp.zeros_like(records.belief.coordinates)
-    start = _Progress(blank(job.records, request), moved, TRUE)
-    done, starts = over_segments(partial(_filter_segment, job), start, spans)
+    done, starts = _Progress(blank(job.records, request), moved, TRUE), []
+    for part in parts:
+        own, spans = job._replace(schedule=part.schedule), part.spans()
+        # A single segment of the sequential driver is kept whole, and need not be filtered again.
+        keeps = returns and part.schedule.is_sequential and len(spans[0]) == 1
+        done = done._replace(workspace=workspace_for(own, spans, sequential.forward_workspace))
+        done, found = over_segments(partial(_filter_segment, own, keeps), done, spans)
+        starts.append((own, found))
     results, determined = with_constants_integrated(done.results, records.belief, request)
     holds = done.holds
-    if request.differentiates or request.smooth and not request.lag:
-        holds_too, results = smooth_segments(job, results, done.moved, determined, (spans, starts))
+    if returns:
+        holds_too, results = smooth_segments(starts, results, done.moved, determined)
         holds &= holds_too
     return holds, cropped(results, samples, request)
 
 
+def _parts(records: Records, request: Request, schedule: Schedule) -> list[Part]:
+    if not (on_host() and schedule.fallback):
+        return [Part(0, records.y.shape[2] - request.lag, schedule)]
+    is_hard = np.asarray(np.isnan(records.u[:, 0]).any(axis=2))
+    unmeasured = np.logical_and.accumulate(np.isnan(records.y[:, 0]).all(axis=2), axis=1)
+    is_unknown = records.belief.uncertainty.unknown.any(axis=1, keepdims=True)
+    is_hard[:, LOOKAHEAD:] |= unmeasured[:, LOOKAHEAD:] & is_unknown
+    return around_gaps(schedule, np.asarray(is_hard.any(axis=0)), request, len(records.y))
+
+
 def _filter_segment(
-    job: Job, done: _Progress, span: tuple[Array, Array]
-) -> tuple[_Progress, tuple]:
+    job: Job, keeps: bool, done: _Progress, span: tuple[Array, Array]
+) -> tuple[_Progress, Start]:
     request, belief, first = job.request, done.results.final, span[0]
     segment = segment_of(job, span, belief)
     own = request._replace(lag=0)
-    holds, filtered = _forward(job, segment, belief, own)
-    after, moved, cost, rows = estimated(filtered, segment, own)
+    holds, filtered = _forward(job, segment, belief, own, done.workspace, keeps)
+    found, length = estimated(filtered, segment, own), job.schedule.length
+    innovations, rows, covs = found.rows[..., : own.sizes.m], found.rows, found.covs
     if request.lag:
-        chunks = max(job.schedule.chunks, 1)
-        longer = segment_of(job, span, belief, request.lag)
-        holds_too, lagged = _forward(job, _filled_up(longer, chunks), belief, request)
-        *_, (_, signals, covs) = estimated(lagged, longer, request)
-        length = job.schedule.length
-        rows = rows[0], signals[:, :, :length], jax.tree.map(lambda a: a[:, :length], covs)
+        longer = _filled_up(segment_of(job, span, belief, request.lag), max(job.schedule.chunks, 1))
+        holds_too, lagged = _forward(job, longer, belief, request)
+        revised = estimated(lagged, longer, request)
+        rows, covs = (
+            revised.rows[:, :, :length],
+            jax.tree.map(lambda a: a[:, :length], revised.covs),
+        )
         holds &= holds_too
 
-    results, (innovations, signals, covs) = done.results, rows
-    has_infinity = xp.zeros(cost.shape, bool)
-    for signal in (job.records.u, job.records.y):
-        has_infinity |= xp.isinf(window(signal, first, job.schedule.length, axis=2)).any(
-            axis=(2, 3)
-        )
+    results, cost = done.results, found.cost
+    if not job.schedule.is_sequential:
+        for signal in (job.records.u, job.records.y):
+            has_infinity = xp.isinf(window(signal, first, length, axis=2)).any(axis=(2, 3))
+            cost = xp.where(has_infinity, np.nan, cost)
     if results.innovations is not None:
         innovations = xp.where(segment.seen[:, None, :, request.sizes.r :], innovations, np.nan)
-        results = results._replace(
-            innovations=with_window(results.innovations, innovations, first, 2)
-        )
+        results = results._replace(innovations=put_rows(results.innovations, innovations, first))
     if request.filter or request.lag:
+        signals = rows[..., own.sizes.m :]
         results = with_rows(results, signals, covs, request.sizes, partial(put_rows, first=first))
     results = results._replace(
         log_norm=results.log_norm + filtered.log_norm,
-        cost=results.cost + xp.where(has_infinity, np.nan, cost),
+        cost=results.cost + cost,
         singular=results.singular | filtered.singular,
-        final=after,
+        final=found.belief,
     )
-    return _Progress(results, done.moved + moved, done.holds & holds), (belief, done.moved)
+    tape, workspace = (filtered.kept, None) if keeps else (None, filtered.kept)
+    progress = _Progress(results, done.moved + found.moved, done.holds & holds, workspace)
+    return progress, Start(span, belief, done.moved, tape)
 
 
 def _forward(
-    job: Job, segment: Segment, belief: Belief, request: Request
+    job: Job,
+    segment: Segment,
+    belief: Belief,
+    request: Request,
+    workspace: object = None,
+    keeps: bool = False,
 ) -> tuple[Array, Filtered]:
-    driver = sequential if job.schedule.fallback == "sequential" else eliminations
-    fallback = eliminations.lagged if request.lag else driver.forward
     trial = partial(lanes.forward, segment, belief, request, job.schedule)
-    return solve(
-        job._replace(request=request), trial, partial(fallback, request=request), segment, belief
+    job = job._replace(request=request)
+    if job.schedule.fallback == "sequential" and not request.lag:
+        fallback = partial(sequential.forward, request=request, keeps=keeps)
+        return solve(job, trial, fallback, segment, belief, workspace)
+    fallback = partial(
+        eliminations.lagged if request.lag else eliminations.forward, request=request
     )
+    return solve(job, trial, fallback, segment, belief)
 
 
 def _filled_up(segment: Segment, chunks: int) -> Segment:
@@ -126,41 +161,37 @@ def _filled_up(segment: Segment, chunks: int) -> Segment:
     return segment._replace(stage=stage, seen=seen, measured=measured, is_due=is_due)
 
 
-def estimated(
-    filtered: Filtered, segment: Segment, request: Request
-) -> tuple[Belief, Array, Array, tuple]:
-    """With the constants put in: the belief, `Absorbed.moved`, the cost, and the rows.
+class _Estimated(NamedTuple):
+    """A forward pass with the constants put in. `moved` is that of `Absorbed`."""
 
-    The rows are the innovations, the signals and the covariances.
-    """
-    m, sizes = request.sizes.m, request.sizes
-    innovations, signals, belief = filtered.rows[..., :m], filtered.rows[..., m:], filtered.belief
+    belief: Belief
+    moved: Array
+    cost: Array
+    rows: Array
+    covs: dict[str, Array] | None
 
-    def without() -> tuple:
-        cost = xp.sum(innovations**2, axis=(2, 3))
-        return (
-            belief,
-            xp.zeros_like(belief.coordinates),
-            cost,
-            (innovations, signals, filtered.covs),
-        )
 
-    def with_constants() -> tuple:
-        done = constants.absorb(filtered, request)
-        rows: tuple = innovations, signals, filtered.covs
+def estimated(filtered: Filtered, segment: Segment, request: Request) -> _Estimated:
+    """Estimate the constants, where there are any, and correct the rows by them."""
+    m, sizes, belief = request.sizes.m, request.sizes, filtered.belief
+
+    def with_constants(given: _Estimated) -> _Estimated:
+        done = constants.absorb(filtered._replace(rows=given.rows), request)
+        rows, covs, signals = given.rows, given.covs, given.rows[..., m:]
         if done.running and signals.shape[-1]:
             later = np.minimum(np.arange(signals.shape[2]) + request.lag, signals.shape[2] - 1)
             running = jax.tree.map(lambda a: a[..., later, :] if request.lag else a, done.running)
             slopes = filtered.regressors[..., m : m + sizes.stacked]
-            rows = (
-                done.innovations,
-                *constants.corrected(signals, slopes, filtered.covs, running, sizes),
-            )
-        elif done.running:
-            rows = done.innovations, *rows[1:]
-        return done.belief, done.moved, done.cost, rows
+            signals, covs = constants.corrected(signals, slopes, covs, running, sizes)
+        if done.innovations is not None:
+            rows = xp.concatenate([done.innovations, signals], axis=-1)
+        return _Estimated(done.belief, done.moved, done.cost, rows, covs)
 
-    return shortcut(lacks_constants(segment, request), without, with_constants)
+    cost = xp.sum(filtered.rows[..., :m] ** 2, axis=(2, 3))
+    plain = _Estimated(
+        belief, xp.zeros_like(belief.coordinates), cost, filtered.rows, filtered.covs
+    )
+    return update_if(has_constants(segment, request), with_constants, plain)
 
 
 def with_constants_integrated(

@@ -104,6 +104,24 @@ def shortcut(flag: ArrayLike, quick: Callable[[], T], general: Callable[[], T]) 
     return cond(in_all_records(flag) if is_traced else flag, quick, general)
 
 
+def update_if(flag: Array | bool, change: Callable[[T], T], state: T) -> T:
+    """The changed state if the flag is set. The change must do no harm if it is not.
+
+    On one CPU this is a loop that runs once or never. That updates large arrays in place, where a
+    `cond` would copy them.
+    """
+    if not isinstance(flag, jax.core.Tracer):
+        return change(state) if flag else state
+    if platform() != "cpu":
+        return shortcut(~flag, lambda: state, lambda: change(state))
+
+    def once(turn: Array, state: T) -> T:
+        # Without the barrier XLA would move the work out of the loop, and always do it.
+        return change(lax.optimization_barrier((state, turn))[0])
+
+    return lax.fori_loop(np.uint32(0), flag.astype(np.uint32), once, state)
+
+
 def while_loop(goes_on: Callable[[T], Array], body: Callable[[T], T], state: T) -> T:
     """`lax.while_loop`."""
     if not on_host():
@@ -181,7 +199,9 @@ def with_window(array: Array, values: Array, first: Array, axis: int = 0) -> Arr
 
 
 def read(table: T, row: Array) -> T:
-    """One row of every leaf."""
+    """One row of every leaf. On the host it is a copy, since `write` may change the table."""
+    if on_host():
+        return jax.tree.map(lambda leaf: leaf[row].copy(), table)
     return jax.tree.map(lambda leaf: entry(leaf, row), table)
 
 

@@ -39,18 +39,8 @@ _SMALL = 64
 _REDUCTIONS = {"reduce_sum", "reduce_max", "reduce_min", "reduce_and", "reduce_or"}
 _PLAIN = {
     *("abs", "add", "add_any", "div", "exp", "integer_pow", "log", "max", "min", "mul", "neg"),
-    *(
-        "rem",
-        "round",
-        "rsqrt",
-        "sign",
-        "sqrt",
-        "square",
-        "sub",
-        "stop_gradient",
-        "bitcast_convert_type",
-    ),
-    *("sin", "cos"),
+    *("rem", "round", "rsqrt", "sign", "sqrt", "square", "sub", "sin", "cos"),
+    *("stop_gradient", "bitcast_convert_type", "optimization_barrier"),
     *("shift_left", "shift_right_arithmetic", "shift_right_logical"),
     *("and", "eq", "ge", "gt", "is_finite", "le", "lt", "ne", "not", "or", "select_n"),
     *("broadcast_in_dim", "concatenate", "convert_element_type", "copy", "iota", "pad"),

@@ -1,11 +1,11 @@
 """One group's samples in turn, each by the textbook step if that holds and else by elimination.
 
-A step whose result has settled serves a whole *run* of samples with the same gaps, as one matrix.
-The loops have no fixed length and decide at every sample, so this driver suits a CPU and the host,
-and it has no derivative.
+Once the gains have settled, or repeat with the period of the gaps, each sample costs one product
+with a stored matrix. The loops have no fixed length and decide at every sample, so this driver
+suits a CPU and the host, and it has no derivative.
 """
 
-from eivjax.drivers.sequential.filtering import forward
-from eivjax.drivers.sequential.smoothing import smooth
+from eivjax.drivers.sequential.filtering import forward, forward_workspace
+from eivjax.drivers.sequential.smoothing import backward_workspace, smooth
 
-__all__ = ["forward", "smooth"]
+__all__ = ["backward_workspace", "forward", "forward_workspace", "smooth"]

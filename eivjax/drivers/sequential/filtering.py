@@ -3,38 +3,101 @@
 from functools import partial
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
 from eivjax.discrete import diffuse, kalman, maps
-from eivjax.discrete.belief import Belief, Constants, Uncertainty
+from eivjax.discrete.belief import Belief, Uncertainty
 from eivjax.discrete.passes import Request
 from eivjax.drivers.data import Filtered, Segment, blank_covariances, repeated
-from eivjax.drivers.sequential import runs
-from eivjax.drivers.sequential.runs import Run
-from eivjax.numerics.backend import entry, fori_loop, select, while_loop, write, xp
+from eivjax.drivers.sequential import periods, samples
+from eivjax.drivers.sequential.periods import Checkpoint, Memory, Pattern
+from eivjax.drivers.sequential.samples import as_kernel, with_row
+from eivjax.numerics.backend import (
+    cond,
+    entry,
+    fori_loop,
+    read,
+    select,
+    update_if,
+    while_loop,
+    write,
+    xp,
+)
 from eivjax.numerics.literals import FALSE, TRUE, ZERO
-from eivjax.numerics.small import is_same_covariance, product
+from eivjax.numerics.small import product
 
 
-class Filtering(NamedTuple):
-    """The pass before the sample `at`.
+class Track(NamedTuple):
+    """The means of the records, or the regressors, and what is written of them at each sample.
 
     Attributes:
-        rows, regressor_rows: As in `Filtered`. If `runs` are kept, they hold each sample's
-            coordinates instead.
+        latest: The coordinates before the next sample, `(K, n)`.
+        rows: As in `Filtered`; None if they are not wanted.
+        coordinates: Those before each sample, `(K, L, n)`; None unless a backward pass follows.
     """
+
+    latest: Array
+    rows: Array | None
+    coordinates: Array | None
+
+    def after(self, at: Array, following: Array, row: list[Array]) -> "Track":
+        """With this sample written."""
+        return Track(
+            following,
+            None if self.rows is None else with_row(self.rows, row, at),
+            None if self.coordinates is None else with_row(self.coordinates, [self.latest], at),
+        )
+
+
+class History(NamedTuple):
+    """The step of each sample, for the backward pass.
+
+    Attributes:
+        source: The sample whose step each one took. Only those rows of the rest are written.
+        before: The uncertainty from which the step began.
+    """
+
+    source: Array
+    before: Uncertainty
+    is_textbook: Array
+
+
+class ForwardWorkspace(NamedTuple):
+    """The large arrays of a pass. Segments hand them on, since new ones would be filled."""
+
+    regressors: Track
+    history: History | None
+    memory: Memory[Uncertainty, maps.Forward]
+
+
+class Tape(NamedTuple):
+    """A pass that a backward one can follow.
+
+    Attributes:
+        split: The sample before which the constants entered; the length if they did not.
+        entered, at_entry: The coordinates that became constants, and the uncertainty just after.
+    """
+
+    coordinates: Array
+    workspace: ForwardWorkspace
+    pattern: Pattern
+    split: Array
+    entered: Array
+    at_entry: Uncertainty
+
+
+class _Filtering(NamedTuple):
+    """The pass before the sample `at`."""
 
     at: Array
     uncertainty: Uncertainty
-    coordinates: Array
-    regressors: Array
-    rows: Array
-    regressor_rows: Array
+    records: Track
+    regressors: Track
     covs: dict[str, Array] | None
     log_norm: Array
-    singular: Array
-    runs: Run | None
+    history: History | None
 
 
 class _Trial(NamedTuple):
@@ -43,214 +106,307 @@ class _Trial(NamedTuple):
     following: Array
     gain: kalman.Gain
     holds: Array
-    is_settled: Array
 
 
-class Pass(NamedTuple):
-    """A whole pass, with the uncertainty just after the constants entered, and which did."""
+class _Repeating(NamedTuple):
+    """What changes while stored steps are taken."""
 
-    done: Filtering
-    constants: Constants
-    at_entry: Uncertainty
-    entered: Array
+    at: Array
+    log_norm: Array
+    covs: dict[str, Array] | None
+    source: Array | None
+    records: Track | None
 
 
-def forward(segment: Segment, belief: Belief, request: Request) -> Filtered:
-    """The forward pass of one group."""
-    done, constants, *_ = run(segment, belief, request, keeps=False)
-    belief = Belief(
-        done.coordinates, done.uncertainty, constants._replace(regressors=done.regressors)
+class _Pass(NamedTuple):
+    """What the outer loops carry."""
+
+    done: _Filtering
+    memory: Memory[Uncertainty, maps.Forward]
+    singular: Array
+
+
+def forward_workspace(
+    belief: Belief, length: int, request: Request, reports: bool = True, keeps: bool = False
+) -> ForwardWorkspace:
+    """For one group's pass that `reports` its rows, or `keeps` its steps, or both."""
+    sizes, uncertainty, dtype = request.sizes, belief.uncertainty, belief.coordinates.dtype
+    n, m, width = sizes.n, sizes.m, sizes.m + sizes.stacked * request.filter
+    regressors = Track(
+        belief.constants.regressors,
+        xp.zeros((n, length, width + m + 1), dtype) if reports else None,
+        xp.zeros((n, length, n), dtype) if keeps else None,
     )
-    return Filtered(belief, done.rows, done.regressor_rows, done.covs, done.log_norm, done.singular)
-
-
-def run(segment: Segment, belief: Belief, request: Request, keeps: bool) -> Pass:
-    """The samples before the constants enter, and then those after."""
-    sizes, dtype, length = request.sizes, segment.measured.dtype, len(segment.seen)
-    width = sizes.n if keeps else sizes.m + sizes.stacked * request.filter
-    start = Filtering(
-        at=ZERO,
-        uncertainty=belief.uncertainty,
-        coordinates=belief.coordinates,
-        regressors=belief.constants.regressors,
-        rows=xp.zeros((len(segment.measured), length, width), dtype),
-        regressor_rows=xp.zeros((sizes.n, length, width if keeps else width + sizes.m + 1), dtype),
-        covs=blank_covariances(request, length, dtype) if request.filter else None,
+    history = repeated(History(ZERO, uncertainty, FALSE), length, xp.zeros_like) if keeps else None
+    covs = blank_covariances(request, 1, dtype) if request.filter else None
+    step = maps.Forward(
+        after=uncertainty,
+        matrix=samples.widened(xp.zeros((n + sizes.r + m, n + width), dtype)),
+        asked=xp.zeros((n, m), dtype),
+        covs=read(covs, ZERO),
         log_norm=xp.zeros((), dtype),
         singular=FALSE,
-        runs=repeated(Run(belief.uncertainty, ZERO, FALSE), length, xp.zeros_like)
-        if keeps
-        else None,
     )
-    split, (as_kernel, _) = runs.entry_sample(segment, belief), runs.kernels(segment, request)
-
-    def filter_half(half: Array, state: Pass) -> Pass:
-        enters = request.may_have_constants and (half == 1) & (split < segment.length)
-        state = runs.if_so(enters, partial(_enter, segment), state)
-        stop = xp.where(half == 0, split, segment.length)
-
-        # Two kernels compile much sooner than one that holds both forms of the step.
-        def advance(done: Filtering) -> Filtering:
-            done = as_kernel(partial(_textbook_samples, segment, request, stop), done)
-            eliminate = partial(as_kernel, partial(_eliminated_run, segment, request, stop))
-            return runs.if_so(done.at < stop, eliminate, done)
-
-        return state._replace(done=while_loop(lambda done: done.at < stop, advance, state.done))
-
-    nothing_entered = Pass(start, belief.constants, belief.uncertainty, xp.zeros(sizes.n, bool))
-    if not request.may_have_constants:
-        return filter_half(ZERO + 1, nothing_entered)
-    return fori_loop(ZERO, ZERO + 2, filter_half, nothing_entered)
+    return ForwardWorkspace(
+        regressors, history, periods.blank_memory(uncertainty, step, length, sizes)
+    )
 
 
-def _enter(segment: Segment, state: Pass) -> Pass:
+def forward(
+    segment: Segment,
+    belief: Belief,
+    workspace: ForwardWorkspace | None,
+    request: Request,
+    keeps: bool = False,
+) -> Filtered:
+    """The forward pass of one group. `Filtered.kept` is its `Tape`, or else that workspace."""
+    given = workspace or forward_workspace(belief, len(segment.seen), request, keeps=keeps)
+    filtered, tape = run(segment, belief, given, request)
+    return filtered._replace(kept=tape if keeps else workspace and tape.workspace)
+
+
+def run(
+    segment: Segment, belief: Belief, workspace: ForwardWorkspace, request: Request
+) -> tuple[Filtered, Tape]:
+    """The samples before the constants enter, and then those after."""
+    sizes, dtype, (count, length, _) = request.sizes, segment.measured.dtype, segment.measured.shape
+    pattern, regressors = periods.pattern_of(segment, sizes), workspace.regressors
+    is_due = segment.is_due & belief.constants.waiting
+    split = xp.min(xp.where(is_due, np.arange(length, dtype=np.uint32), segment.length))
+    # The rows past the end of a short segment must be zero, whatever an earlier one left there.
+    is_short = request.may_have_constants and segment.has_constants & (segment.length < length)
+    regressors = update_if(is_short, partial(jax.tree.map, xp.zeros_like), regressors)
+    width = sizes.m + sizes.stacked * request.filter
+    start = _Filtering(
+        at=ZERO,
+        uncertainty=belief.uncertainty,
+        records=Track(
+            belief.coordinates,
+            None if regressors.rows is None else xp.zeros((count, length, width), dtype),
+            workspace.history and xp.zeros((count, length, sizes.n), dtype),
+        ),
+        regressors=regressors._replace(latest=belief.constants.regressors),
+        covs=blank_covariances(request, length, dtype) if request.filter else None,
+        log_norm=xp.zeros((), dtype),
+        history=workspace.history,
+    )
+
+    def up_to(stop: Array, state: _Pass) -> _Pass:
+        state = state._replace(memory=periods.emptied(state.memory))
+        advance = partial(_advance, segment, pattern, request, stop)
+        return while_loop(lambda state: state.done.at < stop, advance, state)
+
+    def filter_half(half: Array, state: tuple[_Pass, Belief, Array]) -> tuple[_Pass, Belief, Array]:
+        enters = (half == 1) & (split < segment.length)
+        so_far, at_entry, entered = update_if(enters, partial(_enter, segment), state)
+        return up_to(xp.where(half == 0, split, segment.length), so_far), at_entry, entered
+
+    state, at_entry, entered = (
+        _Pass(start, workspace.memory, FALSE),
+        belief,
+        xp.zeros(sizes.n, bool),
+    )
+    if request.may_have_constants:  # A loop, so that its body compiles once.
+        state, at_entry, entered = fori_loop(ZERO, ZERO + 2, filter_half, (state, belief, entered))
+    else:
+        state = up_to(segment.length, state)
     done = state.done
-    given = Belief(
-        done.coordinates, done.uncertainty, state.constants._replace(regressors=done.regressors)
+    constants = at_entry.constants._replace(regressors=done.regressors.latest)
+    rows, regressor_rows, coordinates = (
+        done.records.rows,
+        done.regressors.rows,
+        done.records.coordinates,
     )
-    belief, entered, log_norm = diffuse.enter(given, xp.array(True), segment.entry)
+    final = Belief(done.records.latest, done.uncertainty, constants)
+    workspace = ForwardWorkspace(done.regressors, done.history, state.memory)
+    return (
+        Filtered(final, rows, regressor_rows, done.covs, done.log_norm, state.singular),  # type: ignore[arg-type]
+        Tape(coordinates, workspace, pattern, split, entered, at_entry.uncertainty),  # type: ignore[arg-type]
+    )
+
+
+def _enter(segment: Segment, state: tuple[_Pass, Belief, Array]) -> tuple[_Pass, Belief, Array]:
+    so_far, first, _ = state
+    done = so_far.done
+    constants = first.constants._replace(regressors=done.regressors.latest)
+    given = Belief(done.records.latest, done.uncertainty, constants)
+    belief, entered, log_norm = as_kernel(
+        lambda belief: diffuse.enter(belief, TRUE, segment.entry), given
+    )
     done = done._replace(
         uncertainty=belief.uncertainty,
-        coordinates=belief.coordinates,
-        regressors=belief.constants.regressors,
+        records=done.records._replace(latest=belief.coordinates),
+        regressors=done.regressors._replace(latest=belief.constants.regressors),
         log_norm=done.log_norm + log_norm,
     )
-    return Pass(done, belief.constants, belief.uncertainty, entered)
+    return so_far._replace(done=done), belief, entered
 
 
-def _textbook_samples(
-    segment: Segment, request: Request, stop: Array, done: Filtering
-) -> Filtering:
-    """Go on for as long as the textbook step holds."""
-    given = done.uncertainty
-    bounds = segment.bounds.on_coordinates(given.basis)
-    model_at, (_, as_kernel) = runs.models(segment, given, request), runs.kernels(segment, request)
+def _advance(
+    segment: Segment, pattern: Pattern, request: Request, stop: Array, state: _Pass
+) -> _Pass:
+    """Take textbook steps, then one step of either form as a matrix, and then its repetitions."""
+    textbook = partial(_textbook_steps, segment, pattern.period, request, stop, state.memory.until)
+    done, tried, holds = as_kernel(textbook, state.done)
 
-    def gains(where: tuple[Array, Array]) -> _Trial:
-        at, P = where
+    def eliminate(before: Uncertainty) -> maps.Forward:
+        stage, seen = samples.stage_at(segment, done.at), entry(segment.seen, done.at)
+        return maps.eliminated_forward(before, stage, seen, segment.scales, request)[0]
+
+    step = cond(holds, lambda: tried, lambda: as_kernel(eliminate, done.uncertainty))
+
+    step = step._replace(matrix=samples.widened(step.matrix))
+    repeat = partial(_repeat, segment, pattern, request, stop, step, holds)
+    state = as_kernel(repeat, state._replace(done=done))
+    if samples.has_few_records(segment, request):
+        return state
+
+    def advance(at: Array, track: Track) -> Track:
+        matrix = entry(state.memory.steps.matrix, at % pattern.period)
+        return _advance_records(segment, matrix, at, track)
+
+    records = fori_loop(done.at, state.done.at, advance, done.records)
+    return state._replace(done=state.done._replace(records=records))
+
+
+def _textbook_steps(
+    segment: Segment,
+    period: Array,
+    request: Request,
+    stop: Array,
+    until: Array,
+    done: _Filtering,
+) -> tuple[_Filtering, maps.Forward, Array]:
+    """Go on while the step holds and has not settled. Also return the next, and whether it holds.
+
+    For a few records, applying a step takes half the time of making its matrix.
+    """
+    given, length = done.uncertainty, len(segment.seen)
+    bounds, model_at = (
+        segment.bounds.on_coordinates(given.basis),
+        samples.models(segment, given, request),
+    )
+    is_plain = given.is_plain
+
+    def step_at(at: Array, P: Array) -> maps.TextbookForward:
         step = maps.textbook_forward(model_at(at), P, entry(segment.seen, at), bounds, request)
-        is_settled = is_same_covariance(step.following, P, runs.settled_share(P.dtype))
-        return _Trial(step.following, step.gain, step.holds, is_settled)
+        return step._replace(holds=step.holds & is_plain)
 
-    def as_step(at: Array, P: Array, trial: _Trial) -> maps.TextbookForward:
-        return maps.TextbookForward(model_at(at), P, trial.following, trial.gain, trial.holds)
+    def advance(state: tuple[Array, Checkpoint, _Trial, _Filtering]) -> tuple:
+        _, checkpoint, _, done = state
+        step, next_sample = step_at(done.at, done.uncertainty.cov), done.at + 1
+        checkpoint, is_settled = periods.checked(checkpoint, step.P, step.following, period)
+        is_settled &= periods.repeats(segment, next_sample, period)
+        counts = step.holds & ~is_settled & (done.at >= until) & (next_sample < stop)
+        trial = _Trial(step.following, step.gain, step.holds)
+        return counts, checkpoint, trial, _apply_once(segment, request, step, counts, done)
 
-    def advance_once(state: tuple[Array, _Trial, Filtering]) -> tuple[Array, _Trial, Filtering]:
-        done = state[2]
-        where = done.at, done.uncertainty.cov
-        trial = gains(where)
-        counts = trial.holds & ~(trial.is_settled & entry(segment.repeats, done.at))
-        return counts, trial, _apply_once(segment, request, as_step(*where, trial), counts, done)
-
-    def advance(state: tuple[Array, Filtering]) -> tuple[Array, Filtering]:
-        done = state[1]
-        if runs.has_few_records(segment, request):
-            start = TRUE, _Trial(given.cov, runs.no_gain(request, given.cov), FALSE, FALSE), done
-            _, trial, done = while_loop(lambda s: s[0] & (s[2].at < stop), advance_once, start)
-        else:
-            trial = as_kernel(gains, (done.at, done.uncertainty.cov))
-
-        def one_run(done: Filtering) -> Filtering:
-            where = done.at, done.uncertainty.cov, trial
-            step = as_kernel(lambda where: as_step(*where).as_matrix(given, request), where)
-            return _apply_to_run(segment, request, stop, step, TRUE, trial.is_settled, done)
-
-        return trial.holds, runs.if_so(trial.holds & (done.at < stop), one_run, done)
-
-    suits = given.is_plain & xp.all(entry(segment.seen, done.at)[: request.sizes.r])
-    return while_loop(lambda state: state[0] & (state[1].at < stop), advance, (suits, done))[1]
+    if samples.has_few_records(segment, request) and length > 2:
+        P = given.cov
+        start = TRUE, Checkpoint(P, ZERO), _Trial(P, samples.no_gain(request, P), FALSE), done
+        _, _, trial, done = while_loop(lambda state: state[0], advance, start)
+        step = maps.TextbookForward(model_at(done.at), done.uncertainty.cov, *trial)
+    else:
+        step = step_at(done.at, given.cov)
+    return done, step.as_matrix(given, request), step.holds
 
 
 def _apply_once(
-    segment: Segment, request: Request, step: maps.TextbookForward, counts: Array, done: Filtering
-) -> Filtering:
-    """For a few records, this takes half the time of making the step's matrix.
+    segment: Segment, request: Request, step: maps.TextbookForward, counts: Array, done: _Filtering
+) -> _Filtering:
+    """The rows are written even if the step does not count, since another will replace them."""
+    at, x, m = done.at, done.records.latest, request.sizes.m
 
-    The rows are written even if the step does not count, since another will replace them.
-    """
-    at, x, m = done.at, done.coordinates, request.sizes.m
+    def advance_regressors(track: Track) -> Track:
+        following, *row = (part.T for part in step.apply(track.latest.T, None, request))
+        terms = product(xp.abs(track.latest), xp.abs(product(step.gain.W, step.model.F[:m]).T))
+        row += [xp.zeros_like(terms), xp.sum(terms**2, axis=1, keepdims=True)]
+        return track.after(at, following, row)
 
-    def advance_regressors(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        X, rows = state
-        following, *found = (part.T for part in step.apply(X.T, None, request))
-        terms = product(xp.abs(X), xp.abs(product(step.gain.W, step.model.F[:m]).T))
-        found += [xp.zeros_like(terms), xp.sum(terms**2, axis=1, keepdims=True)]
-        return following, runs.with_row(rows, [X] if done.runs else found, at)
-
-    results = step.apply(x.T, entry(segment.measured, at, 1).T, request)
-    following, *found = (part.T for part in results)
-    regressors, regressor_rows = runs.if_so(
-        request.may_have_constants and counts & segment.has_constants,
-        advance_regressors,
-        (done.regressors, done.regressor_rows),
+    following, *row = (
+        part.T for part in step.apply(x.T, entry(segment.measured, at, 1).T, request)
     )
-    return done._replace(
+    has_constants = request.may_have_constants and counts & segment.has_constants
+    return _Filtering(
         at=at + counts.astype(np.uint32),
         uncertainty=done.uncertainty._replace(cov=select(counts, step.following, step.P)),
-        coordinates=select(counts, following, x),
-        regressors=regressors,
-        rows=runs.with_row(done.rows, [x] if done.runs else found, at),
-        regressor_rows=regressor_rows,
+        records=done.records.after(at, select(counts, following, x), row),
+        regressors=update_if(has_constants, advance_regressors, done.regressors),
         covs=done.covs and write(done.covs, step.covariances(request), at),
         log_norm=done.log_norm + xp.where(counts, kalman.log_norm(step.gain), 0),
-        runs=done.runs and write(done.runs, Run(done.uncertainty, at, TRUE), at),
+        history=done.history and write(done.history, History(at, done.uncertainty, TRUE), at),
     )
 
 
-def _eliminated_run(segment: Segment, request: Request, stop: Array, done: Filtering) -> Filtering:
-    def gains(where: tuple[Array, Uncertainty]) -> tuple[maps.Forward, Array]:
-        at, before = where
-        step, _ = maps.eliminated_forward(
-            before, runs.stage_at(segment, at), entry(segment.seen, at), segment.scales, request
-        )
-        return step, step.after.is_close(before, runs.settled_share(before.cov.dtype))
-
-    step, is_settled = runs.kernels(segment, request)[1](gains, (done.at, done.uncertainty))
-    return _apply_to_run(segment, request, stop, step, FALSE, is_settled, done)
-
-
-def _apply_to_run(
+def _repeat(
     segment: Segment,
+    pattern: Pattern,
     request: Request,
     stop: Array,
     step: maps.Forward,
     is_textbook: Array,
-    is_settled: Array,
-    done: Filtering,
-) -> Filtering:
-    """Apply a step to one sample; or if it has settled, for as long as the gaps stay the same."""
-    first, before, n = done.at, done.uncertainty, request.sizes.n
-    last = while_loop(
-        lambda at: is_settled & (at + 1 < stop) & entry(segment.repeats, at),
-        lambda at: at + 1,
-        first,
+    state: _Pass,
+) -> _Pass:
+    """Store and take the step. If it closes a period, go on for as long as the gaps repeat.
+
+    The means of many records are left to the caller, since they need the library's products.
+    """
+    done, sizes, has_few = state.done, request.sizes, samples.has_few_records(segment, request)
+    first, before, period, renews = done.at, done.uncertainty, pattern.period, ~is_textbook
+    memory, oldest, is_stored = periods.stored(state.memory, before, step, first, period, renews)
+    is_settled = is_stored & step.after.is_close(oldest, periods.settled_share(before))
+    history = done.history and write(done.history, History(first, before, is_textbook), first)
+    steps = memory.steps
+
+    def goes_on(state: _Repeating) -> Array:
+        return periods.repeats(segment, state.at, period)
+
+    def advance(row: Array, state: _Repeating) -> _Repeating:
+        at, source = state.at, state.source
+        matrix, log_norm, covs = read((steps.matrix, steps.log_norm, steps.covs), row)
+        return _Repeating(
+            at=at + 1,
+            log_norm=state.log_norm + log_norm,
+            covs=write(state.covs, covs, at),
+            source=source if source is None else write(source, entry(memory.turns, row), at),
+            records=state.records and _advance_records(segment, matrix, at, state.records),
+        )
+
+    def advance_regressors(at: Array, track: Track) -> Track:
+        step = read(steps, at % period)
+        step = step._replace(
+            matrix=step.matrix[:, : sizes.n + sizes.m + sizes.stacked * request.filter]
+        )
+        found = maps.regressor_row(track.latest, step, sizes)
+        return track.after(at, found[:, : sizes.n], [found[:, sizes.n :]])
+
+    start = _Repeating(
+        at=first,
+        log_norm=xp.zeros_like(done.log_norm),
+        covs=done.covs,
+        source=history and history.source,
+        records=done.records if has_few else None,
     )
-
-    def advance_records(at: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        x, rows = state
-        found = runs.applied(step.matrix, x, entry(segment.measured, at, 1))
-        return found[:, :n], runs.with_row(rows, [x if done.runs else found[:, n:]], at)
-
-    def advance_regressors(at: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        X, rows = state
-        found = maps.regressor_row(X, step, request.sizes)
-        return found[:, :n], runs.with_row(rows, [X if done.runs else found[:, n:]], at)
-
-    x, rows = fori_loop(first, last + 1, advance_records, (done.coordinates, done.rows))
-    regressors, regressor_rows = runs.if_so(
-        request.may_have_constants and segment.has_constants,
-        partial(fori_loop, first, last + 1, advance_regressors),
-        (done.regressors, done.regressor_rows),
-    )
-    return Filtering(
-        at=last + 1,
-        uncertainty=select(is_settled, before, step.after),
-        coordinates=x,
+    remaining = xp.where(is_settled, stop - first - 1, ZERO)
+    end = periods.repeat(advance, goes_on, lambda state: state.at, start, pattern, remaining)
+    regressors = done.regressors
+    if request.may_have_constants:
+        last = xp.where(segment.has_constants, end.at, first)
+        regressors = fori_loop(first, last, advance_regressors, regressors)
+    done = _Filtering(
+        at=end.at,
+        uncertainty=select(is_settled, read(memory.starts, end.at % period), step.after),
+        records=end.records or done.records,
         regressors=regressors,
-        rows=rows,
-        regressor_rows=regressor_rows,
-        covs=done.covs and runs.filled(done.covs, step.covs, first, last + 1),
-        log_norm=done.log_norm + (last + 1 - first).astype(x.dtype) * step.log_norm,
-        singular=done.singular | step.singular,
-        runs=done.runs and write(done.runs, Run(before, first, is_textbook), last),
+        covs=end.covs,
+        log_norm=done.log_norm + end.log_norm,
+        history=history and history._replace(source=end.source),
     )
+    return _Pass(done, memory._replace(stop=end.at), state.singular | step.singular)
+
+
+def _advance_records(segment: Segment, matrix: Array, at: Array, track: Track) -> Track:
+    n = track.latest.shape[1]
+    matrix = matrix[:, :n] if track.rows is None else matrix
+    found = samples.applied(matrix, track.latest, entry(segment.measured, at, 1))
+    return track.after(at, found[:, :n], [found[:, n:]])

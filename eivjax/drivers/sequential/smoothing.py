@@ -3,31 +3,83 @@
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
 from jax import Array
 
 from eivjax.discrete import maps
-from eivjax.discrete.belief import Belief
-from eivjax.discrete.elimination_smoother import no_information
+from eivjax.discrete.belief import Belief, Uncertainty
+from eivjax.discrete.elimination_smoother import Information, no_information
 from eivjax.discrete.kalman import Gain
 from eivjax.discrete.passes import Request
 from eivjax.drivers import eliminations
 from eivjax.drivers.data import Later, Segment, Smoothed, blank_covariances
-from eivjax.drivers.sequential import filtering, runs
-from eivjax.drivers.sequential.filtering import Filtering
-from eivjax.numerics.backend import cond, entry, fori_loop, read, select, while_loop, write, xp
+from eivjax.drivers.sequential import filtering, periods, samples
+from eivjax.drivers.sequential.filtering import ForwardWorkspace, History, Tape
+from eivjax.drivers.sequential.periods import Checkpoint, Memory, Pattern
+from eivjax.drivers.sequential.samples import as_kernel, with_row
+from eivjax.numerics.backend import (
+    cond,
+    entry,
+    fori_loop,
+    read,
+    select,
+    update_if,
+    while_loop,
+    write,
+    xp,
+)
 from eivjax.numerics.literals import FALSE, TRUE, ZERO
-from eivjax.numerics.small import is_same_covariance, padded, product
+from eivjax.numerics.small import diagonal, outer, padded, product
+
+Spreads = tuple[dict[str, Array] | None, Array | None]  # covariances, and the determinant's terms
+BackwardMemory = Memory[tuple[Information, Uncertainty], maps.Backward]
+
+
+class BackwardWorkspace(NamedTuple):
+    """As in the forward pass."""
+
+    forward: ForwardWorkspace
+    regressor_rows: Array
+    memory: BackwardMemory
+
+
+class _Steps(NamedTuple):
+    """The forward pass, as the backward one reads it. The means are `(K, L, n)`."""
+
+    coordinates: Array
+    regressors: Array
+    history: History
+    pattern: Pattern
 
 
 class _Smoothing(NamedTuple):
-    """The pass once it has done the sample `at`. The next one's run ends at `last`."""
+    """The pass once it has done the sample `at`."""
 
     at: Array
-    last: Array
     later: Later
     rows: Array
     regressor_rows: Array
-    per_sample: tuple[dict[str, Array] | None, Array | None]  # covariances and determinants
+    spreads: Spreads
+
+
+class _Evidence(NamedTuple):
+    """The evidence of the records or of the regressors, `(K, width)`, and their rows."""
+
+    evidence: Array
+    rows: Array
+
+    def before(self, at: Array, found: Array) -> "_Evidence":
+        """With a sample's result: the earlier evidence, and then its row."""
+        width = self.evidence.shape[1]
+        return _Evidence(found[:, :width], with_row(self.rows, [found[:, width:]], at))
+
+
+class _Repeating(NamedTuple):
+    """What changes while stored steps are taken."""
+
+    at: Array
+    spreads: Spreads
+    records: _Evidence | None
 
 
 class _BackwardTrial(NamedTuple):
@@ -38,115 +90,211 @@ class _BackwardTrial(NamedTuple):
     M: Array
     N: Array
     holds: Array
-    is_settled: Array
 
 
-def smooth(segment: Segment, belief: Belief, later: Later, request: Request) -> Smoothed:
-    """The forward pass of one group once more, and then the backward one."""
-    kept, split = (
-        filtering.run(segment, belief, request, keeps=True),
-        runs.entry_sample(segment, belief),
+_State = tuple[_Smoothing, BackwardMemory]
+
+
+def backward_workspace(
+    belief: Belief, length: int, request: Request, forward: ForwardWorkspace | None = None
+) -> BackwardWorkspace:
+    """For one group."""
+    sizes, dtype = request.sizes, belief.coordinates.dtype
+    shape = (
+        sizes.n + sizes.r + sizes.m + request.evidence,
+        request.evidence + request.backward_width,
     )
-    filtered, (as_kernel, _) = kept.done, runs.kernels(segment, request)
-    length, dtype = len(segment.seen), segment.measured.dtype
+    information = no_information(sizes.n, dtype)
+    spreads = read(_blank_spreads(request, 1, dtype), ZERO)
+    step = maps.Backward(information, samples.widened(xp.zeros(shape, dtype)), *spreads)
+    return BackwardWorkspace(
+        forward or filtering.forward_workspace(belief, length, request, reports=False, keeps=True),
+        xp.zeros((sizes.n, length, request.backward_width), dtype),
+        periods.blank_memory((information, belief.uncertainty), step, length, sizes),
+    )
+
+
+def _blank_spreads(request: Request, length: int, dtype: np.dtype) -> Spreads:
+    determinant = xp.zeros((length, *request.term_shape), dtype) if request.differentiates else None
+    return blank_covariances(request, length, dtype), determinant
+
+
+def smooth(
+    segment: Segment,
+    belief: Belief,
+    later: Later,
+    kept: Tape | BackwardWorkspace | None,
+    request: Request,
+) -> Smoothed:
+    """The backward pass of one group. Unless its tape was `kept`, the forward one comes first."""
+    (count, length, _), dtype = segment.measured.shape, segment.measured.dtype
+    if isinstance(kept, Tape):
+        tape, workspace = kept, backward_workspace(belief, length, request, kept.workspace)
+    else:
+        workspace = kept or backward_workspace(belief, length, request)
+        _, tape = filtering.run(segment, belief, workspace.forward, request)
+    regressors, history = tape.workspace.regressors.coordinates, tape.workspace.history
+    assert regressors is not None and history
+    has_constants, means = (
+        request.may_have_constants and segment.has_constants,
+        (tape.coordinates, regressors),
+    )
+    if isinstance(kept, Tape):
+        means = update_if(has_constants, partial(_at_estimate, segment), means)
+    steps = _Steps(*means, history, tape.pattern)
+
+    def down_to(stop: Array, done: _Smoothing, memory: BackwardMemory) -> _State:
+        retreat = partial(_retreat, segment, steps, request, stop)
+        return while_loop(
+            lambda state: state[0].at > stop, retreat, (done, periods.emptied(memory))
+        )
 
     def leave(later: Later) -> Later:
-        means = entry(filtered.rows, split, axis=1), entry(filtered.regressor_rows, split, axis=1)
-        return eliminations.leave(later, means, kept.at_entry, kept.entered)
+        at_split = tuple(entry(block, tape.split, axis=1) for block in means)
+        return eliminations.leave(later, at_split, tape.at_entry, tape.entered)
 
-    def smooth_half(half: Array, done: _Smoothing) -> _Smoothing:
-        leaves = request.may_have_constants and (half == 1) & (split < segment.length)
-        done = done._replace(later=runs.if_so(leaves, leave, done.later))
-        stop = xp.where(half == 0, split, ZERO)
+    def smooth_half(half: Array, state: _State) -> _State:
+        (done, memory), leaves = state, (half == 1) & (tape.split < segment.length)
+        done = done._replace(later=update_if(leaves, partial(as_kernel, leave), done.later))
+        return down_to(xp.where(half == 0, tape.split, ZERO), done, memory)
 
-        def retreat(done: _Smoothing) -> _Smoothing:
-            done = as_kernel(partial(_textbook_samples, segment, request, filtered, stop), done)
-            eliminate = partial(as_kernel, partial(_eliminated_run, segment, request, filtered))
-            return runs.if_so(done.at > stop, eliminate, done)
-
-        return while_loop(lambda done: done.at > stop, retreat, done)
-
-    determinant = xp.zeros((length, *request.term_shape), dtype) if request.differentiates else None
+    is_short = request.may_have_constants and segment.has_constants & (segment.length < length)
     start = _Smoothing(
         at=segment.length,
-        last=segment.length - 1,
         later=later,
-        rows=xp.zeros((len(segment.measured), length, request.backward_width), dtype),
-        regressor_rows=xp.zeros((request.sizes.n, length, request.backward_width), dtype),
-        per_sample=(blank_covariances(request, length, dtype), determinant),
+        rows=xp.zeros((count, length, request.backward_width), dtype),
+        regressor_rows=update_if(is_short, xp.zeros_like, workspace.regressor_rows),
+        spreads=_blank_spreads(request, length, dtype),
     )
-    halves = partial(fori_loop, ZERO, ZERO + 2, smooth_half)
-    done = halves(start) if request.may_have_constants else smooth_half(ZERO + 1, start)
-    return Smoothed(done.later, done.rows, done.regressor_rows, *done.per_sample)
+    if request.may_have_constants:
+        done, memory = fori_loop(ZERO, ZERO + 2, smooth_half, (start, workspace.memory))
+    else:
+        done, memory = down_to(ZERO, start, workspace.memory)
+    workspace = BackwardWorkspace(tape.workspace, done.regressor_rows, memory)
+    handed_on = workspace if isinstance(kept, BackwardWorkspace) else None
+    return Smoothed(done.later, done.rows, done.regressor_rows, *done.spreads, handed_on)
 
 
-def _textbook_samples(
-    segment: Segment, request: Request, filtered: Filtering, stop: Array, done: _Smoothing
-) -> _Smoothing:
-    """Go back for as long as the textbook step holds. All those samples have one basis."""
-    assert filtered.runs
-    kept, last = filtered.runs, xp.minimum(done.last, len(segment.seen) - 1)
-    given = read(kept.before, last)
-    model_at, (_, as_kernel) = runs.models(segment, given, request), runs.kernels(segment, request)
+def _at_estimate(segment: Segment, means: tuple[Array, Array]) -> tuple[Array, Array]:
+    """The means of a pass with the constants at zero, as they would be with `segment.entry`."""
+    (coordinates, regressors), (_, shift, root) = means, segment.entry
+    flat = regressors.reshape(len(regressors), -1)
+    change, regressors = (
+        product(weights, flat).reshape(-1, *regressors.shape[1:]) for weights in (shift, root)
+    )
+    return coordinates + change, regressors
 
-    basis = given.basis, given.inverse
 
-    def gains(where: tuple[Array, Array, Array]) -> _BackwardTrial:
-        at, last, N = where
-        is_textbook, P = read((kept.is_textbook, kept.before.cov), last)
+def _retreat(
+    segment: Segment, steps: _Steps, request: Request, stop: Array, state: _State
+) -> _State:
+    """Take textbook steps, then one step of either form as a matrix, and then its repetitions."""
+    done, memory = state
+    textbook = partial(_textbook_steps, segment, steps, request, stop, memory.until)
+    done, tried, holds = as_kernel(textbook, done)
+
+    def eliminate(later: Later) -> maps.Backward:
+        at = done.at - 1
+        stage, seen = samples.stage_at(segment, at), entry(segment.seen, at)
+        before = _before(steps, at)
+        _, step = maps.eliminated_forward(
+            before, stage, seen, segment.scales, request, returns=True
+        )
+        information, change = eliminations.rebased(later, step.after, request, cond)
+        back = maps.eliminated_backward(information, step, request)
+        known = len(back.matrix) - request.evidence
+        matrix = xp.concatenate([back.matrix[:known], product(change, back.matrix[known:])])
+        return back._replace(matrix=matrix)
+
+    step = cond(holds, lambda: tried, lambda: as_kernel(eliminate, done.later))
+
+    step = step._replace(matrix=samples.widened(step.matrix))
+    repeat, first = partial(_repeat, segment, steps, request, stop, step, holds), done.at
+    done, memory = as_kernel(repeat, (done, memory))
+    if samples.has_few_records(segment, request):
+        return done, memory
+
+    def retreat(count: Array, track: _Evidence) -> _Evidence:
+        at = first - 1 - count
+        matrix = entry(memory.steps.matrix, _turn(steps, at) % steps.pattern.period)
+        return _retreat_records(segment, steps, matrix, at, track)
+
+    records = fori_loop(
+        ZERO, first - done.at, retreat, _Evidence(done.later.evidence[0], done.rows)
+    )
+    later = done.later._replace(evidence=(records.evidence, done.later.evidence[1]))
+    return done._replace(later=later, rows=records.rows), memory
+
+
+def _before(steps: _Steps, at: Array) -> Uncertainty:
+    return read(steps.history.before, entry(steps.history.source, at))
+
+
+def _turn(steps: _Steps, at: Array) -> Array:
+    return len(steps.history.source) - 1 - at
+
+
+def _matters(P: Array, request: Request) -> Array:
+    """The coordinates whose information must settle.
+
+    That on an offset grows for ever. But it is certain, so only a derivative could notice.
+    """
+    return (diagonal(P) > 0) | request.differentiates
+
+
+def _same_step(steps: _Steps, at: Array) -> Array:
+    """Whether the forward step of this sample is also that of one period later."""
+    source = steps.history.source
+    return entry(source, at) == entry(
+        source, xp.minimum(at + steps.pattern.period, len(source) - 1)
+    )
+
+
+def _textbook_steps(
+    segment: Segment, steps: _Steps, request: Request, stop: Array, until: Array, done: _Smoothing
+) -> tuple[_Smoothing, maps.Backward, Array]:
+    """As in the forward pass. Successive textbook steps have one basis."""
+    given, history, first = _before(steps, done.at - 1), steps.history, done
+    model_at, basis = samples.models(segment, given, request), (given.basis, given.inverse)
+    suits = eliminations.is_on(done.later.uncertainty, given)
+
+    def step_at(at: Array, N: Array) -> maps.TextbookBackward:
+        is_textbook, P = read((history.is_textbook, history.before.cov), entry(history.source, at))
         step = maps.textbook_backward(model_at(at), basis, P, entry(segment.seen, at), N, request)
-        is_settled = is_same_covariance(step.N, N, runs.settled_share(P.dtype))
-        return _BackwardTrial(P, step.gain, step.M, step.N, is_textbook & step.holds, is_settled)
+        return step._replace(holds=step.holds & is_textbook & suits)
 
-    def as_step(at: Array, trial: _BackwardTrial) -> maps.TextbookBackward:
-        return maps.TextbookBackward(
-            model_at(at), basis, trial.P, trial.gain, trial.M, trial.N, trial.holds
+    def retreat(state: tuple[Array, Checkpoint, _BackwardTrial, _Smoothing]) -> tuple:
+        _, checkpoint, _, done = state
+        at, N = done.at - 1, done.later.information.N
+        step = step_at(at, N)
+        matters = outer(*[_matters(step.P, request)] * 2)
+        checkpoint, is_settled = periods.checked(
+            checkpoint, N * matters, step.N * matters, steps.pattern.period
         )
+        is_settled &= _same_step(steps, xp.maximum(at, 1) - 1)
+        counts = step.holds & ~is_settled & (_turn(steps, at) >= until) & (at > stop)
+        trial = _BackwardTrial(step.P, step.gain, step.M, step.N, step.holds)
+        return counts, checkpoint, trial, _apply_once(segment, steps, request, step, counts, done)
 
-    def retreat_once(
-        state: tuple[Array, _BackwardTrial, _Smoothing],
-    ) -> tuple[Array, _BackwardTrial, _Smoothing]:
-        done = state[2]
-        at, first = done.at - 1, entry(kept.first, done.last)
-        trial = gains((at, done.last, done.later.information.N))
-        counts = trial.holds & ~(trial.is_settled & (first < at))
-        done = done._replace(last=xp.where(counts & (first == at), at - 1, done.last))
-        return (
-            counts,
-            trial,
-            _apply_once(segment, request, filtered, as_step(at, trial), counts, done),
-        )
-
-    def retreat(state: tuple[Array, _Smoothing]) -> tuple[Array, _Smoothing]:
-        done, P = state[1], given.cov
-        if runs.has_few_records(segment, request):
-            M = padded(P, request.sizes.m, request.sizes.m)
-            start = TRUE, _BackwardTrial(P, runs.no_gain(request, P), M, P, FALSE, FALSE), done
-            _, trial, done = while_loop(lambda s: s[0] & (s[2].at > stop), retreat_once, start)
-        else:
-            trial = as_kernel(gains, (done.at - 1, done.last, done.later.information.N))
-
-        def one_run(done: _Smoothing) -> _Smoothing:
-            step = as_kernel(lambda where: as_step(*where).as_matrix(request), (done.at - 1, trial))
-            first = entry(kept.first, done.last)
-            return _apply_to_run(segment, request, filtered, step, first, trial.is_settled, done)
-
-        return trial.holds, runs.if_so(trial.holds & (done.at > stop), one_run, done)
-
-    suits = entry(kept.is_textbook, last) & eliminations.is_on(done.later, given)
-    end = while_loop(lambda state: state[0] & (state[1].at > stop), retreat, (suits, done))[1]
+    if not samples.has_few_records(segment, request) or len(segment.seen) <= 2:
+        step = step_at(done.at - 1, done.later.information.N)
+        return done, step.as_matrix(request), step.holds
+    P, m = given.cov, request.sizes.m
+    nothing = _BackwardTrial(P, samples.no_gain(request, P), padded(P, m, m), P, FALSE)
+    start = TRUE, Checkpoint(P, ZERO), nothing, done
+    _, _, trial, done = while_loop(lambda state: state[0], retreat, start)
     # A textbook step gives no values.
-    N = end.later.information.N
-    information = select(
-        end.at < done.at, no_information(len(N), N.dtype)._replace(N=N), done.later.information
-    )
-    return end._replace(later=end.later._replace(information=information))
+    plain = no_information(len(P), P.dtype)._replace(N=done.later.information.N)
+    information = select(done.at < first.at, plain, first.later.information)
+    step = maps.TextbookBackward(model_at(done.at - 1), basis, *trial)
+    done = done._replace(later=done.later._replace(information=information))
+    return done, step.as_matrix(request), step.holds
 
 
 def _apply_once(
     segment: Segment,
+    steps: _Steps,
     request: Request,
-    filtered: Filtering,
     step: maps.TextbookBackward,
     counts: Array,
     done: _Smoothing,
@@ -159,88 +307,92 @@ def _apply_once(
     ) -> tuple[Array, Array]:
         evidence, rows = state
         results = step.apply(entry(means, at, 1).T, measured, evidence[:, :n].T, request)
-        earlier, *found = (part.T for part in results)
-        return padded(earlier, 0, request.evidence - n), runs.with_row(rows, found, at)
+        earlier, *row = (part.T for part in results)
+        return padded(earlier, 0, request.evidence - n), with_row(rows, row, at)
 
     measured = entry(segment.measured, at, 1).T
-    evidence, rows = retreat(filtered.rows, measured, (later.evidence[0], done.rows))
-    of_constants, regressor_rows = runs.if_so(
+    evidence, rows = retreat(steps.coordinates, measured, (later.evidence[0], done.rows))
+    of_constants, regressor_rows = update_if(
         request.may_have_constants and counts & segment.has_constants,
-        partial(retreat, filtered.regressor_rows, None),
+        partial(retreat, steps.regressors, None),
         (later.evidence[1], done.regressor_rows),
     )
     information = later.information._replace(N=select(counts, step.N, later.information.N))
     evidence = select(counts, evidence, later.evidence[0])
-    return done._replace(
+    return _Smoothing(
         at=select(counts, at, done.at),
         later=Later(information, (evidence, of_constants), later.uncertainty),
         rows=rows,
         regressor_rows=regressor_rows,
-        per_sample=write(done.per_sample, step.per_sample(request), at),
+        spreads=write(done.spreads, step.per_sample(request), at),
     )
 
 
-def _eliminated_run(
-    segment: Segment, request: Request, filtered: Filtering, done: _Smoothing
-) -> _Smoothing:
-    assert filtered.runs
-    run = read(filtered.runs, done.last)
-
-    def gains(where: tuple[Array, Later]) -> tuple[maps.Backward, Array]:
-        at, later = where
-        stage, seen = runs.stage_at(segment, at), entry(segment.seen, at)
-        _, step = maps.eliminated_forward(
-            run.before, stage, seen, segment.scales, request, returns=True
-        )
-        information, change = eliminations.rebased(later, step.after, request, cond)
-        back = maps.eliminated_backward(information, step, request)
-        known = len(back.matrix) - request.evidence
-        matrix = xp.concatenate([back.matrix[:known], product(change, back.matrix[known:])])
-        is_same = back.earlier.is_close(later.information, runs.settled_share(matrix.dtype))
-        return back._replace(matrix=matrix), is_same & eliminations.is_on(later, run.before)
-
-    step, is_settled = runs.kernels(segment, request)[1](gains, (done.at - 1, done.later))
-    done = _apply_to_run(segment, request, filtered, step, run.first, is_settled, done)
-    return done._replace(later=done.later._replace(uncertainty=run.before))
-
-
-def _apply_to_run(
+def _repeat(
     segment: Segment,
+    steps: _Steps,
     request: Request,
-    filtered: Filtering,
+    stop: Array,
     step: maps.Backward,
-    start: Array,
-    is_settled: Array,
-    done: _Smoothing,
-) -> _Smoothing:
-    """Apply a step to one sample; or if it has settled, to all that is left of the run."""
-    later, width, first = done.later, request.evidence, xp.where(is_settled, start, done.at - 1)
-    on_regressors = xp.concatenate(
-        [step.matrix[: request.sizes.n], step.matrix[len(step.matrix) - width :]]
+    is_textbook: Array,
+    state: _State,
+) -> _State:
+    """As in the forward pass, for as long as the forward steps repeat."""
+    (done, memory), period, width = state, steps.pattern.period, request.evidence
+    first, later, before = done.at, done.later, _before(steps, done.at - 1)
+    start, turn = (later.information, later.uncertainty), _turn(steps, first - 1)
+    memory, (oldest, on), is_stored = periods.stored(
+        memory, start, step, turn, period, ~is_textbook
     )
+    is_settled = is_stored & step.earlier.is_close(
+        oldest, periods.settled_share(step.matrix), _matters(before.cov, request)
+    )
+    is_settled &= eliminations.is_on(on, before)
+    stored = memory.steps
 
-    def retreat_records(turn: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        (evidence, rows), at = state, done.at - 1 - turn
-        found = runs.applied(
-            step.matrix, entry(filtered.rows, at, 1), entry(segment.measured, at, 1), evidence
+    def goes_on(state: _Repeating) -> Array:
+        return _same_step(steps, xp.maximum(state.at, 1) - 1)
+
+    def retreat(row: Array, state: _Repeating) -> _Repeating:
+        at, (matrix, spreads) = (
+            state.at - 1,
+            read((stored.matrix, (stored.covs, stored.determinant)), row),
         )
-        return found[:, :width], runs.with_row(rows, [found[:, width:]], at)
+        records = state.records and _retreat_records(segment, steps, matrix, at, state.records)
+        return _Repeating(at, write(state.spreads, spreads, at), records)
 
-    def retreat_regressors(turn: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        (evidence, rows), at = state, done.at - 1 - turn
-        found = runs.applied(on_regressors, entry(filtered.regressor_rows, at, 1), evidence)
-        return found[:, :width], runs.with_row(rows, [found[:, width:]], at)
+    def retreat_regressors(count: Array, track: _Evidence) -> _Evidence:
+        at = first - 1 - count
+        matrix = entry(stored.matrix, _turn(steps, at) % period)
+        matrix = xp.concatenate([matrix[: request.sizes.n], matrix[len(matrix) - width :]])
+        return track.before(
+            at, samples.applied(matrix, entry(steps.regressors, at, 1), track.evidence)
+        )
 
-    count = done.at - first
-    evidence, rows = fori_loop(ZERO, count, retreat_records, (later.evidence[0], done.rows))
-    of_constants, regressor_rows = runs.if_so(
-        request.may_have_constants and segment.has_constants,
-        partial(fori_loop, ZERO, count, retreat_regressors),
-        (later.evidence[1], done.regressor_rows),
+    records, regressors = map(_Evidence, later.evidence, (done.rows, done.regressor_rows))
+    few = records if samples.has_few_records(segment, request) else None
+    # In a uniform segment the forward step repeats from its source on.
+    pattern, source = steps.pattern, entry(steps.history.source, first - 1)
+    last = xp.where(pattern.is_uniform, xp.maximum(source, stop), stop)
+    at, spreads, few = periods.repeat(
+        retreat,
+        goes_on,
+        lambda state: len(segment.seen) - state.at,
+        _Repeating(first, done.spreads, few),
+        pattern,
+        remaining=xp.where(is_settled, first - 1 - last, ZERO),
     )
-    per_sample = step.covs, step.determinant
-    if request.spreads or request.differentiates:
-        per_sample = runs.filled(done.per_sample, per_sample, first, done.at)
-    earlier = Later(step.earlier, (evidence, of_constants), later.uncertainty)
-    last = xp.where(first == start, first - 1, done.last)
-    return _Smoothing(first, last, earlier, rows, regressor_rows, per_sample)
+    if request.may_have_constants:
+        count = xp.where(segment.has_constants, first - at, ZERO)
+        regressors = fori_loop(ZERO, count, retreat_regressors, regressors)
+    records, information = few or records, read(stored.earlier, _turn(steps, at) % period)
+    later = Later(information, (records.evidence, regressors.evidence), _before(steps, at))
+    done = _Smoothing(at, later, records.rows, regressors.rows, spreads)
+    return done, memory._replace(stop=_turn(steps, at) + 1)
+
+
+def _retreat_records(
+    segment: Segment, steps: _Steps, matrix: Array, at: Array, track: _Evidence
+) -> _Evidence:
+    known = entry(steps.coordinates, at, 1), entry(segment.measured, at, 1)
+    return track.before(at, samples.applied(matrix, *known, track.evidence))

@@ -1,32 +1,26 @@
-"""What the two passes share."""
+"""What both passes need to read a sample, and to write its row."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
-import jax
 import numpy as np
 from jax import Array
 
 from eivjax.discrete import kalman
-from eivjax.discrete.belief import Belief, Uncertainty
+from eivjax.discrete.belief import Uncertainty
 from eivjax.discrete.kalman import Equations
 from eivjax.discrete.passes import Request
 from eivjax.discrete.stages import Stages
 from eivjax.drivers.data import Segment
-from eivjax.numerics.backend import entry, fori_loop, on_host, read, with_window, write, xp
+from eivjax.numerics.backend import entry, on_host, read, with_window, xp
 from eivjax.numerics.literals import ZERO
 from eivjax.numerics.loops import fused
-from eivjax.numerics.small import LIBRARY_SIZE, product
+from eivjax.numerics.small import LIBRARY_SIZE, padded, product
 
 T = TypeVar("T")
+U = TypeVar("U")
 
-
-class Run(NamedTuple):
-    """What the backward pass needs of a run. It is kept in the row of the run's last sample."""
-
-    before: Uncertainty
-    first: Array
-    is_textbook: Array
+_VECTOR = 4  # A product is vectorised only over whole multiples of so many columns.
 
 
 def has_few_records(segment: Segment, request: Request) -> bool:
@@ -36,21 +30,9 @@ def has_few_records(segment: Segment, request: Request) -> bool:
     return len(segment.measured) == 1 or len(segment.measured) * matrix < 2 * LIBRARY_SIZE
 
 
-def kernels(segment: Segment, request: Request) -> tuple[Callable, Callable]:
-    """How to run a loop over samples, and how to run one step's gains. One of them is a kernel."""
-
-    def plainly(function: Callable[[T], object], state: T) -> object:
-        return function(state)
-
-    if on_host():
-        return plainly, plainly
-    return (fused, plainly) if has_few_records(segment, request) else (plainly, fused)
-
-
-def entry_sample(segment: Segment, belief: Belief) -> Array:
-    """The sample before which the constants enter; the length if they do not."""
-    samples = np.arange(len(segment.seen), dtype=np.uint32)
-    return xp.min(xp.where(segment.is_due & belief.constants.waiting, samples, segment.length))
+def as_kernel(function: Callable[[T], U], state: T) -> U:
+    """`function(state)`. Several kernels compile much sooner than one that holds them all."""
+    return function(state) if on_host() else fused(function, state)
 
 
 def stage_at(segment: Segment, at: Array) -> Stages:
@@ -73,27 +55,14 @@ def models(
     return lambda _: constant
 
 
-def settled_share(dtype: np.dtype) -> float:
-    """A change that is only rounding: 143 times the precision in float64, and 5 in float32."""
-    info = np.finfo(dtype)
-    return float(info.eps) * 2 ** ((info.nmant - 9) / 6)
-
-
 def with_row(rows: Array, parts: list[Array], at: Array) -> Array:
     """Write one sample of `(K, L, width)` from blocks of columns `(K, ...)`."""
     return with_window(rows, xp.concatenate(parts, axis=1)[:, None, : rows.shape[2]], at, axis=1)
 
 
-def filled(table: T, row: T, first: Array, stop: Array) -> T:
-    """The table with this row in each of those places."""
-    return fori_loop(first, stop, lambda at, table: write(table, row, at), table)
-
-
-def if_so(flag: Array | bool, change: Callable[[T], T], state: T) -> T:
-    """A loop that runs once or never updates large arrays in place, where a `cond` copies them."""
-    if not isinstance(flag, jax.core.Tracer):
-        return change(state) if flag else state
-    return fori_loop(ZERO, flag.astype(np.uint32), lambda _, state: change(state), state)
+def widened(matrix: Array) -> Array:
+    """A step's matrix with spare columns, as it is stored."""
+    return padded(matrix, 0, -matrix.shape[1] % _VECTOR)
 
 
 def applied(matrix: Array, *parts: Array) -> Array:
