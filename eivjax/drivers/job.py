@@ -172,8 +172,8 @@ def workspace_for(job: Job, spans: tuple, make: Callable[[Belief, int, Request],
     """The arrays that the sequential driver hands from segment to segment, if it can."""
     if not (job.schedule.is_sequential and len(job.records.y) == 1 < len(spans[0])):
         return None
-    one_group = partial(make, length=job.schedule.length, request=job.request._replace(lag=0))
-    return in_turn(one_group, job.records.belief)
+    length, request = job.schedule.length, job.request._replace(lag=0)
+    return in_turn(lambda belief: make(belief, length, request), job.records.belief)
 
 
 def solve(

@@ -7,7 +7,7 @@ from typing import TypeVar
 import jax
 import numpy as np
 from jax import Array
-from jax.sharding import SingleDeviceSharding
+from jax.sharding import NamedSharding
 
 from eivjax.discrete.passes import Known
 from eivjax.discrete.steady import steady_state
@@ -72,7 +72,9 @@ def _lie_on_one_cpu(problem: Problem) -> bool:
     """Data on a mesh do not count, since the results must lie on that mesh too."""
     placed: list = [a.sharding for a in (problem.u, problem.y) if isinstance(a, jax.Array)]
     devices: list = [device for own in placed for device in own.device_set]
-    is_single = all(isinstance(own, SingleDeviceSharding) for own in placed)
+    is_single = all(
+        len(own.device_set) == 1 and not isinstance(own, NamedSharding) for own in placed
+    )
     return is_single and all(device.platform == "cpu" for device in devices)
 
 

@@ -1,7 +1,7 @@
 """The forward pass."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -400,7 +400,7 @@ def _repeat(
         regressors=regressors,
         covs=end.covs,
         log_norm=done.log_norm + end.log_norm,
-        history=history and history._replace(source=end.source),
+        history=history and history._replace(source=cast(Array, end.source)),
     )
     return _Pass(done, memory._replace(stop=end.at), state.singular | step.singular)
 
