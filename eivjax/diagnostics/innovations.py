@@ -1,7 +1,5 @@
 """Tests on the innovations, which are white and standard normal if the model is right."""
 
-from types import ModuleType
-
 import jax
 import numpy as np
 from jax import Array
@@ -11,8 +9,7 @@ from eivjax.model.arrays import concrete
 from eivjax.model.results import Estimate
 from eivjax.model.struct import Struct
 from eivjax.model.table import Table
-from eivjax.sensors.arrays import Numbers, on_device
-from eivjax.sensors.loops import back_end
+from eivjax.sensors.arrays import Numbers, array_module, on_device
 from eivjax.sensors.rejections import LONG_STRETCH, stretch_lengths
 from eivjax.tables.rows import take_rows
 
@@ -118,15 +115,16 @@ def diagnose(estimate: Estimate, *, lags: int = 10) -> Diagnosis:
     if estimate.y_weight is None:
         return Diagnosis.unchecked(**fields, _names=estimate.labels.y)
     # Rejected values leave no innovations, so the tests alone cannot see a long stretch of them.
-    xp = back_end(estimate)
-    stretch = _longest_stretch(estimate, innovations, xp)
+    xp = array_module(innovations, fields)
+    stretch = _longest_stretch(estimate, innovations)
     fields["p_value"] = on_device(xp.where(stretch > LONG_STRETCH, 0, fields["p_value"]))
     longest = int(stretch.max(initial=0)) if xp is np else 0
     return Diagnosis.unchecked(**fields, _names=estimate.labels.y, _stretch=longest)
 
 
-def _longest_stretch(estimate: Estimate, innovations: Array, xp: ModuleType) -> Numbers:
+def _longest_stretch(estimate: Estimate, innovations: Array) -> Numbers:
     """For each record, the most values in a row that were rejected in one channel."""
+    xp = array_module(innovations, estimate.u_weight, estimate.y_weight)
     u, y = (
         xp.asarray(take_rows(weights, estimate.labels.order)) == 0
         for weights in (estimate.u_weight, estimate.y_weight)

@@ -7,13 +7,13 @@ import functools
 from types import ModuleType
 
 import jax
-import jax.numpy as jnp
 import jax.scipy.special
 import numpy as np
 import scipy.special
 from jax import Array
 
 from eivjax.model.arrays import cast, concrete
+from eivjax.numerics.backend import on_host, running_on, xp
 from eivjax.numerics.precision import full_precision
 
 _MANY_DEGREES = 1000
@@ -23,8 +23,8 @@ def innovation_statistics(innovations: Array, lags: int) -> dict[str, Array]:
     """The fields of a `Diagnosis`, for innovations of shape `(..., T, m)`."""
     if (values := concrete(innovations)) is None:
         return _traced_statistics(innovations, lags)
-    with np.errstate(all="ignore"):
-        fields = _statistics(values.astype(float), lags, np)
+    with running_on("host"):
+        fields = _statistics(values.astype(float), lags)
     return {
         name: jax.device_put(value if name == "count" else cast(value, values.dtype))
         for name, value in fields.items()
@@ -34,27 +34,27 @@ def innovation_statistics(innovations: Array, lags: int) -> dict[str, Array]:
 @functools.partial(jax.jit, static_argnames="lags")
 @full_precision
 def _traced_statistics(innovations: Array, lags: int) -> dict[str, Array]:
-    with jax.numpy_rank_promotion("allow"):
-        return _statistics(innovations, lags, jnp)
+    with running_on("cpu"):
+        return _statistics(innovations, lags)
 
 
-def _special(xp: ModuleType) -> ModuleType:
-    return scipy.special if xp is np else jax.scipy.special
+def _special() -> ModuleType:
+    return scipy.special if on_host() else jax.scipy.special
 
 
-def _statistics(innovations: Array | np.ndarray, lags: int, xp: ModuleType) -> dict[str, Array]:
+def _statistics(innovations: Array | np.ndarray, lags: int) -> dict[str, Array]:
     # From here on time is the last axis, and zero marks every unusable entry.
-    z, erfc = xp.where(xp.isnan(innovations), 0, innovations).mT, _special(xp).erfc
+    z, erfc = xp.where(xp.isnan(innovations), 0, innovations).mT, _special().erfc
     count = xp.sum(z != 0, -1)
     size = xp.where(count > 0, count.astype(z.dtype), xp.nan)
     mean, mean_square = z.sum(-1) / size, xp.sum(z**2, -1) / size
-    autocorrelation, whiteness_p = _ljung_box(z, mean, size, lags, xp)
+    autocorrelation, whiteness_p = _ljung_box(z, mean, size, lags)
     p_values = {
         "whiteness_p": whiteness_p,
         "mean_p": erfc(xp.abs(mean) * xp.sqrt(size / 2)),
-        "variance_p": 2 * xp.minimum(*_chi_square_tails(size * mean_square, size, xp)),
+        "variance_p": 2 * xp.minimum(*_chi_square_tails(size * mean_square, size)),
         "outlier_p": -xp.expm1(size * xp.log1p(-erfc(xp.abs(z).max(-1) / 2**0.5))),
-        "correlation_p": _correlation_p(z, xp),
+        "correlation_p": _correlation_p(z),
     }
     every_p = xp.concatenate(list(p_values.values()), -1)
     tests = xp.sum(~xp.isnan(every_p), -1).astype(z.dtype)
@@ -68,9 +68,7 @@ def _statistics(innovations: Array | np.ndarray, lags: int, xp: ModuleType) -> d
     }
 
 
-def _ljung_box(
-    z: Array, mean: Array, size: Array, lags: int, xp: ModuleType
-) -> tuple[Array, Array]:
+def _ljung_box(z: Array, mean: Array, size: Array, lags: int) -> tuple[Array, Array]:
     """Innovations are independent across a gap too, so the gaps are closed before correlating."""
     usable_first = xp.argsort(z == 0, axis=-1, stable=True)
     closed = xp.take_along_axis(xp.where(z != 0, z - mean[..., None], 0), usable_first, -1)
@@ -82,21 +80,21 @@ def _ljung_box(
     lag, size = xp.arange(1, lags + 1, dtype=z.dtype), size[..., None]
     tested = 2 * lag < size
     terms = xp.where(tested, correlation**2 * size * (size + 2) / (size - lag), 0)
-    p_value = _chi_square_tails(terms.sum(-1), tested.sum(-1), xp)[1]
+    p_value = _chi_square_tails(terms.sum(-1), tested.sum(-1))[1]
     return xp.where(tested, correlation, xp.nan), p_value
 
 
-def _correlation_p(z: Array, xp: ModuleType) -> Array:
+def _correlation_p(z: Array) -> Array:
     """Each channel against the others, on the samples that they share."""
     spread = z**2 @ (z**2).mT
     tested = (spread > 0) & ~xp.eye(z.shape[-2], dtype=bool)
     terms = xp.where(tested, (z @ z.mT) ** 2 / xp.where(tested, spread, 1), 0)
-    return _chi_square_tails(terms.sum(-1), tested.sum(-1), xp)[1]
+    return _chi_square_tails(terms.sum(-1), tested.sum(-1))[1]
 
 
-def _chi_square_tails(statistic: Array, degrees: Array, xp: ModuleType) -> tuple[Array, Array]:
+def _chi_square_tails(statistic: Array, degrees: Array) -> tuple[Array, Array]:
     """The probabilities below and above; NaN with no degrees of freedom."""
-    degrees, special = degrees.astype(statistic.dtype), _special(xp)
+    degrees, special = degrees.astype(statistic.dtype), _special()
     # JAX's incomplete gamma function loses its digits with many degrees of freedom. There the cube
     # root of the statistic is close to normal (the approximation of Wilson and Hilferty).
     spread = 2 / (9 * degrees)

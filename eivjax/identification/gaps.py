@@ -1,4 +1,4 @@
-"""Complete records for the search, from records with gaps and outliers.
+"""Complete records for the search, from records with gaps.
 
 A long autoregression of all channels together knows nothing of the structure, so what it fills in
 favours none. The final fit does not use these values: its likelihood is exact with gaps.
@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.linalg
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.ndimage import binary_opening, maximum_filter1d
+from scipy.ndimage import binary_opening
 
 from eivjax.identification import autoregression
 
@@ -18,8 +18,6 @@ _MOST_LAGS = 40
 _LONG_GAP, _SHORT_PIECE = 30, 60
 _SPARSE = 0.55
 _ROUNDS = 40
-_OUTLIER, _GROSS_OUTLIER = 4.5, 30.0  # in standard deviations
-_DEVIATIONS_A_MEDIAN = 1.4826
 
 
 def pieces(records: Sequence[np.ndarray], inputs: int) -> list[np.ndarray]:
@@ -93,45 +91,6 @@ def _spread_out(inputs: list[np.ndarray], outputs: list[np.ndarray]) -> list[np.
     return np.split(np.column_stack(columns), np.cumsum([len(u) for u in inputs])[:-1])
 
 
-def outliers(records: Sequence[np.ndarray], suspect: np.ndarray) -> list[np.ndarray]:
-    """Which values in the `suspect` channels contradict what all the others say of them."""
-    flagged = [_is_gross(record) & suspect for record in records]
-    centres = [np.nanmedian(record, axis=0) for record in records]
-    kept = [
-        np.where(bad, np.nan, z - c) for z, bad, c in zip(records, flagged, centres, strict=True)
-    ]
-    scale = np.nanstd(np.concatenate(kept), axis=0)
-    kept = [z / np.where(scale > 0, scale, 1) for z in kept]
-    complete = [_interpolated(z) for z in kept]
-    for _ in range(_ROUNDS):
-        complete, whitening = _imputed(kept, complete, rounds=2)
-        # The first samples have no past, so they are judged with time reversed.
-        backwards, lags = _whitening([z[::-1] for z in complete]), len(whitening)
-        scores = [np.abs(_surprise(z, whitening)) for z in complete]
-        for z, score in zip(complete, scores, strict=True):
-            score[:lags] = np.abs(_surprise(z[: lags + len(backwards)][::-1], backwards))[::-1][
-                :lags
-            ]
-        pooled = np.where(np.isnan(np.concatenate(kept)), np.nan, np.concatenate(scores))
-        spread = _DEVIATIONS_A_MEDIAN * np.nanmedian(pooled, axis=0)
-        found = 0
-        for z, bad, score in zip(kept, flagged, scores, strict=True):
-            # An outlier makes its neighbours surprising too, so only the worst of them goes.
-            peak = maximum_filter1d(score.max(1), 2 * lags - 1)[:, None]
-            new = (score == peak) & (score > _OUTLIER * spread) & suspect & ~np.isnan(z)
-            bad[new], z[new], found = True, np.nan, found + new.sum()
-        if not found:
-            break
-    return flagged
-
-
-def _is_gross(record: np.ndarray) -> np.ndarray:
-    """Values far outside the range of nearly all others, which would swamp a regression."""
-    low, high = np.nanquantile(record, [0.05, 0.95], axis=0)
-    reach = np.where(high > low, _GROSS_OUTLIER * (high - low) / 3.29, np.inf)
-    return (record < low - reach) | (record > high + reach)
-
-
 def _interpolated(record: np.ndarray) -> np.ndarray:
     time = np.arange(len(record))
     pairs = zip(record.T, ~np.isnan(record.T), strict=True)
@@ -139,13 +98,13 @@ def _interpolated(record: np.ndarray) -> np.ndarray:
 
 
 def _imputed(
-    records: Sequence[np.ndarray], complete: list[np.ndarray], rounds: int = _ROUNDS
+    records: Sequence[np.ndarray], complete: list[np.ndarray]
 ) -> tuple[list[np.ndarray], np.ndarray]:
     """Draw the gaps and fit the autoregression in turn, until that stops helping."""
     rng, history = np.random.default_rng(0), []
     whitening = _whitening(complete)
     look_back = max(1, round(20 * np.isnan(np.concatenate(records)).mean(0).max()))
-    for _ in range(rounds):
+    for _ in range(_ROUNDS):
         pairs = zip(complete, records, strict=True)
         complete = [_drawn(z, np.isnan(raw), whitening, rng) for z, raw in pairs]
         whitening = _whitening(complete)
@@ -192,13 +151,6 @@ def _curvature(
     (time, i), (later, j) = np.divmod(first, channels), np.divmod(second, channels)
     distance, end = np.minimum(later - time, lags + 1), np.minimum(length - time, lags + 1)
     return sums[distance, end, i, j] - sums[distance, np.clip(lags - time, 0, end), i, j]
-
-
-def _surprise(record: np.ndarray, whitening: np.ndarray) -> np.ndarray:
-    """Each value less its estimate from all the others, in standard deviations."""
-    every = np.arange(record.size)
-    precision = _curvature(whitening, len(record), every, every).reshape(record.shape)
-    return _slope(record, whitening) / np.sqrt(np.where(precision > 0, precision, np.inf))
 
 
 def _drawn(

@@ -5,13 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.ndimage import binary_opening
 
-from eivjax.identification import gaps
 from eivjax.identification.criterion import MOST_COLOUR, Limits
 from eivjax.identification.model import CovariancePattern, Dynamics, Patterns
+from eivjax.identification.outliers import outliers_of
 from eivjax.learning.parameters.pattern import Block, read_blocks
-from eivjax.learning.unmodelled_outliers import unmodelled_outliers
 from eivjax.model.checks import count
 from eivjax.model.labels import Labels
 from eivjax.model.records import require_no_infinity
@@ -19,7 +17,6 @@ from eivjax.numerics.compilation import is_traced
 from eivjax.tables.names import matched_block
 from eivjax.tables.reading import read_records
 
-_SHORTEST_RUN = 15  # A shorter one may be two spikes with good values between them.
 _FEWEST_SAMPLES = 50
 _SAMPLES_A_STATE = 15
 
@@ -72,11 +69,7 @@ def read_logs(u: ArrayLike, y: ArrayLike) -> Logs:
 
 def without_outliers(logs: Logs, suspect: np.ndarray) -> Logs:
     """The logs with a gap for each outlier in the `suspect` channels."""
-    # The model of faults finds the runs. Lone spikes are judged more exactly by what remains.
-    found = unmodelled_outliers(logs.z, logs.inputs, suspect)
-    runs = [binary_opening(bad, np.ones((_SHORTEST_RUN, 1), bool)) for bad in found]
-    rest = [np.where(bad, np.nan, z) for bad, z in zip(runs, logs.z, strict=True)]
-    flagged = [run | lone for run, lone in zip(runs, gaps.outliers(rest, suspect), strict=True)]
+    flagged = outliers_of(logs.z, logs.inputs, suspect)
     parts = zip(flagged, logs.z, logs.levels, strict=True)
     records = [np.where(bad, np.nan, (z + level) * logs.scale) for bad, z, level in parts]
     return _standardised(records, logs._replace(rejected=sum(int(bad.sum()) for bad in flagged)))

@@ -13,13 +13,16 @@ from eivjax.model.struct import Struct
 class Hypotheses(Struct):
     """The most likely explanations of which past measurements were bad, the best first.
 
-    The first six fields have an axis of hypotheses behind those of the records.
+    The fields down to `hidden_change` have an axis of hypotheses behind those of the records.
     """
 
     moments: Array  # columns: the mean, the unknown directions, and a root of the covariance
     score: Array  # minus twice the log-likelihood, less that of the best
     age: Array  # for how many samples it has agreed with the best on which channels are bad
-    run: Array  # (r + m,), for how many samples each channel has been bad
+    condition: Array  # (r + m,), of each channel in the Markov chain of `sensors.bad_values`
+    run: Array  # (r + m,), how many bad values each has had in a row, apart from fill values
+    shift_scale: Array  # (r + m,), of the density of each channel's last shift; 0 if not priced
+    shift_price: Array  # (r + m,), the part of the score that is due to the size of that shift
     largest_jump: Array  # (r,), of each true input
     hidden_change: Array  # (r,), the size of each true input's changes while it is not measured
     last_value: Array  # (r + m,), the last measurement of each channel

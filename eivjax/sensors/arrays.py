@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from eivjax.estimation.program import Problem
-from eivjax.numerics.backend import running_on, xp
+from eivjax.numerics.backend import on_host, running_on, xp
 from eivjax.numerics.compilation import is_plain_call
 
 T = TypeVar("T")
@@ -40,6 +40,11 @@ def _is_on_host(array: Array) -> bool:
 def running_for(*trees: object) -> contextlib.AbstractContextManager[None]:
     """A context in which the `xp` of `numerics.backend` is the `array_module` of these values."""
     return running_on("host" if array_module(trees) is np else "cpu")
+
+
+def may_hold(flags: Array) -> bool:
+    """False only if NumPy sees that no flag is set, so that needless work can be left out."""
+    return not on_host() or bool(flags.any())
 
 
 def with_one_batch_axis(problem: Problem) -> Problem:

@@ -6,15 +6,16 @@ During a sample the disturbance `d` and the measurement noise `v` are appended. 
 then an exact linear function of the state, so the channels can be used one at a time.
 """
 
-from types import ModuleType
 from typing import NamedTuple
 
-import jax
 import numpy as np
+from jax import Array
 
 from eivjax.estimation.program import Problem
 from eivjax.model.resolved import Model, resolve
-from eivjax.sensors.arrays import Numbers, joined
+from eivjax.numerics.backend import fori_loop, namespace, xp
+from eivjax.numerics.literals import ZERO, literal
+from eivjax.sensors.arrays import joined
 
 _DOUBLINGS = 36
 
@@ -44,18 +45,24 @@ class FaultModel(NamedTuple):
     samples and `K` during one.
     """
 
-    enter: Numbers  # (K, k), takes the state into a sample
-    noise: Numbers  # (K, any), a square root of the covariance that the sample adds
-    increment: Numbers  # (K, r), the effect of the true input's change since the last sample
-    measure: Numbers  # (r + m, K), gives the measurements of channels that are not shifted
-    leave: Numbers  # (k, K), takes the state out of the sample
-    deviation: Numbers  # (1, r + m), the standard deviations of the measurement noise
+    enter: Array  # (K, k), takes the state into a sample
+    noise: Array  # (K, any), a square root of the covariance that the sample adds
+    increment: Array  # (K, r), the effect of the true input's change since the last sample
+    measure: Array  # (2 (r + m), K), gives each channel's reading without its shift and with it
+    leave: Array  # (k, K), takes the state out of the sample
+    deviation: Array  # (1, r + m), the standard deviations of the measurement noise
+
+    @property
+    def layout(self) -> StateLayout:
+        """The sizes of the parts of the state."""
+        size, r, w = self.enter.shape[-1], self.increment.shape[-1], self.deviation.shape[-1]
+        return StateLayout(size - r - 2 * w, r, w)
 
 
-def fault_model(problem: Problem, hold: str, outputs: int, xp: ModuleType) -> FaultModel:
+def fault_model(problem: Problem, hold: str, outputs: int) -> FaultModel:
     """For a call with one axis of records, of which the first `outputs` outputs are measured."""
     dtype = problem.y.dtype
-    model = resolve(problem.system, problem.random_noise, dtype, xp)
+    model = resolve(problem.system, problem.random_noise, dtype, namespace())
     model = Model._make(_with_time_and_records(xp.asarray(matrix)) for matrix in model)
     n, r = model.B.shape[-2:]
     w = r + outputs
@@ -67,24 +74,25 @@ def fault_model(problem: Problem, hold: str, outputs: int, xp: ModuleType) -> Fa
     V = model.measurement[..., :w, :w]
     y = model.C @ x + model.D @ u + model.H[..., :q] @ d
     measure = joined([u, y[..., :outputs, :]], -2) + level + v
+    measure = xp.repeat(measure, 2, -2) + np.kron(shift, np.array([[0], [1]], dtype))
 
     if problem.timeline is None:
         enter, increment = carried.T, u.T
-        disturbance = d.T @ square_root(model.disturbance, xp)
+        disturbance = d.T @ square_root(model.disturbance)
         following = model.A @ x + model.B @ u + model.G @ d
         leave = joined([following, u, shift, level], -2)
     else:
-        change, ramp, W = _intervals(problem, model, xp)
+        change, ramp, W = _intervals(problem, model)
         enter, leave = carried.T + x.T @ change @ carried[: n + r, : len(carried)], carried
         increment = u.T + x.T @ ramp * (hold == "first")
-        disturbance = x.T @ square_root(W, xp)
-    noise = _concatenated([disturbance, v.T @ square_root(V, xp)], xp)
+        disturbance = x.T @ square_root(W)
+    noise = _concatenated([disturbance, v.T @ square_root(V)])
     deviation = xp.sqrt(xp.diagonal(V, axis1=-2, axis2=-1))[..., None, :]
     parts = enter, noise, increment, measure, leave, deviation
     return FaultModel._make(_with_time_and_records(xp.asarray(part, dtype)) for part in parts)
 
 
-def square_root(cov: Numbers, xp: ModuleType) -> Numbers:
+def square_root(cov: Array) -> Array:
     """A matrix `S` with `S S' = cov`, whatever the units and the rank of `cov`."""
     if not cov.shape[-1]:
         return cov
@@ -95,7 +103,7 @@ def square_root(cov: Numbers, xp: ModuleType) -> Numbers:
     return scale * vectors * xp.sqrt(xp.maximum(values, 0))[..., None, :]
 
 
-def _intervals(problem: Problem, model: Model, xp: ModuleType) -> tuple[Numbers, Numbers, Numbers]:
+def _intervals(problem: Problem, model: Model) -> tuple[Array, Array, Array]:
     """What a continuous system does in the interval before each sample.
 
     The results are the change of `x` as a function of the earlier `(x, u)`, the effect of a ramp
@@ -120,28 +128,23 @@ def _intervals(problem: Problem, model: Model, xp: ModuleType) -> tuple[Numbers,
     x, u, slope = np.split(np.eye(n + 2 * r, dtype=A.dtype), [n, n + r])
     generator = x.T @ (A @ x + B @ u) + u.T @ slope
 
-    def double(_: int, half: tuple[Numbers, Numbers]) -> tuple[Numbers, Numbers]:
+    def double(_: Array, half: tuple[Array, Array]) -> tuple[Array, Array]:
         change, W = half
         F = x[:, :n] + change[..., :n, :n]
         return 2 * change + change @ change, W + F @ W @ F.mT
 
     result = generator * 0.5**_DOUBLINGS, density * 0.5**_DOUBLINGS
-    if xp is np:
-        for turn in range(_DOUBLINGS):
-            result = double(turn, result)
-    else:
-        result = jax.lax.fori_loop(0, _DOUBLINGS, double, result)
-    change, W = result
+    change, W = fori_loop(ZERO, literal(np.uint32(_DOUBLINGS)), double, result)
     return change[..., :n, : n + r], change[..., :n, n + r :], W
 
 
-def _concatenated(blocks: list[Numbers], xp: ModuleType) -> Numbers:
+def _concatenated(blocks: list[Array]) -> Array:
     """Side by side, with the last entry in time of each block repeated as far as needed."""
     time = np.arange(max(map(len, blocks)))
-    return joined([block[np.minimum(time, len(block) - 1)] for block in blocks], -1)
+    return literal(joined([block[np.minimum(time, len(block) - 1)] for block in blocks], -1))
 
 
-def _with_time_and_records(matrix: Numbers) -> Numbers:
+def _with_time_and_records(matrix: Array) -> Array:
     return (
         matrix if matrix.ndim == 4 else matrix[:, None] if matrix.ndim == 3 else matrix[None, None]
     )

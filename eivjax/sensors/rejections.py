@@ -7,7 +7,6 @@ from eivjax.estimation.program import Problem
 from eivjax.model.results import Estimate
 from eivjax.model.warning import warn
 from eivjax.sensors.arrays import Numbers, array_module
-from eivjax.sensors.loops import back_end
 from eivjax.sensors.screening import repeats
 
 LONG_STRETCH = 55  # rejected values in a row; more are reported
@@ -26,7 +25,7 @@ def stretch_lengths(rejected: Numbers, kept: Numbers) -> Numbers:
 def warn_of_rejections(given: Problem, estimate: Estimate) -> None:
     """Give one warning at most, where the values can be read."""
     signals = {"u": (given.u, estimate.u_weight), "y": (given.y, estimate.y_weight)}
-    if back_end(signals) is not np:
+    if array_module(signals) is not np:
         return
     for check in (_large_share, _long_stretch):
         for name, (measured, weights) in signals.items():

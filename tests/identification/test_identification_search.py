@@ -6,7 +6,7 @@ from identification_records import ANGLES, A, B, logs, relative_error, response,
 from scipy.io import loadmat
 from scipy.signal import freqz, lfilter
 
-from eivjax.identification import checks, delays, gaps
+from eivjax.identification import checks, delays
 from eivjax.identification.logs import read_limits, read_logs, read_patterns
 from eivjax.identification.model import (
     RAMP,
@@ -17,6 +17,7 @@ from eivjax.identification.model import (
     Parameters,
     Structure,
 )
+from eivjax.identification.outliers import outliers_of
 from eivjax.identification.response import UncertainSystem
 from eivjax.identification.search import searched
 from eivjax.identification.spectra import Spectra
@@ -153,13 +154,14 @@ def test_filled_gaps_keep_a_small_noise_small():
     assert structure.dynamics.order == 2 and relative_error(G, freqz(B, A, ANGLES)[1]) < 5e-4
 
 
-def test_outliers_are_found_and_nothing_else():
-    z = np.column_stack(logs(6)[:2])
-    assert not gaps.outliers([z], np.ones(2, bool))[0].any()
-    bad = np.random.default_rng(0).random(z.shape) < 0.02
-    z += bad * [25, -50]
-    z[700, 1], bad[700, 1] = -9999, True
-    np.testing.assert_array_equal(gaps.outliers([z], np.ones(2, bool))[0], bad)
+@pytest.mark.slow
+@pytest.mark.parametrize("delay", [0, 20])
+def test_spikes_and_runs_are_found_with_no_model(delay):
+    clean = np.column_stack(logs(6, [0] * delay + B, samples=1000)[:2])
+    z = clean + (np.random.default_rng(0).random(clean.shape) < 0.02) * [25, -50]
+    z[100:300, 1], z[400:430, 0], z[600:640, 1] = -9999, 20, clean[600:640, 1] + 60
+    of_clean, found = outliers_of([clean, z], 1, np.ones(2, bool))
+    assert of_clean.sum() < 3 and found[z == clean].sum() < 8 and found[z != clean].mean() > 0.99
 
 
 def test_the_dryer_with_noise_added_to_its_input(data_folder):

@@ -7,7 +7,7 @@ import scipy.signal
 from outlier_search import outlier_weights
 
 import eivjax as eiv
-from eivjax.sensors import loops
+from eivjax.drivers import plain
 
 SYSTEM = eiv.StateSpace([[0.9, 0.2], [-0.2, 0.9]], [0, 1], [1, 0])
 STD, NOISE = 0.3, eiv.Noise(0.3**2, 0.3**2)
@@ -26,26 +26,31 @@ def record(seed, length=1000, share=0.02):
     return truth, clean, spoilt
 
 
+def signals(data):
+    """`u` and `y` of a batch `(records, 2, T)`."""
+    return data[:, 0, :, None], data[:, 1, :, None]
+
+
 def error(estimate, truth):
-    return np.sqrt(np.mean((np.hstack([estimate.u, estimate.y]).T - truth) ** 2, 1))
+    return np.sqrt(np.mean((np.concatenate([estimate.u, estimate.y], -1).mT - truth) ** 2, -1))
 
 
 def rejected(estimate):
-    return np.hstack([estimate.u_weight, estimate.y_weight]).T == 0
+    return np.concatenate([estimate.u_weight, estimate.y_weight], -1).mT == 0
 
 
+@pytest.mark.slow
 def test_the_smoother_is_nearly_as_good_as_with_the_outliers_removed():
-    ratios, costs = [], []
-    for truth, clean, spoilt in map(record, range(4)):
-        robust = eiv.smooth(SYSTEM, NOISE, *spoilt, robust=True)
-        removed = eiv.smooth(SYSTEM, NOISE, *np.where(spoilt == clean, clean, np.nan))
-        ratios.append(error(robust, truth) / error(removed, truth))
-        both = (eiv.smooth(SYSTEM, NOISE, *clean, robust=flag) for flag in (True, False))
-        costs.append(np.divide(*(error(own, truth) for own in both)))
-    assert (np.mean(ratios, 0) < 1.3).all() and np.max(costs) < 1.05
-    same = eiv.smooth(SYSTEM, NOISE, *np.where(rejected(robust), np.nan, spoilt))
+    truth, clean, spoilt = np.swapaxes([record(seed) for seed in range(4)], 0, 1)
+    data = np.concatenate([spoilt, clean])
+    known = np.concatenate([np.where(spoilt == clean, clean, np.nan), clean])
+    robust = eiv.smooth(SYSTEM, NOISE, *signals(data), robust=True)
+    reference = eiv.smooth(SYSTEM, NOISE, *signals(known))
+    ratios = np.divide(*(error(own, np.tile(truth, (2, 1, 1))) for own in (robust, reference)))
+    assert (ratios[:4].mean(0) < 1.3).all() and ratios[4:].max() < 1.05
+    same = eiv.smooth(SYSTEM, NOISE, *signals(np.where(rejected(robust), np.nan, data)))
     np.testing.assert_allclose(robust.x, same.x)
-    assert robust.log_likelihood == same.log_likelihood and same.u_weight is None
+    assert (robust.log_likelihood == same.log_likelihood).all() and same.u_weight is None
 
 
 @pytest.mark.parametrize("signal", [0, 1])
@@ -119,6 +124,35 @@ def test_with_a_lag_and_terms_steps_and_transforms_agree_with_the_gaps():
     assert rows.u_weight[0, 23] == 0 and rows.u_weight[1].min() == 1
 
 
+def test_the_neighbours_of_a_spike_in_the_input_of_a_slow_system_are_kept():
+    system = eiv.StateSpace([[1, 0.1], [0, 1]], [0.005, 0.1], [1, 0])
+    rng = np.random.default_rng(0)
+    u = rng.normal(size=600)
+    y = scipy.signal.dlsim((system.A, system.B, system.C, 0, 1), u)[1][:, 0]
+    u, y = [u, y] + STD * rng.normal(size=(2, 600))
+    u[30:570:45] += 25 * STD
+    found = np.flatnonzero(outlier_weights(system, NOISE, u, y)[0] == 0)
+    assert found.tolist() == list(range(30, 570, 45))
+
+
+@pytest.mark.parametrize(
+    ("call", "transform"),
+    [(eiv.smooth, lambda f: f), (eiv.filter, lambda f: f), (eiv.smooth, jax.jit)],
+    ids=["smooth", "filter", "jit"],
+)
+@pytest.mark.slow
+def test_the_gradient_is_that_of_the_call_with_gaps(call, transform):
+    data = record(0, 12, share=0)[1]
+    data[1, 6] = -9999
+
+    def loss(variance, robust=True):
+        y = data[1] if robust else np.where(data[1] < -999, np.nan, data[1])
+        return (call(SYSTEM, NOISE.replace(input=variance), data[0], y, robust=robust).x ** 2).sum()
+
+    difference = (loss(0.09 + 1e-6, False) - loss(0.09 - 1e-6, False)) / 2e-6
+    assert transform(jax.grad(loss))(0.09) == pytest.approx(float(difference), rel=1e-5)
+
+
 @pytest.mark.slow
 def test_the_smoother_is_the_same_traced_and_in_a_batch():
     u, y = np.stack([record(seed, 200)[2] for seed in (0, 1)], 1)[..., None]
@@ -146,7 +180,7 @@ def test_a_continuous_varying_model_on_uneven_stamps():
 def test_the_compiled_loops_of_a_long_batch_give_what_the_short_calls_give(monkeypatch):
     u, y = np.stack([record(seed, 300)[2] for seed in (0, 1)], 1)[..., None]
     short = eiv.filter(SYSTEM, NOISE, u, y, robust=True)
-    monkeypatch.setattr(loops, "LONGEST_UNCOMPILED", 100)
+    monkeypatch.setattr(plain, "COMPILATION_SECONDS", 0)
     long = eiv.filter(SYSTEM, NOISE, u, y, robust=True)
     for name in ("x", "u_weight", "y_weight", "log_likelihood"):
         np.testing.assert_allclose(getattr(long, name), getattr(short, name), rtol=1e-7)

@@ -8,7 +8,6 @@ from scipy.signal import dlsim, lfilter
 
 import eivjax as eiv
 from eivjax.learning import outliers as fit_outliers
-from eivjax.learning.unmodelled_outliers import unmodelled_outliers
 
 LAG, NOISE = eiv.StateSpace(0.9, 0.5, 1), eiv.Noise(0.01, 0.01)
 LEVEL, WANDERING = eiv.StateSpace(1, 1, 1), eiv.Noise(0, 0.09, disturbance=1e-4)
@@ -58,10 +57,11 @@ def test_fill_values_dropouts_and_bursts_cost_little_more_than_gaps(call):
 @pytest.mark.parametrize("rows", [slice(160), slice(100, 260), slice(240, None)])
 @pytest.mark.parametrize(("channel", "fill"), [(0, -9999), (1, -9999), (1, 9.97e36), (0, np.inf)])
 def test_exactly_the_fill_values_are_rejected_wherever_they_lie(float32, rows, channel, fill):
-    clean = lag_record()[1]
+    truth, clean = lag_record()
     spoilt = clean.copy()
     spoilt[channel, rows] = fill
-    assert (rejected(LAG, NOISE, *spoilt) == (spoilt != clean)).all()
+    by_chance = abs(clean - [3 + np.sin(np.arange(LENGTH) / 20), truth]) > 3.7 * 0.1
+    assert (rejected(LAG, NOISE, *spoilt) == (spoilt != clean))[~by_chance].all()
 
 
 def test_a_burst_on_an_integrator_is_rejected_at_any_level():
@@ -111,33 +111,59 @@ def test_the_search_of_a_short_batch_compiles_nothing():
     assert np.argwhere(weights == 0).tolist() == [[1, 20, 0]]
 
 
-@long_stretches_allowed
-@pytest.mark.parametrize("call", [eiv.smooth, pytest.param(eiv.filter, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("seed", range(4))
-def test_on_random_systems_and_runs_it_is_never_much_worse_than_the_ordinary_call(call, seed):
-    rng, length = np.random.default_rng(seed), 256
+def random_system(rng, feedthrough):
     A = rng.normal(size=(2, 2))
     A *= rng.uniform(0.3, 1) / abs(np.linalg.eigvals(A)).max()
-    matrices = A, rng.normal(size=(2, 1)), rng.normal(size=(1, 2)), rng.normal() * (seed % 2)
-    std, truths, records = 10 ** rng.uniform(-2, -0.5, (2, 1)), [], []
-    for _ in range(8):
-        u = lfilter([1], [1, -rng.uniform(0, 0.95)], rng.normal(size=length))
+    return A, rng.normal(size=(2, 1)), rng.normal(size=(1, 2)), rng.normal() * feedthrough
+
+
+def random_input(rng, length):
+    """Coloured, a sine or steps, at the level 0 or 3."""
+    coloured = lfilter([1], [1, -rng.uniform(0, 0.95)], rng.normal(size=length))
+    sine = np.sin(np.arange(length) / rng.uniform(4, 30))
+    steps = np.repeat(rng.normal(size=length), rng.integers(10, 80))[:length]
+    return (coloured, sine, steps)[rng.integers(3)] + 3 * rng.integers(2)
+
+
+def with_random_run(rng, clean, std, kind):
+    """No run, a fill value, a dropout, a stuck sensor, a shifted burst or a burst of noise."""
+    spoilt, channel, first = clean.copy(), rng.integers(2), rng.integers(10, clean.shape[1] - 70)
+    run = spoilt[channel, first : first + rng.integers(1, 51)]
+    size = std[channel] * 10 ** rng.uniform(0, 3)
+    run[:] = (run, -9999, 0, run[0], run + size, run + size * rng.normal(size=len(run)))[kind]
+    return spoilt
+
+
+@pytest.mark.filterwarnings("ignore:robust=True rejected")
+@pytest.mark.parametrize("call", [eiv.smooth, pytest.param(eiv.filter, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seed", range(8))
+def test_on_random_systems_and_runs_it_is_never_much_worse_than_the_ordinary_call(call, seed):
+    rng, length = np.random.default_rng(seed), 160
+    matrices, std = random_system(rng, seed % 2), 10 ** rng.uniform(-2, -0.5, (2, 1))
+    truths, records = [], []
+    for kind in range(6):
+        u = random_input(rng, length)
         truths.append(dlsim((*matrices, 1), u)[1][:, 0])
-        records.append(data := [u, truths[-1]] + std * rng.normal(size=(2, length)))
-        for _ in range(rng.integers(3)):
-            channel, first = rng.integers(2), rng.integers(length)
-            run = data[channel, first : first + rng.integers(1, 51)]
-            size = std[channel] * 10 ** rng.uniform(0, 3)
-            kinds = -9999, 0, run[0], run + size
-            run[:] = kinds[rng.integers(len(kinds))]
+        clean = [u, truths[-1]] + std * rng.normal(size=(2, length))
+        records.append(with_random_run(rng, clean, std, kind))
     model = eiv.StateSpace(*matrices), eiv.Noise(*std[:, 0] ** 2)
     robust, ordinary = (on_batch(call, *model, np.array(records), robust=k) for k in (True, False))
-    rows = np.asarray(robust.y_cov)[..., 0, 0] < np.var(truths)  # Long gaps leave others unknown.
-    assert rows.mean() > 0.9
-    # Where a run begins, one good output may take the blame. That row may be off by a full swing.
-    one_row = 2 * np.std(truths, 1)
-    allowed = np.hypot(1.5 * errors(ordinary, truths, rows), one_row)
-    assert (errors(robust, truths, rows) < allowed).all()
+    assert (errors(robust, truths) < 2 * errors(ordinary, truths)).all()
+
+
+@pytest.mark.parametrize("channel", [0, 1])
+def test_a_burst_of_noise_is_put_down_to_its_own_channel(channel):
+    clean = lag_record(length=200)[1]
+    clean[channel, 80:120] += 3 * np.random.default_rng(1).normal(size=40)
+    found = rejected(LAG, NOISE, *clean)
+    assert found[channel, 80:120].mean() > 0.9 and found.sum() < 43 and not found[1 - channel].any()
+
+
+def test_a_fill_value_on_an_integrator_is_not_taken_for_the_true_level():
+    u, y = np.random.default_rng(0).normal(0, 0.3, (2, 100))
+    y[37:47] = -9999
+    filtered = eiv.filter(LEVEL, eiv.Noise(0.09, 0.09), u, y, robust=True)
+    assert ((filtered.y_weight[:, 0] == 0) == (y == -9999)).all()
 
 
 @pytest.mark.slow
@@ -151,13 +177,3 @@ def test_a_fit_leaves_out_runs_and_says_if_its_rounds_run_out(monkeypatch):
     monkeypatch.setattr(fit_outliers, "_MOST_ROUNDS", 1)
     with pytest.warns(eiv.DataWarning, match="stopped after 1 rounds"):
         eiv.fit_noise(LAG, *spoilt, robust=True)
-
-
-@pytest.mark.slow
-def test_runs_are_found_with_no_model():
-    clean = lag_record(length=800, white=True)[1]
-    spoilt = clean.copy()
-    spoilt[1, 100:300], spoilt[0, 400:430] = -9999, 0
-    spoilt[1, 600:640] += 4
-    (found,) = unmodelled_outliers([spoilt.T], 1, np.ones(2, bool))
-    assert found.T[spoilt != clean].all() and found.T[spoilt == clean].sum() < 8
