@@ -7,17 +7,26 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from eivjax.drivers import plain
+from eivjax.estimation import textbook_step
 from eivjax.estimation.arguments import assemble, require_model, require_robust
-from eivjax.estimation.program import Options, Problem, estimate_records, starting_state
+from eivjax.estimation.program import (
+    Options,
+    Problem,
+    estimate_records,
+    runs_on_host,
+    starting_state,
+)
 from eivjax.estimators import prepare
 from eivjax.interop import AnySystem, with_time_base
 from eivjax.model.arrays import common_dtype
-from eivjax.model.noise import Gaussian, Noise
+from eivjax.model.labels import NO_LABELS
+from eivjax.model.noise import Gaussian, Noise, has_terms
 from eivjax.model.nonlinear import NonlinearSystem
 from eivjax.model.results import Estimate, FilterState, Rows
 from eivjax.nonlinear.live import nonlinear_start, nonlinear_step
 from eivjax.nonlinear.unwrapping import unwrapped
 from eivjax.numerics.compilation import frugal_jit, is_plain_call
+from eivjax.numerics.internals import is_untransformed
 from eivjax.sensors.arrays import array_module
 from eivjax.sensors.augmentation import without_terms
 from eivjax.sensors.estimation import explain_failure
@@ -89,8 +98,9 @@ def step(
 ) -> tuple[FilterState, Estimate]:
     """Use one more sample. Stepping through a record gives what `filter` gives.
 
-    The first thousand or so steps run in NumPy, and then one step waits for the compiler. A loop
-    with a deadline should call `jax.jit(step)` once before it starts.
+    Steps are quickest if they all get the same `system` and `noise` objects. With terms, a lag,
+    `robust=True` or in continuous time, one step waits for the compiler after about a thousand.
+    A loop with a deadline should then call `jax.jit(step)` once before it starts.
 
     Args:
         system: The system at this sample.
@@ -123,6 +133,10 @@ def step(
             f"state is of type {type(state).__name__}, but must be a FilterState. "
             "Get one from eivjax.start, or from the .final of an estimate."
         )
+    is_usual = t is None and hold == "zero" and _is_plain_state(state) and is_untransformed()
+    stepper = textbook_step.stepper_of(system, noise) if is_usual else None
+    if stepper and (found := stepper.take(system, noise, state, u, y)):  # type: ignore[arg-type]
+        return found
     options = Options("filter", hold, "sequential", state.lag)
     if isinstance(system, NonlinearSystem):
         return nonlinear_step(system, noise, state, u, y, t, options)
@@ -132,7 +146,15 @@ def step(
     problem = unwrapped(problem, hold)
     state, estimate = _advance(problem, options)
     explain_failure(estimate.ok, problem, options)
+    is_simple = not (has_terms(noise) or noise.wrap is not None or problem.batch)
+    if is_usual and is_simple and sample.labels is NO_LABELS and runs_on_host(problem, options):
+        textbook_step.admit(system, noise, problem)
     return remembering(state, sample.labels), remembering(estimate, sample.labels)
+
+
+def _is_plain_state(state: FilterState) -> bool:
+    is_bare = state.backlog is None and state.clock is None and state.rivals is None
+    return is_bare and state.labels is NO_LABELS
 
 
 def _advance(problem: Problem, options: Options) -> tuple[FilterState, Estimate]:

@@ -78,12 +78,17 @@ def _is_harmless_step(
     """A quick test of one sample against a magnitude below which no warning can arise."""
     if not (isinstance(u, np.ndarray) and isinstance(y, np.ndarray)) or y.size > y.shape[-1]:
         return False
+    values = np.concatenate([u, y], axis=None)
+    return state.belief[0].dtype == np.float32 and is_harmless_sample(system, noise, values)
+
+
+def is_harmless_sample(system: System, noise: Noise | Weights, values: np.ndarray) -> bool:
+    """Whether the measured (u, y) of a step are all below that magnitude."""
     if system not in _harmless:
         _harmless[system] = weakref.WeakKeyDictionary()
     if (limit := _harmless[system].get(noise)) is None:
         limit = _harmless[system][noise] = _harmless_magnitude(system, noise)
-    values = u.ravel().tolist() + y.ravel().tolist()
-    return state.belief[0].dtype == np.float32 and not any(abs(value) >= limit for value in values)
+    return not any(abs(value) >= limit for value in values.tolist())
 
 
 def _harmless_magnitude(system: System, noise: Noise | Weights) -> float:

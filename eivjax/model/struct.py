@@ -65,6 +65,13 @@ class Struct:
         instance._set(**dict.fromkeys(cls._field_names()) | fields)
         return instance
 
+    @classmethod
+    def _of_fields(cls, fields: dict) -> Self:
+        """`unchecked` for a new dictionary of every field, in a fifth of the time."""
+        instance = object.__new__(cls)
+        object.__setattr__(instance, "__dict__", fields)
+        return instance
+
     def _set(self, **fields: object) -> None:
         self.__dict__.update(fields)
 

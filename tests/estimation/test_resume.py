@@ -109,3 +109,28 @@ def test_a_state_that_does_not_fit_is_refused():
         eiv.filter(eiv.StateSpace(0.5, 1, 1), eiv.Noise(1, 1), [1], [1], initial=lagged)
     with pytest.raises(ValueError, match="one sample of 2 channels"):
         eiv.step(*problem.model, lagged, [1, 2, 3], [1, 2])
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_long_loop_of_steps_is_the_filter_and_rarely_takes_the_ordinary_way(dtype, monkeypatch):
+    system = eiv.StateSpace(dtype([[0.5, 0.2], [-0.2, 0.4]]), [1, 0.5], np.eye(2, dtype=dtype), [[0.1], [0]])
+    noise, rng = eiv.Noise(0.3, 0.5, disturbance=0.1), np.random.default_rng(0)
+    u, y = dtype(rng.normal(size=300)), dtype(rng.normal(size=(300, 2)))
+    u[150] = y[100:103, 0] = y[250] = np.nan
+    ordinary, advance = [], eiv.live._advance
+    monkeypatch.setattr(eiv.live, "_advance", lambda *call: ordinary.append(1) or advance(*call))
+    state, rows = eiv.start(system, noise), []
+    for sample in zip(u, y, strict=True):
+        state, estimate = eiv.step(system, noise, state, *sample)
+        rows.append(estimate)
+    assert len(ordinary) < 60
+    assert len({jax.tree.structure(row) for row in rows}) == 1
+    assert all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves((state, rows[-1])))
+    found, whole = jax.tree.map(lambda *parts: np.stack(parts), *rows), eiv.filter(system, noise, u, y)
+    tolerance = 1e-9 if dtype == np.float64 else 1e-4
+    for name in [*problems.ROW_FIELDS, "innovations"]:
+        assert getattr(found, name).dtype == dtype
+        assert_close(getattr(found, name), getattr(whole, name), tolerance, name)
+    assert_close(found.log_likelihood.sum(), whole.log_likelihood, tolerance)
+    with pytest.raises(ValueError, match="infinite"):
+        eiv.step(system, noise, state, np.inf, y[0])
