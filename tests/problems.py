@@ -128,3 +128,21 @@ def pick(tree, index):
 def rows_of(estimate, index=...):
     """The signals and covariances alone, as a dictionary."""
     return pick({name: getattr(estimate, name) for name in ROW_FIELDS}, index)
+
+
+def along_a_line(function, tree, seed=0):
+    """The function of one number that moves every leaf at once; covariances stay symmetric."""
+    rng = np.random.default_rng(seed)
+
+    def direction(leaf):
+        change = 0.1 * rng.normal(size=leaf.shape)
+        change = (change + change.T) / 2 if leaf.shape == leaf.shape[::-1] else change
+        return change * np.isfinite(leaf) * (np.asarray(leaf) != 0)
+
+    directions = jax.tree.map(direction, tree)
+    return lambda s: function(*jax.tree.map(lambda a, b: a + s * b, tree, directions))
+
+
+def difference(function, step=1e-4):
+    near, far = (np.array(function(h)) - np.array(function(-h)) for h in (step, 2 * step))
+    return (8 * near - far) / (12 * step)

@@ -3,14 +3,13 @@
 from functools import partial
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
+from jax.interpreters import ad
 
 from eivjax.discrete.passes import Passes, Request
-from eivjax.discrete.score import Derivatives, stage_gradient
-from eivjax.drivers import groups, plain, schedule, segments, traced
+from eivjax.drivers import derivatives, groups, plain, schedule, segments, tangents, traced
 from eivjax.drivers.data import Records
 from eivjax.numerics.backend import on_host, xp
 from eivjax.numerics.precision import full_precision
@@ -49,41 +48,21 @@ def _totals(records: Records, request: Request, method: str) -> tuple[Array, Arr
 
 @partial(_totals.defjvp, symbolic_zeros=True)
 @full_precision
-def _differentiate_totals(request: Request, method: str, primals: tuple, tangents: tuple) -> tuple:
-    (records,), (change,) = primals, tangents
-    moves = jax.tree.map(lambda leaf: not isinstance(leaf, SymbolicZero), change)
-    if moves.belief.uncertainty.basis or any(moves.belief.constants):
-        # This is a resumed filter whose past is differentiated too.
-        filled = jax.tree.map(jax.custom_derivatives.zero_from_primal, records)
-        change = jax.tree.map(lambda m, t, zero: t if m else zero, moves, change, filled)
+def _differentiate_totals(request: Request, method: str, primals: tuple, moves: tuple) -> tuple:
+    """The pass that gives the derivatives gives the totals too."""
+    (records,), (change,) = primals, moves
+    changes = {
+        path: a for path, a in traced.by_path(change).items() if not isinstance(a, SymbolicZero)
+    }
+    if not changes.keys() <= derivatives.OF_A_FRESH_CALL:
+        zeros = jax.tree.map(jax.custom_derivatives.zero_from_primal, records)
+        change = jax.tree.map(
+            lambda a, zero: zero if isinstance(a, SymbolicZero) else a, change, zeros
+        )
         return jax.jvp(lambda given: _totals.fun(given, request, method), (records,), (change,))
-    sizes = request.sizes
-    request = request._replace(noise=True, rows=moves.stages.rows, data=moves.u or moves.y)
-    result = run(records, request, method)
+    result = run(records, derivatives.scoring(request, set(changes)), method)
+    found = derivatives.of_totals(result, request.sizes, changes)
+    return totals_of(result), (found[".log_norm"], found[".cost"])
 
-    def along(derivative: Array, tangent: Array) -> Array:
-        """Each record's sum of products. A failed record adds none."""
-        axes = range(1, derivative.ndim)
-        return jnp.sum(jnp.where(jnp.expand_dims(result.ok, axes), derivative, 0) * tangent, axes)
 
-    def of_covariances(derivatives: Derivatives, start: Array) -> list[Array]:
-        stages, terms = stage_gradient(derivatives.stages, sizes), []
-        if moves.stages.noise:
-            terms.append(along(stages.noise, change.stages.noise))
-        if moves.stages.rows:
-            terms.append(along(stages.rows, change.stages.rows[:, :, : sizes.m + sizes.n]))
-        if moves.belief.uncertainty.cov:
-            terms.append(along(start / 2, change.belief.uncertainty.cov))
-        return terms
-
-    of_cost, of_norm = result.of_cost, result.of_norm
-    assert of_cost and of_norm
-    norm = of_covariances(of_norm, -of_norm.start)
-    cost = of_covariances(of_cost, of_cost.start[:, :, None] * of_cost.start[:, None])
-    if moves.belief.coordinates:
-        cost.append(along(of_cost.start, change.belief.coordinates))
-    for name, at in {"u": slice(sizes.r), "y": slice(sizes.r, None)}.items():
-        if of_cost.data is not None and getattr(moves, name):
-            cost.append(along(of_cost.data[..., at], getattr(change, name)))
-    zeros = jnp.zeros_like(result.cost)
-    return totals_of(result), (sum(norm, zeros), -2 * sum(cost, zeros))
+ad.primitive_jvps[traced.passes] = tangents.differentiate

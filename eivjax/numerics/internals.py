@@ -35,7 +35,7 @@ with contextlib.suppress(ImportError, AttributeError), contextlib.ExitStack() as
     _stack.enter_context(jax.core.eval_context())  # the import itself may be under one
     _outermost = get_opaque_trace_state()
 
-_SMALL = 64
+_SMALL = 1024  # numbers, which covers any one matrix of a model that fits a kernel
 _REDUCTIONS = {"reduce_sum", "reduce_max", "reduce_min", "reduce_and", "reduce_or"}
 _PLAIN = {
     *("abs", "add", "add_any", "div", "exp", "integer_pow", "log", "max", "min", "mul", "neg"),

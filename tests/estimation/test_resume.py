@@ -113,7 +113,9 @@ def test_a_state_that_does_not_fit_is_refused():
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_a_long_loop_of_steps_is_the_filter_and_rarely_takes_the_ordinary_way(dtype, monkeypatch):
-    system = eiv.StateSpace(dtype([[0.5, 0.2], [-0.2, 0.4]]), [1, 0.5], np.eye(2, dtype=dtype), [[0.1], [0]])
+    system = eiv.StateSpace(
+        dtype([[0.5, 0.2], [-0.2, 0.4]]), [1, 0.5], np.eye(2, dtype=dtype), [[0.1], [0]]
+    )
     noise, rng = eiv.Noise(0.3, 0.5, disturbance=0.1), np.random.default_rng(0)
     u, y = dtype(rng.normal(size=300)), dtype(rng.normal(size=(300, 2)))
     u[150] = y[100:103, 0] = y[250] = np.nan
@@ -126,7 +128,10 @@ def test_a_long_loop_of_steps_is_the_filter_and_rarely_takes_the_ordinary_way(dt
     assert len(ordinary) < 60
     assert len({jax.tree.structure(row) for row in rows}) == 1
     assert all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves((state, rows[-1])))
-    found, whole = jax.tree.map(lambda *parts: np.stack(parts), *rows), eiv.filter(system, noise, u, y)
+    found, whole = (
+        jax.tree.map(lambda *parts: np.stack(parts), *rows),
+        eiv.filter(system, noise, u, y),
+    )
     tolerance = 1e-9 if dtype == np.float64 else 1e-4
     for name in [*problems.ROW_FIELDS, "innovations"]:
         assert getattr(found, name).dtype == dtype

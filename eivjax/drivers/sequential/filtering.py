@@ -10,7 +10,7 @@ from jax import Array
 from eivjax.discrete import diffuse, kalman, maps
 from eivjax.discrete.belief import Belief, Uncertainty
 from eivjax.discrete.passes import Request
-from eivjax.drivers.data import Filtered, Segment, blank_covariances, repeated
+from eivjax.drivers.data import Filtered, Segment, blank_covariances
 from eivjax.drivers.sequential import periods, samples
 from eivjax.drivers.sequential.periods import Checkpoint, Memory, Pattern
 from eivjax.drivers.sequential.samples import as_kernel, with_row
@@ -137,7 +137,7 @@ def forward_workspace(
         xp.zeros((n, length, width + m + 1), dtype) if reports else None,
         xp.zeros((n, length, n), dtype) if keeps else None,
     )
-    history = repeated(History(ZERO, uncertainty, FALSE), length, xp.zeros_like) if keeps else None
+    history = samples.blank_table(History(ZERO, uncertainty, FALSE), length) if keeps else None
     covs = blank_covariances(request, 1, dtype) if request.filter else None
     step = maps.Forward(
         after=uncertainty,

@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array
 
 from eivjax.discrete.stages import Sizes
-from eivjax.drivers.data import Segment, repeated
+from eivjax.drivers.data import Segment
+from eivjax.drivers.sequential.samples import blank_table
 from eivjax.numerics import loops
 from eivjax.numerics.backend import entry, fori_loop, read, select, while_loop, window, write, xp
 from eivjax.numerics.literals import FALSE, ZERO
@@ -116,7 +117,7 @@ def repeats(segment: Segment, at: Array, period: Array) -> Array:
 
 def blank_memory(start: Start, step: Step, length: int, sizes: Sizes) -> Memory[Start, Step]:
     """Room for steps like this one."""
-    starts, steps, turns = repeated((start, step, ZERO), longest(length, sizes), xp.zeros_like)
+    starts, steps, turns = blank_table((start, step, ZERO), longest(length, sizes))
     return Memory(starts, steps, turns, ZERO, ZERO, ZERO)
 
 

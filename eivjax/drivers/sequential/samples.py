@@ -11,7 +11,7 @@ from eivjax.discrete.belief import Uncertainty
 from eivjax.discrete.kalman import Equations
 from eivjax.discrete.passes import Request
 from eivjax.discrete.stages import Stages
-from eivjax.drivers.data import Segment
+from eivjax.drivers.data import Segment, repeated
 from eivjax.numerics.backend import entry, on_host, read, with_window, xp
 from eivjax.numerics.literals import ZERO
 from eivjax.numerics.loops import fused
@@ -53,6 +53,11 @@ def models(
         return at_sample
     constant = at_sample(ZERO)
     return lambda _: constant
+
+
+def blank_table(row: T, length: int) -> T:
+    """Room for such rows. It has a spare one, since a kernel must not overwrite a whole table."""
+    return repeated(row, length + 1, xp.zeros_like)
 
 
 def with_row(rows: Array, parts: list[Array], at: Array) -> Array:

@@ -377,7 +377,7 @@ def _repeat(
     at, spreads, few = periods.repeat(
         retreat,
         goes_on,
-        lambda state: len(segment.seen) - state.at,
+        lambda state: _turn(steps, state.at) + 1,
         _Repeating(first, done.spreads, few),
         pattern,
         remaining=xp.where(is_settled, first - 1 - last, ZERO),
