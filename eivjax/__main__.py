@@ -8,7 +8,6 @@ import argparse
 import importlib.util
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -16,16 +15,16 @@ import numpy as np
 import eivjax as eiv
 
 SAMPLES = 2000
-SYSTEM_BLOCKS: dict[str, Any] = {
+SYSTEM_BLOCKS: dict = {
     "a": [[[1, 0], [0, 1]], [[-0.4, 1], [-0.2, 0]], [[0.3, 0.2], [0.1, -0.4]]],
     "b": [[[1.2, 0], [0, 0.8]], [[0, 0.8], [0.5, -1]], [[-0.1, 1], [0.5, 0.5]]],
 }
-NOISE_BLOCKS: dict[str, Any] = {
+NOISE_BLOCKS: dict = {
     "input": [[0.12, 0.15], [0.15, 0.25]],
     "output": [[1.3, 1.5], [1.5, 2.1]],
     "cross": [[0.3, 0.5], [0.4, 0.7]],
 }
-FULL: dict[str, Any] = dict.fromkeys(NOISE_BLOCKS, "full")
+FULL: dict = dict.fromkeys(NOISE_BLOCKS, "full")
 _SHOWN = slice(100, 200)
 
 

@@ -1,27 +1,26 @@
 """The discrete system that a continuous one becomes when it is sampled."""
 
-from typing import Any
-
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from eivjax.continuous.sampled import check_sampled, hold_intervals, model_dynamics
-from eivjax.continuous.stamps import SECOND, as_stamps
+from eivjax.continuous.stamps import SECOND, TimeStamps, as_stamps
 from eivjax.interop import ForeignSystem, as_system, is_foreign
-from eivjax.model.arrays import cast, common_dtype, concrete
+from eivjax.model.arrays import Numbers, cast, common_dtype, concrete
 from eivjax.model.noise import Noise, has_terms, white_part
 from eivjax.model.resolved import resolve
 from eivjax.model.systems import ContinuousStateSpace, StateSpace, exact_fields
+from eivjax.numerics.backend import running_on, xp
 from eivjax.numerics.compilation import frugal_jit, is_plain_call
+from eivjax.numerics.literals import literal
 from eivjax.sensors.sampling import sampled_terms
 
 
 def discretize(
     system: ContinuousStateSpace | ForeignSystem,
     noise: Noise | None,
-    step: Any,
+    step: TimeStamps,
     *,
     hold: str = "zero",
 ) -> tuple[StateSpace, Noise | None]:
@@ -82,18 +81,18 @@ def discretize(
 
 
 def _sample(
-    system: ContinuousStateSpace, noise: Noise, steps: Any, hold: str, dtype: np.dtype
-) -> tuple[Any, ...]:
+    system: ContinuousStateSpace, noise: Noise, steps: np.ndarray, hold: str, dtype: np.dtype
+) -> tuple[Numbers, ...]:
     """Plain calls work in float64 and round once, since squaring an exponential loses digits."""
     exact = exact_fields(system)
     if exact is None or not is_plain_call((noise, steps)):
-        return _discretize(system, noise, cast(steps, dtype), hold)
+        return _compiled(system, noise, cast(steps, dtype), hold)
     given = system.unchecked(**exact), jax.tree.map(lambda leaf: np.asarray(leaf, float), noise)
-    with jax.enable_x64(True):
-        return tuple(map(np.asarray, _discretize(*given, steps.astype(float), hold)))
+    with running_on("host"):
+        return _discretize(*given, literal(steps.astype(float)), hold)
 
 
-def _as_steps(step: Any) -> Any:
+def _as_steps(step: TimeStamps) -> np.ndarray:
     steps = as_stamps("step", step)
     if steps.dtype.kind == "m":
         steps = np.asarray(steps / SECOND)
@@ -107,10 +106,10 @@ def _as_steps(step: Any) -> Any:
     return steps
 
 
-@frugal_jit("hold", is_small=lambda system, noise, step, hold: step.size <= 64)
 def _discretize(
     system: ContinuousStateSpace, noise: Noise, step: Array, hold: str
 ) -> tuple[Array, ...]:
+    """The matrices A, B, C and D of the sampled system, and the covariance of its disturbance."""
     model = resolve(system, noise, step.dtype)
     lengths = {len(M) for M in model if M.ndim == 3} | set(step.shape)
     if len(lengths) > 1:
@@ -120,13 +119,16 @@ def _discretize(
         )
     dynamics = model_dynamics(model)
     varies = step.ndim == 1 or any(M.ndim == 3 for M in dynamics)
-    steps = jnp.broadcast_to(jnp.where(step >= 0, step, jnp.nan), (*lengths,) if varies else (1,))
+    steps = xp.broadcast_to(xp.where(step >= 0, step, xp.nan), (*lengths,) if varies else (1,))
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         F, B0, B1, W = hold_intervals(dynamics, steps, hold)
     if varies:
-        B1 = jnp.concatenate([jnp.zeros_like(B1[:1]), B1[:-1]])
+        B1 = xp.concatenate([xp.zeros_like(B1[:1]), B1[:-1]])
     else:
         F, B0, B1, W = F[0], B0[0], B1[0], W[0]
     if hold == "zero":
         return F, B0, model.C, model.D, W
     return F, B0 + F @ B1, model.C, model.D + model.C @ B1, W
+
+
+_compiled = frugal_jit("hold", is_small=lambda _, __, step, ___: step.size <= 64)(_discretize)

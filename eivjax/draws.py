@@ -10,7 +10,6 @@ import functools
 import math
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
@@ -25,16 +24,17 @@ from eivjax.model.labels import Labelled, Labels
 from eivjax.model.noise import Gaussian, Noise, expand
 from eivjax.model.results import Estimate
 from eivjax.model.systems import ContinuousStateSpace, DifferenceEquation, StateSpace
+from eivjax.numerics.backend import on_host, running_on, xp
 from eivjax.numerics.compilation import frugal_jit, is_plain_call
 from eivjax.numerics.gaussian import gaussian_rows
 from eivjax.sensors.arrays import (
     Numbers,
-    array_module,
     block_diagonal,
     each_record,
     joined,
     on_device,
     padded,
+    running_for,
 )
 from eivjax.sensors.augmentation import Augmentation, full_matrices, without_terms
 from eivjax.sensors.estimation import estimate_with_sensors
@@ -103,31 +103,34 @@ def sample(
     options = Options("smooth", hold)
     problem, labels = prepare(system, noise, u, y, initial, t, options)
     smoothed = estimate_with_sensors(problem, options)
-    xp = array_module(smoothed)
-    undetermined = _undetermined(smoothed)
-    if problem.timeline is not None:
-        undetermined.pop("d", None)  # white noise has no value at an instant
-    if xp is np:
-        _require_determined(undetermined, labels)
-        numbers = (
-            draws
-            * math.prod(smoothed.y.shape[:-1])
-            * sum(signal_widths(problem.system, problem.noise))
-        )
-        require_memory("draws", 4 * numbers * smoothed.y.dtype.itemsize, "Draw fewer at a time.")
+    with running_for(smoothed):
+        undetermined = _undetermined(smoothed)
+        if problem.timeline is not None:
+            undetermined.pop("d", None)  # White noise has no value at an instant.
+        if on_host():
+            _require_determined(undetermined, labels)
+            width = sum(signal_widths(problem.system, problem.noise))
+            size = draws * math.prod(smoothed.y.shape[:-1]) * width * smoothed.y.dtype.itemsize
+            require_memory("draws", 4 * size, "Draw fewer at a time.")
 
     layout, problem = without_terms(problem)
     batch = smoothed.ok.shape
     keys = jax.random.split(key, batch) if batch else key
     one_record = functools.partial(_draw_record, layout=layout, draws=int(draws), hold=hold)
     signals = each_record(one_record, problem, keys)
-    xp, given_order = array_module(signals, smoothed), None
-    if labels.order is not None:
-        given_order = np.argsort(labels.order)
-    ok, fields = xp.asarray(smoothed.ok), {}
+    with running_for(signals, smoothed):
+        return _as_draws(signals, undetermined, smoothed.ok, labels)
+
+
+def _as_draws(
+    signals: dict[str, Array], undetermined: dict[str, Array], ok: Array, labels: Labels
+) -> Draws:
+    """Signals `(..., draws, T, k)` in the caller's order, with NaN where they are undetermined."""
+    given_order = None if labels.order is None else np.argsort(labels.order)
+    ok, fields = xp.asarray(ok), {}
     for name, unknown in undetermined.items():
-        paths = xp.moveaxis(signals[name], len(batch), 0)
-        if xp is not np or unknown.any():
+        paths = xp.moveaxis(signals[name], ok.ndim, 0)
+        if not on_host() or unknown.any():
             paths = xp.where(xp.broadcast_to(unknown, paths.shape), np.nan, paths)
         fields[name] = take_rows(paths, given_order)
         ok = ok & ~unknown.any((-2, -1)) if name in "uyx" else ok
@@ -152,9 +155,9 @@ def _require_drawable(noise: object, draws: object, initial: object) -> None:
         )
 
 
-def _undetermined(smoothed: Estimate) -> dict[str, Numbers]:
+def _undetermined(smoothed: Estimate) -> dict[str, Array]:
     """For each signal that there is, where its variance is not finite."""
-    xp, names = array_module(smoothed), ("u", "y", "x", "d", "u_bias", "y_bias")
+    names = "u", "y", "x", "d", "u_bias", "y_bias"
     covs = {name: getattr(smoothed, f"{name}_cov") for name in names}
     return {
         name: ~xp.isfinite(xp.diagonal(xp.asarray(cov), axis1=-2, axis2=-1))
@@ -163,7 +166,7 @@ def _undetermined(smoothed: Estimate) -> dict[str, Numbers]:
     }
 
 
-def _require_determined(undetermined: dict[str, Numbers], labels: Labels) -> None:
+def _require_determined(undetermined: dict[str, Array], labels: Labels) -> None:
     for name in "uyx":
         if undetermined[name].any():
             *record, row, channel = np.argwhere(undetermined[name])[0].tolist()
@@ -176,19 +179,20 @@ def _require_determined(undetermined: dict[str, Numbers], labels: Labels) -> Non
             )
 
 
-def _draw_record(
-    problem: Problem, key: Array, layout: Augmentation, draws: int, hold: str
-) -> dict[str, Numbers | None]:
+def _draw_record(problem: Problem, key: Array, layout: Augmentation, draws: int, hold: str) -> dict:
+    """Smooth copies of one record, each with fresh noise added to all its measurements."""
     r, m = problem.u.shape[-1], problem.y.shape[-1]
-    system, V, measured = _all_measured(problem, hold)
-    k, xp = system.n_inputs, array_module(system, V, measured)
+    with running_on("host" if is_plain_call(problem) else "cpu"):
+        system, V, measured = _all_measured(problem, hold)
+    k = system.n_inputs
     noise = Noise.unchecked(input=V[..., :k, :k], output=V[..., k:, k:], cross=V[..., k:, :k])
     perturbed = _perturbed(key, V, measured, draws)
-    perturbed = array_module(perturbed).asarray(perturbed)
-    problem = Problem(system, noise, None, None, perturbed[..., :k], perturbed[..., k:], None)
+    with running_for(perturbed):
+        inputs, outputs = xp.split(xp.asarray(perturbed), [k], -1)
+    problem = Problem(system, noise, None, None, inputs, outputs, None)
     rows = estimate_records(problem, Options("smooth", covariances=False))
-    xp = array_module(rows)
-    u, y = xp.asarray(rows.u), xp.asarray(rows.y)
+    with running_for(rows):
+        u, y = xp.asarray(rows.u), xp.asarray(rows.y)
     signals = read_means(layout, u[..., :r], y[..., :m], y[..., m:])
     return signals | {"d": u[..., r : r + layout.q]}
 
@@ -203,11 +207,12 @@ def _all_measured(problem: Problem, hold: str) -> tuple[StateSpace, Numbers, Num
     system, noise, prior, dtype = problem.system, problem.noise, problem.prior, problem.y.dtype
     if isinstance(system, DifferenceEquation):
         system = system.to_state_space()
-    xp = np if is_plain_call(problem) else jnp
     (length, r), n = problem.u.shape, system.n_states
     A, B, C, D, G, H = map(xp.asarray, full_matrices(system, noise.disturbance is not None))
-    C, D = joined([C, np.eye(n)], -2), padded(D, (0, n), (0, 0))
-    H, W = padded(H, (0, n), (0, 0)), noise.disturbance
+    # The state is a further output, so that the prior can be its measurement at the first sample.
+    C = xp.asarray(joined([C, np.eye(n)], -2))
+    D, H = (xp.asarray(padded(M, (0, n), (0, 0))) for M in (D, H))
+    W = noise.disturbance
     if problem.timeline is not None:
         steps = xp.asarray(problem.timeline.steps)  # entry 0 is the empty one before the record
         steps = steps[-1] if len(steps) <= 2 else xp.append(steps[1:], steps[-1])
@@ -221,15 +226,15 @@ def _all_measured(problem: Problem, hold: str) -> tuple[StateSpace, Numbers, Num
         W = held.disturbance
         A, B, C, D, G, H = map(xp.asarray, full_matrices(sampled, W is not None))
     q = G.shape[-1]
-    W = expand("noise.disturbance", xp.asarray(0 if W is None else W, dtype), (q, q), xp)
+    W = expand("noise.disturbance", xp.asarray(0 if W is None else W, dtype), (q, q))
 
     start, P = xp.full(n, np.nan), xp.zeros((n, n))
     if prior is not None:
-        P = expand("initial.cov", xp.asarray(prior.cov), (n, n), xp)
+        P = expand("initial.cov", xp.asarray(prior.cov), (n, n))
         unknown = xp.isinf(xp.diagonal(P))
         start, P = xp.where(unknown, np.nan, xp.asarray(prior.mean)), xp.where(xp.isinf(P), 0, P)
     once = xp.concatenate([start[None], np.full((length - 1, n), np.nan)])
-    measured = [xp.asarray(problem.u), np.zeros((length, q)), xp.asarray(problem.y), once]
+    measured = [xp.asarray(problem.u), xp.zeros((length, q)), xp.asarray(problem.y), once]
     V = block_diagonal([measurement_cov(problem), W, P])
     u, y, d, x = np.split(np.arange(V.shape[-1]), np.cumsum([r, problem.y.shape[-1], q]))
     order = np.concatenate([u, d, y, x])

@@ -2,12 +2,14 @@
 
 import re
 import sys
-from typing import Any, Protocol, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
 from eivjax.model.arrays import as_numbers, common_dtype
+from eivjax.model.exports import ForeignSystem as ForeignSystem
 from eivjax.model.labels import NO_LABELS, Labels, Names
 from eivjax.model.rounding import USE_FLOAT64
 from eivjax.model.systems import ContinuousStateSpace, DifferenceEquation, StateSpace, System
@@ -26,15 +28,8 @@ _ROUNDING = 1e-6  # by which a conjugate may be off, relative to its size; float
 _WIDEST_SPAN = 2.0**30  # between the sizes of states whose variances float32 can still hold
 
 
-class ForeignSystem(Protocol):
-    """A linear system of python-control or `scipy.signal`."""
-
-    @property
-    def dt(self) -> float | None:
-        """Its sampling period."""
-
-
 AnySystem: TypeAlias = System | ForeignSystem
+LibraryObject: TypeAlias = Any  # of a class that `_is_a` has checked, whose library is optional
 
 
 def as_system(obj: AnySystem) -> System:
@@ -89,23 +84,23 @@ def is_foreign(obj: object) -> bool:
     return _is_a(obj, "scipy.signal", "lti", "dlti") or _is_a(obj, "control", "InputOutputSystem")
 
 
-def _labelled(system: System, obj: Any) -> System:
+def _labelled(system: System, obj: LibraryObject) -> System:
     dt = None if obj.dt is True or not obj.dt else float(obj.dt)
     labels = Labels(u=_names(obj, "input", "u"), y=_names(obj, "output", "y"), dt=dt)
     return system if labels == NO_LABELS else system.labelled(labels)
 
 
-def _names(obj: Any, kind: str, letter: str) -> Names | None:
+def _names(obj: LibraryObject, kind: str, letter: str) -> Names | None:
     """The names of python-control's signals, unless they are those that it makes up."""
     names = tuple(getattr(obj, f"{kind}_labels", ()))
     return None if all(re.fullmatch(rf"{letter}\[\d+\]", name) for name in names) else names
 
 
-def _is_a(obj: Any, module: str, *classes: str) -> bool:
+def _is_a(obj: object, module: str, *classes: str) -> bool:
     return isinstance(obj, tuple(getattr(sys.modules.get(module), name, ()) for name in classes))
 
 
-def _from_scipy(obj: Any) -> System:
+def _from_scipy(obj: LibraryObject) -> System:
     discrete = _is_a(obj, "scipy.signal", "dlti")
     if _is_a(obj, "scipy.signal", "StateSpace"):
         return _state_space(obj.A, obj.B, obj.C, obj.D, discrete=discrete)
@@ -115,7 +110,7 @@ def _from_scipy(obj: Any) -> System:
     return _from_transfer_matrix(entries, discrete=discrete)
 
 
-def _from_control(obj: Any, timed: bool = False) -> System:
+def _from_control(obj: LibraryObject, timed: bool = False) -> System:
     discrete = not timed if obj.dt is None else obj.dt != 0
     if _is_a(obj, "control", "StateSpace"):
         system = _state_space(obj.A, obj.B, obj.C, obj.D, discrete=discrete)
@@ -180,7 +175,9 @@ def _from_transfer_matrix(entries: list[list[Ratio]], *, discrete: bool) -> Syst
     return _build(better or matrices, discrete)
 
 
-def _from_roots(zeros: np.ndarray, poles: np.ndarray, gains: Any, *, discrete: bool) -> System:
+def _from_roots(
+    zeros: np.ndarray, poles: np.ndarray, gains: ArrayLike, *, discrete: bool
+) -> System:
     """One chain of sections for each output, unless a difference equation holds the roots too."""
     poles, rows = _conjugated(poles), [_conjugated(row) for row in np.atleast_2d(zeros)]
     gains = np.broadcast_to(as_numbers("obj", _real(gains)), len(rows))
@@ -222,7 +219,7 @@ def _conjugated(roots: np.ndarray) -> np.ndarray:
     return np.array(paired, complex)
 
 
-def _real(values: Any) -> np.ndarray:
+def _real(values: ArrayLike) -> np.ndarray:
     """Drop imaginary parts that are only rounding. Larger ones stay, and are refused later."""
     values = np.asarray(values)
     if values.dtype.kind != "c":
@@ -232,11 +229,11 @@ def _real(values: Any) -> np.ndarray:
     return values.real if (np.abs(values.imag) <= rounding).all() else values
 
 
-def _ratio(numerator: Any, denominator: Any) -> Ratio:
+def _ratio(top: ArrayLike, bottom: ArrayLike) -> Ratio:
     """Descending powers of equal length, which in discrete time are also ascending lags."""
     numerator, denominator = (
         np.trim_zeros(np.array(as_numbers("obj", _real(polynomial)), float, ndmin=1), "f")
-        for polynomial in (numerator, denominator)
+        for polynomial in (top, bottom)
     )
     if not (len(denominator) and np.isfinite(np.r_[numerator, denominator]).all()):
         raise ValueError("obj has a zero denominator, or NaN or infinite coefficients. Fix them.")

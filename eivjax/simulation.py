@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +10,7 @@ from jax import Array
 
 from eivjax.continuous.clock import Timeline
 from eivjax.continuous.sampled import sampled_intervals
+from eivjax.continuous.stamps import TimeStamps
 from eivjax.estimation.arguments import (
     checked_timeline,
     in_precision,
@@ -22,10 +22,17 @@ from eivjax.estimation.digits import warn_of_lost_digits
 from eivjax.estimation.memory import require_memory
 from eivjax.estimation.program import Problem
 from eivjax.interop import AnySystem, with_time_base
-from eivjax.model.arrays import cast, common_dtype, concrete
+from eivjax.model.arrays import NumbersLike, cast, common_dtype, concrete
 from eivjax.model.noise import Gaussian, Noise, white_part, wrap_periods
 from eivjax.model.nonlinear import NonlinearSystem
-from eivjax.model.resolved import Model, is_valid, require_valid, resolve, resolve_prior
+from eivjax.model.resolved import (
+    Model,
+    is_valid,
+    require_valid,
+    resolve,
+    resolve_prior,
+    varies_in_time,
+)
 from eivjax.model.results import Simulation
 from eivjax.model.systems import DifferenceEquation, System
 from eivjax.nonlinear.calls import (
@@ -38,11 +45,13 @@ from eivjax.nonlinear.calls import (
 from eivjax.nonlinear.faults import raise_if_faulty
 from eivjax.nonlinear.functions import Widths, checked_functions, output_width
 from eivjax.nonlinear.simulation import with_functions
+from eivjax.numerics.backend import xp
 from eivjax.numerics.batching import nan_unless
 from eivjax.numerics.compilation import frugal_jit, is_plain_call
 from eivjax.numerics.gaussian import gaussian_rows
-from eivjax.numerics.recurrence import linear_recurrence
-from eivjax.sensors.arrays import array_module, on_device
+from eivjax.numerics.literals import literal
+from eivjax.numerics.recurrence import applied, linear_recurrence
+from eivjax.sensors.arrays import on_device, running_for
 from eivjax.sensors.augmentation import error_model
 from eivjax.sensors.listing import require_values
 from eivjax.tables.names import matched_noise
@@ -60,10 +69,10 @@ def simulate(
     key: Array,
     system: AnySystem | NonlinearSystem,
     noise: Noise,
-    u: Any,
+    u: NumbersLike,
     *,
     initial: Gaussian | None = None,
-    t: Any = None,
+    t: TimeStamps = None,
     hold: str = "zero",
 ) -> Simulation:
     """Drive a system with a true input, and measure input and output with Gaussian noise.
@@ -99,11 +108,8 @@ def simulate(
     if isinstance(system, NonlinearSystem):
         require_start(noise, initial)
         _require_drawable(noise, u, initial)
-        dtype, n, r = (
-            common_dtype(system, noise, initial, u),
-            state_width(initial),
-            channel_count("u", u),
-        )
+        dtype = common_dtype(system, noise, initial, u)
+        n, r = state_width(initial), channel_count("u", u)
         widths = Widths(n, r, output_width(system, n, r, dtype))
         functions = checked_functions(system, widths, dtype)
         system = skeleton(system, widths)
@@ -153,27 +159,26 @@ def _wrapped(simulation: Simulation, periods: np.ndarray) -> Simulation:
     """The measured outputs, modulo their periods."""
     if not periods.any():
         return simulation
-    xp = array_module(simulation)
-    y = xp.asarray(simulation.y_measured)
-    periods = np.broadcast_to(periods.astype(y.dtype), y.shape)
-    y = xp.where(periods > 0, y % np.where(periods > 0, periods, 1), y)
+    with running_for(simulation):
+        y = xp.asarray(simulation.y_measured)
+        periods = np.broadcast_to(periods.astype(y.dtype), y.shape)
+        y = xp.where(periods > 0, y % np.where(periods > 0, periods, 1), y)
     return simulation.replace(y_measured=on_device(y))
 
 
 def _with_errors(simulation: Simulation, errors: Array, noise: Noise) -> Simulation:
     """Add `(u_bias, y_bias)`, side by side in `errors`, to the measurements."""
-    xp, fields = array_module(simulation, errors), {}
-    biases = xp.split(xp.asarray(errors), [simulation.u.shape[-1]], -1)
-    for name, bias, terms in zip(
-        "uy", biases, (noise.input_terms, noise.output_terms), strict=True
-    ):
-        if terms:
-            fields[f"{name}_bias"] = bias
-            fields[f"{name}_measured"] = xp.asarray(getattr(simulation, f"{name}_measured")) + bias
+    fields, r = dict[str, Array](), simulation.u.shape[-1]
+    with running_for(simulation, errors):
+        u_bias, y_bias = xp.split(xp.asarray(errors), [r], -1)
+        if noise.input_terms:
+            fields |= {"u_bias": u_bias, "u_measured": xp.asarray(simulation.u_measured) + u_bias}
+        if noise.output_terms:
+            fields |= {"y_bias": y_bias, "y_measured": xp.asarray(simulation.y_measured) + y_bias}
     return simulation.replace(**on_device(fields))
 
 
-def _require_drawable(noise: Any, u: Any, initial: Any) -> None:
+def _require_drawable(noise: object, u: object, initial: object) -> None:
     if not isinstance(noise, Noise):
         raise TypeError("noise is a Weights, which describes no distribution. Pass a Noise.")
     if u is None:
@@ -198,13 +203,10 @@ def _simulate_padded(
 
     The draws stay the same, because each depends only on the key and on its own place.
     """
-    length, records = (
-        u.shape[-2],
-        math.prod(u.shape[:-2]) * math.prod(timeline.batch if timeline else ()),
-    )
+    length = u.shape[-2]
+    records = math.prod(u.shape[:-2]) * math.prod(timeline.batch if timeline else ())
     is_uneven = timeline is not None and timeline.steps.shape[-1] > 2
-    varying = [noise] if isinstance(system, DifferenceEquation) else [system, noise]
-    varies = is_uneven or any(leaf.ndim == 3 for leaf in jax.tree.leaves(varying))
+    varies = is_uneven or varies_in_time(system, noise)
     shared = _SHARED_VARYING_LENGTH if varies else _SHARED_LENGTH
     padded = 1 << (max(length, shared // records) - 1).bit_length()
     by_place = getattr(jax.config, "jax_threefry_partitionable", True) and "threefry" in str(
@@ -214,25 +216,28 @@ def _simulate_padded(
     if spread or not by_place or records * padded > _MOST_PADDED:
         return _simulate_records(key, system, noise, initial, u, timeline, hold)
 
-    def extend(array: Array, axis: int, size: int = padded) -> Any:
-        return np.asarray(array).take(np.arange(size), axis, mode="clip")
+    def extend(array: Array, axis: int, size: int = padded) -> Array:
+        return literal(np.asarray(array).take(np.arange(size), axis, mode="clip"))
 
-    longer = jax.tree.map(lambda leaf: extend(leaf, 0) if leaf.ndim == 3 else leaf, varying)
+    def lengthen(matrix: Array) -> Array:
+        return extend(matrix, 0) if matrix.ndim == 3 else matrix
+
+    noise = jax.tree.map(lengthen, noise)
+    system = system if isinstance(system, DifferenceEquation) else jax.tree.map(lengthen, system)
     steps = timeline and timeline._replace(
         steps=extend(timeline.steps, -1, padded if is_uneven else 2)
     )
-    with (
-        jax.debug_nans(False),
-        jax.debug_infs(False),
-    ):  # an unstable system overflows in the padding
-        model = [system, *longer][-2:]
-        simulation, ok = _simulate_records(key, *model, initial, extend(u, -2), steps, hold)
+    # An unstable system may overflow in the padding.
+    with jax.debug_nans(False), jax.debug_infs(False):
+        simulation, ok = _simulate_records(key, system, noise, initial, extend(u, -2), steps, hold)
     return jax.tree.map(
         lambda rows: jax.device_put(np.array(np.asarray(rows)[..., :length, :])), simulation
     ), ok
 
 
-def _is_short(key: Array, system: System, noise: Noise, initial: Any, u: Array, *_: Any) -> bool:
+def _is_short(
+    key: Array, system: System, noise: Noise, initial: object, u: Array, *_: object
+) -> bool:
     return math.prod(u.shape[:-1]) <= 4096
 
 
@@ -265,7 +270,7 @@ def _simulate_records(
         timeline = jax.tree.map(
             lambda leaf: jnp.broadcast_to(leaf, batch + leaf.shape[len(stamped) :]), timeline
         )
-    records: Any = one_record
+    records: Callable[..., tuple[Simulation, Array]] = one_record
     for _ in batch:
         records = jax.vmap(records, (0, 0, 0 if stamped else None))
     keys = jax.random.split(key, batch) if batch else key
@@ -280,12 +285,12 @@ def _simulate(
     length, r = u.shape
     if timeline is None:
         d = gaussian_rows(disturbance_key, model.disturbance, (length,))
-        x, _ = linear_recurrence(model.A, _apply(model.B, u) + _apply(model.G, d), start)
-        y = _apply(model.C, x) + _apply(model.D, u) + _apply(model.H, d)
+        x, _ = linear_recurrence(model.A, applied(model.B, u) + applied(model.G, d), start)
+        y = applied(model.C, x) + applied(model.D, u) + applied(model.H, d)
     else:
         d = None
         x = _sampled_states(disturbance_key, model, start, u, timeline, hold)
-        y = _apply(model.C, x) + _apply(model.D, u)
+        y = applied(model.C, x) + applied(model.D, u)
     errors = gaussian_rows(noise_key, model.measurement, (length,))
     d = d if model.G.shape[-1] else None
     return Simulation(u, y, x, d, u + errors[:, :r], y + errors[:, r:])
@@ -299,11 +304,6 @@ def _sampled_states(
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         intervals = sampled_intervals(model, timeline, hold)  # entry 0 precedes the first sample
     F, B0, B1, W = (M[1] if len(M) == 2 else M[1:] for M in intervals)
-    drive = _apply(B0, u[:-1]) + _apply(B1, u[1:]) + gaussian_rows(key, W, (len(u) - 1,))
+    drive = applied(B0, u[:-1]) + applied(B1, u[1:]) + gaussian_rows(key, W, (len(u) - 1,))
     states, last = linear_recurrence(F, drive, start)
     return jnp.vstack([states, last])
-
-
-def _apply(matrix: Array, signal: Array) -> Array:
-    """A constant or time-varying matrix times each row."""
-    return jnp.einsum("ij,tj->ti" if matrix.ndim == 2 else "tij,tj->ti", matrix, signal)

@@ -4,8 +4,7 @@ Stamps are subtracted in the precision they came in, on the host where possible,
 keep their steps under float32.
 """
 
-from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +13,12 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from eivjax.continuous.stamps import SECOND, as_stamps, elapsed, require_ordered, resolution
-from eivjax.model.arrays import concrete
+from eivjax.model.arrays import Numbers, concrete
 from eivjax.model.rounding import USE_FLOAT64
 from eivjax.model.warning import warn
+from eivjax.numerics.backend import on_host, running_on, xp
+from eivjax.numerics.compilation import is_traced
+from eivjax.numerics.literals import TRUE, literal
 
 
 class Clock(NamedTuple):
@@ -54,28 +56,26 @@ def as_timeline(
     if isinstance(t, Timeline):
         return t
     stamps = _checked_stamps(t, length)
-    on_host = isinstance(stamps, np.ndarray)
-    steps = elapsed(stamps[..., 1:], stamps[..., :-1])
-    if on_host:
-        steps, valid = _merge_even(steps.astype(float), resolution(stamps, np)), np.True_
-    else:
-        valid = _are_ordered(stamps) & ~_have_lost_steps(stamps, jnp)
-    clock = Clock(_parts(stamps[..., -1], dtype))
-    first = np.zeros((), dtype)
-    if previous is not None:
-        first = _pause(previous, stamps[..., 0], dtype, clock_error, steps)
+    with running_on("host" if isinstance(stamps, np.ndarray) else "cpu"):
+        steps, valid = elapsed(stamps[..., 1:], stamps[..., :-1]), TRUE
+        if on_host():
+            _require_usable(stamps)
+            steps = _merge_even(steps.astype(float), np.asarray(resolution(stamps)))
+        else:
+            valid = _are_ordered(stamps) & ~_have_lost_steps(stamps)
+        end, first = _parts(stamps[..., -1], dtype), literal(np.zeros((), dtype))
+        if previous is not None:
+            first = _pause(previous, stamps[..., 0], dtype, clock_error, steps)
     dynamics = None if previous is None else previous.dynamics
-
-    xp = np if on_host and concrete(first) is not None else jnp
     batch = np.broadcast_shapes(stamps.shape[:-1], first.shape)
-    pieces = [xp.broadcast_to(part, (*batch, part.shape[-1])) for part in (first[..., None], steps)]
-    steps = xp.concatenate([piece.astype(dtype) for piece in pieces], -1)
-    return Timeline(
-        steps,
-        xp.broadcast_to(valid, batch) & xp.broadcast_to(first >= 0, batch),
-        Clock(xp.broadcast_to(clock.time, (*batch, 3))),
-        jax.tree.map(lambda M: _repeated(M, batch), dynamics),
-    )
+    with running_on("cpu" if is_traced((stamps, first)) else "host"):
+        pieces = [xp.broadcast_to(a, (*batch, a.shape[-1])) for a in (first[..., None], steps)]
+        return Timeline(
+            xp.concatenate([piece.astype(dtype) for piece in pieces], -1),
+            xp.broadcast_to(valid, batch) & xp.broadcast_to(first >= 0, batch),
+            Clock(xp.broadcast_to(end, (*batch, 3))),
+            jax.tree.map(lambda M: _repeated(M, batch), dynamics),
+        )
 
 
 def _repeated(matrix: Array, batch: tuple[int, ...]) -> Array | np.ndarray:
@@ -83,7 +83,7 @@ def _repeated(matrix: Array, batch: tuple[int, ...]) -> Array | np.ndarray:
     return jnp.broadcast_to(matrix, shape) if values is None else np.broadcast_to(values, shape)
 
 
-def _checked_stamps(t: object, length: int) -> Any:
+def _checked_stamps(t: object, length: int) -> np.ndarray:
     if t is None:
         raise TypeError("A ContinuousStateSpace needs time stamps. Pass t=, one for each sample.")
     stamps = as_stamps("t", t)
@@ -96,30 +96,32 @@ def _checked_stamps(t: object, length: int) -> Any:
         )
     if stamps.dtype.kind == "b":
         raise TypeError("t holds booleans, but time stamps are numbers or datetimes.")
-    if isinstance(stamps, np.ndarray):
-        require_ordered("t", stamps)
-        if _have_lost_steps(stamps, np).any():
-            raise ValueError(
-                f"t is {stamps.dtype} and reaches {np.abs(stamps).max():.4g}, where that type "
-                "cannot tell its stamps apart. Pass the original stamps as NumPy float64 or as "
-                "datetimes, or subtract the first one before rounding."
-            )
     return stamps
 
 
-def _are_ordered(stamps: Array) -> Array:
-    return jnp.all(jnp.isfinite(stamps), -1) & jnp.all(stamps[..., 1:] >= stamps[..., :-1], -1)
+def _require_usable(stamps: np.ndarray) -> None:
+    require_ordered("t", stamps)
+    if _have_lost_steps(stamps).any():
+        raise ValueError(
+            f"t is {stamps.dtype} and reaches {np.abs(stamps).max():.4g}, where that type "
+            "cannot tell its stamps apart. Pass the original stamps as NumPy float64 or as "
+            "datetimes, or subtract the first one before rounding."
+        )
 
 
-def _have_lost_steps(stamps: Any, xp: ModuleType) -> Any:
+def _are_ordered(stamps: Numbers) -> Array:
+    return xp.all(xp.isfinite(stamps), -1) & xp.all(stamps[..., 1:] >= stamps[..., :-1], -1)
+
+
+def _have_lost_steps(stamps: Numbers) -> Array:
     """Whether single precision has merged stamps: some repeat, and the rest barely differ."""
     if stamps.dtype.kind != "f" or stamps.dtype.itemsize > 4:
         return xp.zeros(stamps.shape[:-1], bool)
-    steps, spacing = stamps[..., 1:] - stamps[..., :-1], resolution(stamps, xp)
+    steps, spacing = stamps[..., 1:] - stamps[..., :-1], resolution(stamps)
     moving = (steps > 0).sum(-1)
     mostly_one_spacing = 2 * ((steps > 0) & (steps <= 2 * spacing)).sum(-1) > moving
     beyond_whole_numbers = spacing[..., 0] > 2
-    return (steps == 0).any(-1) & xp.where(moving > 0, mostly_one_spacing, beyond_whole_numbers)
+    return xp.any(steps == 0, -1) & xp.where(moving > 0, mostly_one_spacing, beyond_whole_numbers)
 
 
 def _merge_even(steps: np.ndarray, spacing: np.ndarray) -> np.ndarray:
@@ -131,12 +133,11 @@ def _merge_even(steps: np.ndarray, spacing: np.ndarray) -> np.ndarray:
     return mean if (spread <= np.minimum(4 * spacing, mean / 16)).all() else steps
 
 
-def _parts(stamp: Any, dtype: DTypeLike) -> Any:
+def _parts(stamp: np.ndarray, dtype: DTypeLike) -> Array:
     """Three numbers of this type whose exact sum is the stamp, largest first.
 
     Each fits float32, so a clock that was stored in float64 can be opened without it.
     """
-    xp = jnp if isinstance(stamp, jax.Array) else np
     if stamp.dtype.kind in "Mm":
         whole = stamp.astype(f"{stamp.dtype.kind}8[s]")
         coarse, fine = whole.astype(np.int64).astype(float), (stamp - whole) / SECOND
@@ -144,14 +145,14 @@ def _parts(stamp: Any, dtype: DTypeLike) -> Any:
         stamp = stamp.astype(int) if stamp.dtype.itemsize < 4 else stamp
         coarse, fine = (stamp - stamp % 4096).astype(float), (stamp % 4096).astype(float)
     else:
-        coarse, fine = stamp, xp.zeros_like(stamp)
+        coarse, fine = stamp, np.zeros(stamp.shape, stamp.dtype)
     high = _rounded(coarse + fine)
     rest = (coarse - high) + fine
     middle = _rounded(rest)
     return xp.stack([high, middle, rest - middle], -1).astype(dtype)
 
 
-def _rounded(value: Any) -> Any:
+def _rounded(value: Numbers) -> Numbers:
     """Keep 24 bits, behind a barrier: the compiler would simplify the remainder to zero."""
     if value.dtype.itemsize <= 4:
         return jax.lax.optimization_barrier(value) if isinstance(value, jax.Array) else value
@@ -161,13 +162,15 @@ def _rounded(value: Any) -> Any:
     return np.ldexp(fraction.astype(np.float32).astype(value.dtype), exponent)
 
 
-def _pause(previous: Clock, stamp: Any, dtype: DTypeLike, clock_error: float, steps: Any) -> Any:
+def _pause(
+    previous: Clock, stamp: np.ndarray, dtype: DTypeLike, clock_error: float, steps: np.ndarray
+) -> Array:
     """The time from the end of the previous record to the start of this one."""
     start, end = _parts(stamp, previous.time.dtype), concrete(previous.time)
-    if end is None or not isinstance(start, np.ndarray):
+    if end is None or not on_host():
         high, middle, low = jnp.moveaxis(jnp.subtract(*_broadcast(start, previous.time)), -1, 0)
         return (high + middle + low).astype(dtype)
-    pause = np.asarray((start.astype(float) - end).sum(-1))
+    pause = np.asarray((np.asarray(start, float) - end).sum(-1))
     if clock_error:
         pause = _restored(pause, clock_error, steps)
     if (pause < 0).any():
@@ -176,7 +179,7 @@ def _pause(previous: Clock, stamp: Any, dtype: DTypeLike, clock_error: float, st
             "must not decrease. Go on counting from the same origin."
         )
     shared = previous.dynamics is None and (pause == pause.flat[0]).all()
-    return np.asarray(pause.flat[0] if shared else pause, dtype)
+    return literal(np.asarray(pause.flat[0] if shared else pause, dtype))
 
 
 def _broadcast(*arrays: Array | np.ndarray) -> list[Array]:

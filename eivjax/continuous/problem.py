@@ -108,7 +108,7 @@ def _shared_weights(
         block = getattr(weights, name)
         block = jnp.asarray(0 if block is None else block, dtype)
         valid &= is_semidefinite(block)
-        matrices.append(share * symmetric(expand(f"weights.{name}", block, (size, size), jnp)))
+        matrices.append(share * symmetric(expand(f"weights.{name}", block, (size, size))))
     return *matrices, valid
 
 

@@ -2,14 +2,14 @@
 
 import datetime
 import sys
-from types import ModuleType
-from typing import Any
+from typing import Any, TypeAlias, cast
 
 import jax
 import numpy as np
 
-from eivjax.model.arrays import as_numbers, concrete
+from eivjax.model.arrays import Numbers, as_numbers, concrete
 from eivjax.model.columns import (
+    TableLike,
     column_arrays,
     is_frame,
     is_pandas,
@@ -17,12 +17,16 @@ from eivjax.model.columns import (
     is_time_column,
     wrapped,
 )
+from eivjax.numerics.backend import xp
+
+# Numbers, dates, periods or durations: one, or many in any container. Some libraries are optional.
+TimeStamps: TypeAlias = Any
 
 SECOND = np.timedelta64(1, "s")
 
 
-def as_stamps(name: str, value: Any) -> Any:
-    """Convert without losing digits: the result is a NumPy array unless it is traced."""
+def as_stamps(name: str, value: TimeStamps) -> np.ndarray:
+    """Convert without losing digits: the result is a NumPy array, or a tracer that acts as one."""
     if isinstance(text := first_entry(value), str):
         raise TypeError(
             f"{name} holds text, such as {str(text)!r}, but time stamps are numbers or dates. "
@@ -32,7 +36,7 @@ def as_stamps(name: str, value: Any) -> Any:
         value = _from_column(value)
     if not is_calendar(value):
         stamps = as_numbers(name, value)
-        return stamps if concrete(stamps) is None else np.asarray(stamps)
+        return cast(np.ndarray, stamps) if concrete(stamps) is None else np.asarray(stamps)
     if str(getattr(value, "dtype", "")).startswith("period"):
         value = value.to_timestamp()
     if getattr(getattr(value, "dtype", None), "tz", None):  # pandas with a time zone, to UTC
@@ -45,7 +49,7 @@ def as_stamps(name: str, value: Any) -> Any:
     return stamps.astype(np.promote_types(stamps.dtype, f"{stamps.dtype.kind}8[s]"), copy=False)
 
 
-def _from_column(column: Any) -> Any:
+def _from_column(column: TableLike) -> TimeStamps:
     """Dates stay dates, and whole numbers stay whole."""
     if is_pandas(column):
         if is_calendar(column):
@@ -56,7 +60,7 @@ def _from_column(column: Any) -> Any:
     return series.to_numpy() if exact else column_arrays(column)[0][1]
 
 
-def first_entry(value: Any) -> Any:
+def first_entry(value: TimeStamps) -> TimeStamps:
     """The first stamp as a Python or NumPy object; None if there is none, or in a JAX array."""
     if is_table(value):
         if is_frame(value) or not len(value):
@@ -71,7 +75,7 @@ def first_entry(value: Any) -> Any:
     return value
 
 
-def is_calendar(value: Any) -> bool:
+def is_calendar(value: TimeStamps) -> bool:
     """Whether these are dates, periods or durations, going by the type or by the first entry."""
     if (kind := getattr(getattr(value, "dtype", None), "kind", "O")) != "O":
         return kind in ("M", "m")
@@ -87,7 +91,7 @@ def has_zone(value: object) -> bool:
     return getattr(first_entry(value), "tzinfo", None) is not None
 
 
-def _as_numpy_time(item: Any) -> Any:
+def _as_numpy_time(item: TimeStamps) -> np.datetime64 | np.timedelta64:
     if item is None or item is getattr(sys.modules.get("pandas"), "NA", None):
         return np.datetime64("NaT", "s")
     item = getattr(item, "start_time", item)  # of a period
@@ -122,13 +126,13 @@ def _first(mask: np.ndarray) -> str:
     return ", ".join(map(str, np.argwhere(mask)[0]))
 
 
-def elapsed(later: Any, earlier: Any) -> Any:
+def elapsed(later: np.ndarray, earlier: np.ndarray) -> np.ndarray:
     """The time between stamps, subtracted before any rounding; dates count in seconds."""
     difference = later - earlier
     return difference / SECOND if difference.dtype.kind == "m" else difference
 
 
-def resolution(stamps: Any, xp: ModuleType) -> Any:
+def resolution(stamps: Numbers) -> Numbers:
     """A bound on the gap between neighbouring representable stamps; zero for exact types."""
     if stamps.dtype.kind != "f":
         return np.zeros((*stamps.shape[:-1], 1))

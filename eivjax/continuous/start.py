@@ -98,15 +98,15 @@ def posterior(
     difference = known.cov - assumed_cov
     damping = invert_identity_plus(information, difference)
     spread, basis = symmetric(product(difference, damping)), product(damping.T, known.basis)
-    centre = times(spread, score)
+    centre = product(spread, score)
     # What remains is a least-squares problem in c, whose information may be singular.
     total = known.information + symmetric(product(known.basis.T, product(information, basis)))
-    total_score = known.score + times(basis.T, score)
+    total_score = known.score + product(basis.T, score)
     inverse = invert_semidefinite(total)
-    best = times(inverse.matrix, total_score)
+    best = product(inverse.matrix, total_score)
     offset = jnp.sum(total_score * best)
     return StartPosterior(
-        shift=centre + times(basis, best),
+        shift=centre + product(basis, best),
         cov=spread + product(basis, product(inverse.matrix, basis.T)),
         unknown=clean_product(basis, inverse.null),
         saving=jnp.sum(score * centre) + offset - known.offset,
@@ -119,8 +119,3 @@ def clean_product(matrix: Array, directions: Array) -> Array:
     """A product in which entries that cancel to rounding are exactly zero."""
     result, size = product(matrix, directions), product(jnp.abs(matrix), jnp.abs(directions))
     return jnp.where(jnp.abs(result) > jnp.finfo(result.dtype).eps ** 0.5 * size, result, 0)
-
-
-def times(matrix: Array, vector: Array) -> Array:
-    """Matrices times vectors, broadcasting over leading axes."""
-    return (matrix * vector[..., None, :]).sum(-1)

@@ -6,17 +6,16 @@ at the settled covariance, and its gains are constant from the first sample on.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from eivjax.continuous.flow import RiccatiFlow, compose, started_at
-from eivjax.continuous.start import times
 from eivjax.numerics import loops
 from eivjax.numerics.backend import in_all_records
-from eivjax.numerics.recurrence import linear_recurrence
+from eivjax.numerics.recurrence import applied, linear_recurrence
 from eivjax.numerics.small import product
 
 T = TypeVar("T")
@@ -61,7 +60,7 @@ def sweep(
     return lax.cond(in_all_records(settled), constant_gains, varying_gains, excess[None])
 
 
-def map_rows(function: Callable[..., T], method: str, *rows: Any) -> T:
+def map_rows(function: Callable[..., T], method: str, *rows: object) -> T:
     """`jax.vmap` over samples. On a CPU, one compiled loop beats batches of tiny products."""
     if method == "parallel":
         return jax.vmap(function)(*rows)
@@ -100,10 +99,10 @@ def _signals(
         states, final = linear_recurrence(F, drive, start, method=method)
         return jnp.concatenate([states, final[None]])
 
-    means = forward(_apply(change[..., :n, n:], data), mean)
+    means = forward(applied(change[..., :n, n:], data), mean)
     X = jax.vmap(forward, (None, 1), 2)(jnp.zeros_like(means[1:]), identity)
     known = jnp.hstack([means[:-1], data])
-    slope = _apply(cost, known)
+    slope = applied(cost, known)
     interval_score = -slope[:, :n]
     each = jnp.broadcast_to(interval_information, X[:-1].shape)
     information, score = map(_accumulate, map_rows(_of_start, method, X[:-1], each, interval_score))
@@ -128,10 +127,12 @@ def _gather_backwards(F: Array, information: Array, method: str) -> Array:
     """O[k] = information[k] + F[k]' O[k+1] F[k], ending with zero."""
 
     def carry_back(later: Array, entry: tuple[Array, Array]) -> Array:
-        return entry[1] + product(entry[0].mT, product(later, entry[0]))
+        transition, own = entry
+        return own + product(transition.mT, product(later, transition))
 
     def join(later: tuple[Array, Array], entry: tuple[Array, Array]) -> tuple[Array, Array]:
-        return product(later[0], entry[0]), carry_back(later[1], entry)
+        (later_transition, later_information), (transition, _) = later, entry
+        return product(later_transition, transition), carry_back(later_information, entry)
 
     end, entries = jnp.zeros_like(F[0]), (F, information)
     if method == "parallel":
@@ -139,11 +140,6 @@ def _gather_backwards(F: Array, information: Array, method: str) -> Array:
     else:
         _, totals = loops.scan(lambda *pair: (carry_back(*pair),) * 2, end, entries, reverse=True)
     return jnp.concatenate([totals, end[None]])
-
-
-def _apply(matrix: Array, rows: Array) -> Array:
-    """One matrix times every row, or a matrix for each."""
-    return rows @ matrix.T if matrix.ndim == 2 else times(matrix, rows)
 
 
 def _accumulate(terms: Array) -> Array:

@@ -177,12 +177,12 @@ def _has_forgotten(passes: Sweep) -> Array:
 def _states(row: Sweep, P: Array, posterior: start.StartPosterior) -> tuple[Array, ...]:
     """At one sample: the state, the costate, the state's covariance, and what is unknown of it."""
     X = row.sensitivity
-    shift = start.times(X, posterior.shift)
+    shift = product(X, posterior.shift)
     x, costate = row.mean + shift, jnp.zeros_like(shift)
     if row.later is not None:
         information, score = row.later
-        costate = score - start.times(information, shift)
-        x = x + start.times(P, costate)
+        costate = score - product(information, shift)
+        x = x + product(P, costate)
         learned = product(P, information)
         X, P = X - product(learned, X), P - product(learned, P)
     cov = P + product(product(X, posterior.cov), X.mT)

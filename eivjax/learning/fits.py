@@ -21,7 +21,7 @@ from eivjax.learning.procedure import Settings, assemble, search
 from eivjax.learning.reading import Signal, read_noise_call, read_tree_call
 from eivjax.learning.records import FitRecords
 from eivjax.learning.result import Fit
-from eivjax.learning.search.progress import Progress
+from eivjax.learning.search.progress import ProgressBar
 from eivjax.learning.selection import choose_terms, is_open
 from eivjax.learning.turns import with_turns
 from eivjax.model.arrays import common_dtype
@@ -135,7 +135,7 @@ def fit_noise(
         assert isinstance(white.parameters, NoiseParameters)
         return dataclasses.replace(white, parameters=white.parameters.with_terms(settled))
 
-    with Progress(progress) as report:
+    with ProgressBar(progress) as report:
         settings = Settings(optimizer, max_steps, batch_size, key, report)
         objective, starts = pose(call.records), None
         settings.check(objective)
@@ -226,11 +226,9 @@ def fit(
         )
     else:
         call, biased = read_tree_call(build, params, u, y, t, initial, objective, options)
-    with Progress(progress) as report:
-        settings, posed = (
-            Settings(optimizer, max_steps, batch_size, key, report),
-            call.pose(call.records),
-        )
+    with ProgressBar(progress) as report:
+        settings = Settings(optimizer, max_steps, batch_size, key, report)
+        posed = call.pose(call.records)
         settings.check(posed)
         if not is_nonlinear and (periods := posed.outline.noise.wrap):
             records = with_turns(call.pose, call.records, periods, settings, robust)

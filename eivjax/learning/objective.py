@@ -32,6 +32,7 @@ from eivjax.learning.parameters.base import (
 from eivjax.learning.records import FitRecords
 from eivjax.learning.search import Evaluation, LossFunction
 from eivjax.model.noise import Gaussian, has_terms
+from eivjax.model.resolved import varies_in_time
 from eivjax.model.results import Estimate, FilterState
 from eivjax.model.systems import DifferenceEquation
 from eivjax.numerics.backend import on_host, xp
@@ -138,7 +139,8 @@ class Objective:
 
     def innovations(self, point: Array) -> Array:
         """The larger model's innovations at a point."""
-        return self.smooth(point).innovations
+        options = self.options._replace(task="filter", covariances=False)
+        return estimate_records(self.problem_at(point), options).innovations
 
     def outliers(self, point: Array, measurements: FitRecords) -> Array:
         """Which of these measurements of the larger model are outliers at a point."""
@@ -149,7 +151,7 @@ class Objective:
     def totals(self, point: Array) -> tuple[Array, Array]:
         """The loss and the log-likelihood, for JAX to differentiate as often as it likes."""
         log_likelihood, cost, _ = score_records(self.problem_at(point), self.options)
-        loss = self._loss(log_likelihood.sum(), cost.sum(), self.measurements.equations())[0]
+        loss, _ = self._loss(log_likelihood.sum(), cost.sum(), self.measurements.equations())
         return loss, log_likelihood.sum()
 
     def loss_function(self, measurements: FitRecords | None = None) -> LossFunction:
@@ -186,15 +188,16 @@ class Objective:
         ):
             return None
         system, noise, initial = self.parameters.outline_model()
-        matrices = [noise] if isinstance(system, DifferenceEquation) else [system, noise]
-        is_constant = all(np.ndim(M) < 3 for M in jax.tree.leaves(matrices))
-        pieces = self.records.pieces() if is_constant and initial is None else None
+        pieces = (
+            self.records.pieces() if initial is None and not varies_in_time(system, noise) else None
+        )
         return pieces and dataclasses.replace(self, records=pieces).loss_function()
 
     def raise_invalid(self, point: Array) -> NoReturn:
         """Say why the loss cannot be evaluated at a point."""
         problem = self.problem_at(point)
-        raise_if_failed(score_records(problem, self.options)[2], problem, self.options)
+        *_, ok = score_records(problem, self.options)
+        raise_if_failed(ok, problem, self.options)
         raise ValueError(
             "The objective or its gradient is not finite at the starting values. Check that the "
             "model is differentiable there, or rescale the data."

@@ -76,7 +76,10 @@ class Solution(NamedTuple):
 
 
 def search(objective: Objective, settings: Settings, starts: Array | None = None) -> Solution:
-    """Hold the objective constant, since derivatives come from the optimum alone."""
+    """Find the best point, from the rows of `starts` or else from the usual ones.
+
+    The objective is held constant, since derivatives come from the optimum alone.
+    """
     objective = constant(objective) if is_traced(objective) else objective
     parameters = objective.parameters
     with fitting(objective, settings.key):
@@ -126,6 +129,7 @@ def _start(
 def _with_optax(
     objective: Objective, loss_function: LossFunction, guess: InitialGuess, settings: Settings
 ) -> Optimum:
+    """Search with the caller's optimiser, and then measure the curvature where it has ended."""
     optimizer, max_steps, batch_size, key, _ = settings
     count, size = math.prod(objective.records.batch), batch_size or 1
 
@@ -173,7 +177,9 @@ def assemble(objective: Objective, solution: Solution) -> Fit:
             unflatten = parameters.outline.unflatten
             fields |= {"params": unflatten(values), "stderr": unflatten(verdict.errors)}
         fit = Fit.of(
-            *(verdict._replace(values=values), parameters.names, log_likelihood),
+            verdict._replace(values=values),
+            parameters.names,
+            log_likelihood,
             objective=objective.criterion,
             _hold=objective.options.hold,
             **fields,
@@ -195,10 +201,11 @@ def _implicit(objective: Objective, point: Array, log_likelihood: Array) -> tupl
 @trial_arithmetic()
 def _implicit_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     """Differentiate the equation `gradient = 0`, not the search that solved it."""
-    objective, (point, log_likelihood) = primals[0], _implicit(*primals)
+    (objective, *_), (change, *_) = primals, tangents
+    point, log_likelihood = _implicit(*primals)
     answers = jax.grad(type(objective).totals, argnums=1, has_aux=True)
     hessian, slope = jax.jacfwd(answers, argnums=1)(objective, jnp.asarray(point))
-    _, (push, direct) = jax.jvp(lambda varied: answers(varied, point), (objective,), tangents[:1])
+    _, (push, direct) = jax.jvp(lambda varied: answers(varied, point), (objective,), (change,))
     move = -jnp.linalg.solve(hessian, push)
     # As one array, since JAX 0.10 cannot transpose a scan here if a part goes unused.
     both = jnp.append(move, direct + slope @ move)

@@ -56,15 +56,15 @@ class ExactRanking:
             point = guess.point if is_near else maximise(loss, guess, self._max_steps).point
         head = objective.measurements.without(np.zeros((), bool), ~_first_rows(objective))
         model = objective.larger(objective.model(objective.parameters.entries(point)))
-        whole, first = (
-            np.sum(score_records(objective.problem(model, data), objective.options)[0])
+        (whole, *_), (first, *_) = (
+            score_records(objective.problem(model, data), objective.options)
             for data in (objective.measurements, head)
         )
-        return point, float(whole - first)
+        return point, float(np.asarray(whole).sum() - np.asarray(first).sum())
 
     def innovations(self, objective: Objective, point: Array) -> np.ndarray:
         """Those of the larger model."""
-        return np.asarray(objective.smooth(point).innovations)
+        return np.asarray(objective.innovations(point))
 
     def input_bias(self, objective: Objective, point: Array) -> Array | None:
         """The smoother's."""

@@ -17,6 +17,7 @@ from eivjax.model.noise import Gaussian, Noise, white_part
 from eivjax.model.results import FilterState
 from eivjax.model.systems import System
 from eivjax.numerics.backend import xp
+from eivjax.numerics.literals import literal
 from eivjax.sensors.arrays import running_for
 from eivjax.tables.reading import Record
 
@@ -117,15 +118,12 @@ def pool(
     signals = [(cast(record.u, dtype), cast(record.y, dtype)) for record in given]
     (u, y), t = signals[0], given[0].t
     if len(given) > 1:
-        u, y = (_stack(signal) for signal in zip(*signals, strict=True))
+        u, y = (literal(_stack(signal)) for signal in zip(*signals, strict=True))
         t = None if any(record.t is None for record in given) else _stack_stamps(given)
     call, _ = prepare(system, white_part(noise), u, y, initial, t, options, dtype)
     # A copy, since a profile reads them again after the caller may have changed theirs.
-    u, y = (
-        np.array(signal) if isinstance(signal, np.ndarray) else signal
-        for signal in (call.u, call.y)
-    )
-    return to_host(FitRecords(u, y, call.timeline))
+    copies = (np.array(s) if isinstance(s, np.ndarray) else s for s in (call.u, call.y))
+    return to_host(FitRecords._make((*copies, call.timeline)))
 
 
 def _stack(arrays: Sequence[Array], repeats_last: bool = False) -> Array:

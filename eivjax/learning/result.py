@@ -240,7 +240,8 @@ class Fit(Struct):
         if isinstance(initial, str) and initial == "fitted":
             initial = prior if isinstance(prior, Gaussian) else None
         elif initial is not prior:
-            changes = changes[0], changes[1], None
+            of_system, of_noise, _ = changes
+            changes = of_system, of_noise, None
         hold = hold or self._hold or "zero"
         has_levels = type(self) is not Fit  # `identify` cannot tell a level from an offset
         return FittedModel(system, self.noise, initial, changes, hold, has_levels)  # type: ignore[arg-type]
@@ -298,11 +299,17 @@ class Fit(Struct):
             errors = np.sqrt(np.diagonal(covariance))
             correlation = covariance / errors / errors[:, None]
         verdict = Verdict(
-            np.asarray(Status.CONVERGED if converged else Status.STALLED, np.int32),
-            *(estimates, errors, correlation),
-            *(no if nonnegative is None else np.asarray(nonnegative, bool), no, no, no),
-            Flat(np.diag(1.0 * np.isinf(errors)), np.ones(len(names))),
-            *(np.asarray(np.nan), np.asarray(samples, float)),
+            status=np.asarray(Status.CONVERGED if converged else Status.STALLED, np.int32),
+            values=estimates,
+            errors=errors,
+            correlation=correlation,
+            nonnegative=no if nonnegative is None else np.asarray(nonnegative, bool),
+            at_zero=no,
+            singular=no,
+            collapsed=no,
+            flat=Flat(np.diag(1.0 * np.isinf(errors)), np.ones(len(names))),
+            gap=np.asarray(np.nan),
+            samples=np.asarray(samples, float),
         )
         heights = np.asarray([log_likelihood] if history is None else history, float)
         course = {"history": heights, "steps": np.asarray(max(np.isfinite(heights).sum() - 1, 0))}

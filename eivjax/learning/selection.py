@@ -62,7 +62,7 @@ class TermChoice(NamedTuple):
     shapes: tuple[Shape, ...]
     objective: Objective
     point: Array
-    merit: float
+    merit: float  # the log-likelihood, less the price of the terms
 
 
 def is_open(term: Term) -> bool:
@@ -117,29 +117,41 @@ class _Selection(NamedTuple):
         while first < len(best.shapes):
             old = best
             for group in self._steps(old, first):
-                for i, shape in group if best is old else ():
-                    trial = (*old.shapes[:i], shape, *old.shapes[i + 1 :])
-                    if trial not in seen:
-                        seen.add(trial)
-                        new = self.fitted(trial, old)
-                        is_better = new.merit > best.merit + _TIE
-                        best = new if is_better and self._fits_in_input(new, shape) else best
-            if best is old:
+                best = self._best_of(group, old, seen)
+                if best is not old:
+                    break
+            else:
                 break
+        return best
+
+    def _best_of(
+        self, steps: list[tuple[int, Shape]], old: TermChoice, seen: set[tuple[Shape, ...]]
+    ) -> TermChoice:
+        """The best choice that one of these steps reaches, or `old`. It adds each to `seen`."""
+        best = old
+        for place, shape in steps:
+            trial = (*old.shapes[:place], shape, *old.shapes[place + 1 :])
+            if trial not in seen:
+                seen.add(trial)
+                new = self.fitted(trial, old)
+                if new.merit > best.merit + _TIE and self._fits_in_input(new, shape):
+                    best = new
         return best
 
     def fitted(self, shapes: tuple[Shape, ...], earlier: TermChoice | None) -> TermChoice:
         """These shapes with their values, which start from those of an earlier candidate."""
         objective = self._with_terms(shapes)
         assert isinstance(objective.parameters, NoiseParameters)
-        point, height = self.ranking.fit(objective, _starts(objective.parameters, earlier))
+        point, log_likelihood = self.ranking.fit(objective, _starts(objective.parameters, earlier))
         values = len(point) + _VALUES_A_PERIOD * len(
             {period for shape in shapes for period in shape.periods}
         )
         values += _VALUES_A_RAMP * sum(shape.is_straight for shape in shapes)
         price = values * np.log(max(objective.records.samples(), 1)) / 2
         price += _PRICE_OF_AN_UNKNOWN * sum(shape.unknowns for shape in shapes)
-        return TermChoice(shapes, objective, point, np.nan_to_num(height - price, nan=-np.inf))
+        return TermChoice(
+            shapes, objective, point, np.nan_to_num(log_likelihood - price, nan=-np.inf)
+        )
 
     def _steps(self, old: TermChoice, first: int) -> list[list[tuple[int, Shape]]]:
         """Places and their new shapes. A later group is tried only if no earlier one helps.

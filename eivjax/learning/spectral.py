@@ -15,7 +15,6 @@ import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-import jax
 import numpy as np
 import scipy.fft
 
@@ -26,7 +25,7 @@ from eivjax.learning.search.loss import Evaluation, LossFunction
 from eivjax.learning.search.maximum import maximise, second_maxima
 from eivjax.learning.search.start import SearchStart, best_start
 from eivjax.model.noise import TERM_LISTS, Noise, joint_covariance
-from eivjax.model.resolved import system_matrices
+from eivjax.model.resolved import system_matrices, varies_in_time
 from eivjax.model.systems import DifferenceEquation, StateSpace
 from eivjax.model.terms import Coloured, Cycle, Drift, Term, term_channels
 
@@ -66,6 +65,7 @@ class _Frequencies(NamedTuple):
         """The spectrum `(F, p, p)` of the white part of a noise in full."""
         r, m = self.input.shape[-1], self.output.shape[-1]
         measured = np.concatenate([self.input, self.output], -1)
+        assert noise.cross is not None
         V = joint_covariance(noise.input, noise.output, noise.cross, r, m)
         spectrum = measured @ V @ _adjoint(measured)
         if noise.disturbance is None:
@@ -113,8 +113,7 @@ def suits(objective: Objective) -> bool:
     terms = [term for role in TERM_LISTS for term in getattr(noise, role)]
     if any(isinstance(term, Cycle) and np.any(term.variance) for term in terms):
         return False
-    matrices = [noise] if isinstance(system, DifferenceEquation) else [system, noise]
-    if any(np.ndim(M) > 2 for M in jax.tree.leaves(matrices)):
+    if varies_in_time(system, noise):
         return False
     (length, m), n, r = records.y.shape[-2:], system.n_states, system.n_inputs
     count, width = math.prod(records.batch), objective.augmentation.size + r + m

@@ -3,18 +3,23 @@
 import datetime
 import re
 import sys
-from typing import Any
+from collections.abc import Sequence
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
-from eivjax.model.columns import column_arrays, float_sizes, is_frame, is_table
+from eivjax.model.columns import TableLike, column_arrays, float_sizes, is_frame, is_table
 from eivjax.model.columns import is_pandas as is_pandas
 from eivjax.numerics.compilation import is_traced
+from eivjax.numerics.literals import literal
 from eivjax.numerics.weak import weakly_typed
+
+Numbers: TypeAlias = Array | np.ndarray
+NumbersLike: TypeAlias = ArrayLike | Sequence | TableLike  # whatever `as_numbers` takes
 
 _NUMERAL = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?\s*", re.IGNORECASE)
 _DATE = re.compile(
@@ -24,17 +29,17 @@ _DATE = re.compile(
 )
 
 
-def concrete(value: Any) -> np.ndarray | None:
+def concrete(value: object) -> np.ndarray | None:
     """The value as a NumPy array, or None while it is traced or spread over processes."""
     if isinstance(value, jax.core.Tracer) or not getattr(value, "is_fully_addressable", True):
         return None
     return np.asarray(value)
 
 
-def as_numbers(name: str, value: Any) -> Array | np.ndarray:
+def as_numbers(name: str, value: object) -> Numbers:
     """Convert to a real array, with NaN for masked and null entries. Arrays are not copied."""
     if type(value) is np.ndarray or isinstance(value, jax.Array):
-        array: Array | np.ndarray = value
+        array: Numbers = value
     elif is_table(value):
         array = _from_table(name, value)
     elif isinstance(value, np.ma.MaskedArray):
@@ -49,7 +54,7 @@ def as_numbers(name: str, value: Any) -> Array | np.ndarray:
     return array
 
 
-def _from_sequence(name: str, value: list | tuple) -> Array | np.ndarray:
+def _from_sequence(name: str, value: list | tuple) -> Numbers:
     leaves = jax.tree.leaves(value)
     if any(isinstance(leaf, np.ma.MaskedArray) or is_table(leaf) for leaf in leaves):
         value = [as_numbers(name, item) for item in value]  # np.asarray would drop the masks
@@ -62,7 +67,7 @@ def _from_sequence(name: str, value: list | tuple) -> Array | np.ndarray:
         ) from error
 
 
-def _from_table(name: str, table: Any) -> Array | np.ndarray:
+def _from_table(name: str, table: TableLike) -> Numbers:
     columns = [
         as_numbers(name if label in (None, "") else f"{name}[{label!r}]", values)
         for label, values in column_arrays(table)
@@ -145,8 +150,11 @@ def common_dtype(*values: object) -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64 if widest > 4 else np.float32))
 
 
-def cast(array: Any, dtype: DTypeLike) -> Any:
-    """Give an array exactly this type, in NumPy where that spares compiling a conversion."""
+def cast(array: ArrayLike, dtype: DTypeLike) -> Array:
+    """Give an array exactly this type, in NumPy where that spares compiling a conversion.
+
+    A NumPy result stands in for a JAX array, as a `literal` does.
+    """
     if isinstance(array, jax.Array):
         if array.dtype == dtype and not array.weak_type:
             return array
@@ -154,9 +162,9 @@ def cast(array: Any, dtype: DTypeLike) -> Any:
             return jax.lax.convert_element_type(array, dtype)
         array = np.asarray(array)
     if type(array) is np.ndarray and array.dtype == dtype:
-        return array
+        return literal(array)
     with np.errstate(over="ignore"):  # the infinities are reported by the caller's checks
-        return np.asarray(array, dtype)
+        return literal(np.asarray(array, dtype))
 
 
 def as_parameter(name: str, value: object, shape: tuple[int, ...] | None = None) -> Array:

@@ -1,13 +1,14 @@
 """Checks on values. Each raises on concrete arrays and has a twin that gives a flag under `jit`."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from eivjax.model.arrays import concrete
+from eivjax.numerics.backend import on_host, running_on, xp
+from eivjax.numerics.literals import FALSE, TRUE, literal
 
 
 def count(number: int, noun: str) -> str:
@@ -15,7 +16,7 @@ def count(number: int, noun: str) -> str:
     return f"{number} {noun}{'' if number == 1 else 's'}"
 
 
-def require_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
+def require_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
     """Raise unless `value` is one of the named options."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(
@@ -23,7 +24,7 @@ def require_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
         )
 
 
-def require_finite(name: str, array: Any) -> None:
+def require_finite(name: str, array: object) -> None:
     """Raise if a concrete part of a model holds NaN or an infinity."""
     values = concrete(array)
     if values is not None and not np.isfinite(values).all():
@@ -33,12 +34,12 @@ def require_finite(name: str, array: Any) -> None:
         )
 
 
-def _tolerance(dtype: Any) -> float:
+def _tolerance(dtype: DTypeLike) -> float:
     """Rounding allowed in a correlation matrix, which has no units."""
     return float(np.finfo(dtype).eps) ** 0.5
 
 
-def _correlation(matrix: Any, xp: Any) -> tuple[Any, Any]:
+def _correlation(matrix: Array) -> tuple[Array, Array]:
     """Scale to a unit diagonal, and say whether the rows of zero variance are wholly zero."""
     variances = xp.diagonal(matrix, axis1=-2, axis2=-1)
     positive = variances > 0
@@ -47,7 +48,7 @@ def _correlation(matrix: Any, xp: Any) -> tuple[Any, Any]:
     return matrix / scale[..., :, None] / scale[..., None, :], xp.all(live | (matrix == 0))
 
 
-def require_semidefinite(name: str, block: Any, remedy: str = "") -> None:
+def require_semidefinite(name: str, block: object, remedy: str = "") -> None:
     """Raise unless a concrete scalar, diagonal or stack of matrices is a valid covariance."""
     values = concrete(block)
     if values is None or values.size == 0:
@@ -62,7 +63,8 @@ def require_semidefinite(name: str, block: Any, remedy: str = "") -> None:
     if values.ndim < 2:
         return
     tolerance = _tolerance(values.dtype)
-    correlation, zeros_agree = _correlation(values.astype(float), np)
+    with running_on("host"):
+        correlation, zeros_agree = _correlation(literal(values.astype(float)))
     if np.abs(correlation - correlation.swapaxes(-1, -2)).max() > tolerance:
         raise ValueError(
             f"{name} is not symmetric. If it is a square root L, pass L @ L.T; "
@@ -76,17 +78,23 @@ def require_semidefinite(name: str, block: Any, remedy: str = "") -> None:
 
 
 def is_semidefinite(block: Array) -> Array:
-    """The traceable twin of `require_semidefinite`."""
+    """Whether `require_semidefinite` would pass, on either back end."""
+    if on_host():
+        try:
+            require_semidefinite("", block)
+        except ValueError:
+            return FALSE
+        return TRUE
     block = jax.lax.stop_gradient(block)
     if block.ndim < 2 or block.shape[-1] < 2:
         return jnp.all((block >= 0) & jnp.isfinite(block))
     tolerance = _tolerance(block.dtype)
-    correlation, zeros_agree = _correlation(block, jnp)
+    correlation, zeros_agree = _correlation(block)
     symmetric = jnp.all(jnp.abs(correlation - correlation.mT) <= tolerance)
     shifted = correlation + tolerance * jnp.eye(block.shape[-1], dtype=block.dtype)
     return zeros_agree & symmetric & jnp.all(jnp.isfinite(jnp.linalg.cholesky(shifted)))
 
 
-def is_finite(tree: Any) -> Array:
+def is_finite(tree: object) -> Array:
     """The traceable twin of `require_finite`, over every leaf."""
     return jnp.all(jnp.array([jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(tree)]))

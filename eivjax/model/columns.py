@@ -5,7 +5,7 @@ import importlib
 import sys
 from collections.abc import Hashable
 from types import ModuleType
-from typing import TYPE_CHECKING, Any, TypeGuard
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeGuard
 
 import numpy as np
 
@@ -13,6 +13,10 @@ from eivjax.model.warning import warn
 
 if TYPE_CHECKING:
     import pandas
+
+# The libraries of tables are optional and share no base class, so their types cannot be spelt.
+TableLike: TypeAlias = Any  # a table or a column of pandas, polars, Arrow or narwhals
+RowIndex: TypeAlias = Any  # a pandas index, a column of dates, a list of dates, or None
 
 _CLASSES = {
     "pandas": ("Series", "DataFrame"),
@@ -59,13 +63,13 @@ def _can_read(library: str) -> bool:
     return True
 
 
-def wrapped(table: Any) -> Any:
+def wrapped(table: TableLike) -> TableLike:
     """A table or column of polars or Arrow as an eager narwhals object."""
     table = _as_narwhals(table)
     return table.collect() if _is_lazy(table) else table
 
 
-def _as_narwhals(table: Any) -> Any:
+def _as_narwhals(table: TableLike) -> TableLike:
     if arrow := sys.modules.get("pyarrow"):
         if isinstance(table, arrow.RecordBatch):
             table = arrow.Table.from_batches([table])
@@ -80,22 +84,22 @@ def _is_lazy(table: object) -> bool:
     return hasattr(type(table), "collect")
 
 
-def collected(value: Any) -> Any:
+def collected(value: TableLike) -> TableLike:
     """A lazy table computed once, since its rows may come in another order each time."""
     return value.collect() if is_table(value) and _is_lazy(value) else value
 
 
-def is_frame(table: Any) -> bool:
+def is_frame(table: TableLike) -> bool:
     """Whether a table has columns, and is not a single one."""
     return table.ndim == 2 if is_pandas(table) else hasattr(type(table), "schema")
 
 
-def is_time_column(column: Any) -> bool:
+def is_time_column(column: TableLike) -> bool:
     """Whether a narwhals column holds dates or durations."""
     return type(column.dtype).__name__ in ("Date", "Datetime", "Duration")
 
 
-def _columns(table: Any) -> tuple[list[Any], Any]:
+def _columns(table: TableLike) -> tuple[list[TableLike], RowIndex]:
     """The columns that are channels, and the index. A lone column of dates stands for an index."""
     if is_pandas(table):
         return [table] if table.ndim == 1 else [column for _, column in table.items()], table.index
@@ -108,14 +112,14 @@ def _columns(table: Any) -> tuple[list[Any], Any]:
     return [column for column in columns if column is not dated[0]], dated[0].to_native()
 
 
-def index_of(value: object) -> Any:
+def index_of(value: object) -> RowIndex:
     """The index of a table, or its column of dates; None if it has none, or is no table."""
     if is_pandas(value):
         return value.index
     return _columns(value)[1] if is_table(value) else None
 
 
-def as_pandas_index(index: Any) -> Any:
+def as_pandas_index(index: RowIndex) -> RowIndex:
     """What `index_of` gave, as pandas takes it."""
     if not is_table(index):
         return index
@@ -137,7 +141,7 @@ def names_of(value: object) -> tuple[Hashable, ...] | None:
     return names if any(names) else None
 
 
-def float_sizes(table: Any) -> set[int]:
+def float_sizes(table: TableLike) -> set[int]:
     """The bytes per number of each floating-point column. A lazy table is not computed for this."""
     if not is_pandas(table):
         table = _as_narwhals(table)
@@ -147,7 +151,7 @@ def float_sizes(table: Any) -> set[int]:
     return {getattr(dtype, "subtype", dtype).itemsize for dtype in dtypes if dtype.kind == "f"}
 
 
-def column_arrays(table: Any) -> list[tuple[Hashable, np.ndarray]]:
+def column_arrays(table: TableLike) -> list[tuple[Hashable, np.ndarray]]:
     """The name and values of each channel: floats with NaN for nulls, if they are numbers."""
     convert = _from_pandas if is_pandas(table) else _from_narwhals
     return [(column.name, convert(column)) for column in _columns(table)[0]]
@@ -164,7 +168,7 @@ def _from_pandas(column: "pandas.Series") -> np.ndarray:
     return column.to_numpy(np.float32 if single else np.float64, na_value=np.nan)
 
 
-def _from_narwhals(column: Any) -> np.ndarray:
+def _from_narwhals(column: TableLike) -> np.ndarray:
     narwhals = stable_narwhals()
     if column.null_count() == len(column):
         return np.full(len(column), np.nan, np.float32)

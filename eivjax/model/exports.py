@@ -1,6 +1,6 @@
 """Systems for python-control and SciPy, from `(A, B, C, D)` or from `(b, a)` with lag 0 first."""
 
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 
@@ -10,7 +10,15 @@ from eivjax.model.labels import Labels, Names
 _SCIPY_TAKES_FOR_ZERO = 1e-13
 
 
-def to_control(parts: tuple[np.ndarray, ...], dt: float | bool, labels: Labels) -> Any:
+class ForeignSystem(Protocol):
+    """A linear system of python-control or `scipy.signal`."""
+
+    @property
+    def dt(self) -> float | None:
+        """Its sampling period."""
+
+
+def to_control(parts: tuple[np.ndarray, ...], dt: float | bool, labels: Labels) -> ForeignSystem:
     """A python-control system; `dt` is 0 in continuous time, and True if it is not known."""
     try:
         import control
@@ -50,7 +58,7 @@ def _signal_names(names: Names | None) -> list[str] | None:
     return labels
 
 
-def to_scipy(parts: tuple[np.ndarray, ...], dt: float | bool) -> Any:
+def to_scipy(parts: tuple[np.ndarray, ...], dt: float | bool) -> ForeignSystem:
     """A `scipy.signal` system, likewise."""
     import scipy.signal
 
@@ -59,7 +67,7 @@ def to_scipy(parts: tuple[np.ndarray, ...], dt: float | bool) -> Any:
         numerator = np.trim_zeros(b, "f")
         if len(numerator) and abs(numerator[0] / a[0]) > _SCIPY_TAKES_FOR_ZERO:
             return scipy.signal.dlti(numerator, a, dt=dt)
-        parts = forms.observer_matrices(a[:, None, None], b[:, None, None], np)
+        parts = forms.observer_realisation(a[:, None, None], b[:, None, None])
     return scipy.signal.dlti(*parts, dt=dt) if dt else scipy.signal.lti(*parts)
 
 

@@ -1,18 +1,14 @@
 """Conversions between a difference equation and a state-space model."""
 
-from types import ModuleType
-from typing import Any
-
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from eivjax.numerics.precision import full_precision
+from eivjax.numerics.backend import running_on, xp
+from eivjax.numerics.literals import literal
 from eivjax.numerics.realisation import Realisation
 
 
-def is_invertible(matrix: Any, xp: Any) -> Any:
+def is_invertible(matrix: Array) -> Array:
     """Whether a matrix is regular to working precision, in any units of its rows and columns."""
     for axis in (1, 0):
         largest = xp.abs(matrix).max(axis=axis, keepdims=True)
@@ -21,18 +17,20 @@ def is_invertible(matrix: Any, xp: Any) -> Any:
     return singular_values[-1] > len(matrix) * np.finfo(matrix.dtype).eps * singular_values[0]
 
 
-@jax.jit
-@full_precision
+def observer_realisation(a: np.ndarray, b: np.ndarray) -> Realisation:
+    """`observer_form` in NumPy."""
+    with running_on("host"):
+        A, B, C, D = map(np.asarray, observer_form(literal(a), literal(b)))
+    return A, B, C, D
+
+
 def observer_form(a: Array, b: Array) -> tuple[Array, Array, Array, Array]:
-    """A, B, C, D such that, in blocks of `m` and with `a[0]` scaled to the identity,
+    """A, B, C, D from coefficients `(lags, m, m)` and `(lags, m, r)`.
 
-    y = x[0] + b[0] u,    x+[j] = x[j+1] - a[j+1] y + b[j+1] u.
+    In blocks of `m` states, and with `a[0]` scaled to the identity,
+
+        y = x[0] + b[0] u,    x+[j] = x[j+1] - a[j+1] y + b[j+1] u.
     """
-    return observer_matrices(a, b, jnp)
-
-
-def observer_matrices(a: Any, b: Any, xp: ModuleType) -> tuple[Any, Any, Any, Any]:
-    """`observer_form`, in NumPy or in `jax.numpy`."""
     m, r = b.shape[1:]
     lags = max(len(a), len(b))
     n = (lags - 1) * m

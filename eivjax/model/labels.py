@@ -1,11 +1,11 @@
 """Names and dates that travel beside a pytree's arrays, and are no part of the pytree."""
 
 from collections.abc import Hashable
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from eivjax.model.columns import is_pandas
+from eivjax.model.columns import RowIndex, TableLike, is_pandas
 from eivjax.model.struct import Struct
 
 Names = tuple[Hashable, ...]
@@ -22,7 +22,7 @@ class Labels(NamedTuple):
         last_stamps: The latest dates, with which those of a resumed chunk are compared.
     """
 
-    time: Any = None
+    time: RowIndex = None
     u: Names | None = None
     y: Names | None = None
     order: np.ndarray | None = None
@@ -67,7 +67,7 @@ class Labelled(Struct):
             return self
         return self.unchecked(**self.__dict__ | {"_labels": labels})
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, **changes: object) -> Self:
         """Return a copy with some fields changed, checked as a new instance would be."""
         new = super().replace(**changes)
         for note in ("_names", "_exact"):
@@ -100,7 +100,7 @@ def axis_names(value: object) -> tuple[Names | None, Names | None]:
     )
 
 
-def in_order(value: Any, rows: Names | None, columns: Names | None) -> Any:
+def in_order(value: TableLike, rows: Names | None, columns: Names | None) -> TableLike:
     """A pandas matrix with its axes in the order of these names, where it has the same ones."""
     given = axis_names(value)
     for axis, wanted in enumerate((rows, columns)):
@@ -109,7 +109,9 @@ def in_order(value: Any, rows: Names | None, columns: Names | None) -> Any:
     return value
 
 
-def named_blocks(input: Any, output: Any, cross: Any = None) -> tuple[Any, Any, Any, dict]:
+def named_blocks(
+    input: TableLike, output: TableLike, cross: TableLike = None
+) -> tuple[TableLike, TableLike, TableLike, dict]:
     """Blocks of a covariance in one order of channels, and the notes that keep their names."""
     u, y = (next(filter(None, axis_names(block)), None) for block in (input, output))
     input, output, cross = in_order(input, u, u), in_order(output, y, y), in_order(cross, y, u)

@@ -1,18 +1,20 @@
 """What is uncertain: noise covariances, their deterministic counterpart, and a prior."""
 
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from types import ModuleType
+from typing import TypeAlias
 
 import numpy as np
 from jax import Array
 
-from eivjax.model.arrays import as_numbers, as_parameter, concrete
+from eivjax.model.arrays import Numbers, NumbersLike, as_numbers, as_parameter, concrete
 from eivjax.model.checks import count, require_finite, require_semidefinite
 from eivjax.model.labels import Labelled, named_blocks
 from eivjax.model.rounding import warn_if_rounded
 from eivjax.model.struct import Struct
 from eivjax.model.terms import Term, as_terms
 from eivjax.numerics import backend
+from eivjax.numerics.literals import literal
 
 TERM_LISTS = ("input_terms", "output_terms", "true_input")
 
@@ -71,10 +73,10 @@ class Noise(Labelled):
 
     def __init__(
         self,
-        input: Any,
-        output: Any,
-        cross: Any = None,
-        disturbance: Any = None,
+        input: NumbersLike,
+        output: NumbersLike,
+        cross: NumbersLike = None,
+        disturbance: NumbersLike = None,
         *,
         input_terms: Sequence[Term] | None = None,
         output_terms: Sequence[Term] | None = None,
@@ -143,11 +145,11 @@ class Weights(Labelled):
 
     def __init__(
         self,
-        input: Any = None,
-        output: Any = None,
-        disturbance: Any = None,
-        initial: Any = None,
-        rho: Any = 0.5,
+        input: NumbersLike = None,
+        output: NumbersLike = None,
+        disturbance: NumbersLike = None,
+        initial: NumbersLike = None,
+        rho: NumbersLike = 0.5,
     ) -> None:
         if (input is None) != (output is None) or (output is None and disturbance is None):
             raise ValueError(
@@ -183,7 +185,7 @@ class Gaussian(Struct):
     mean: Array
     cov: Array
 
-    def __init__(self, mean: Any, cov: Any) -> None:
+    def __init__(self, mean: NumbersLike, cov: NumbersLike) -> None:
         given = as_numbers("initial.mean", mean)
         mean, cov = as_parameter("initial.mean", mean), as_parameter("initial.cov", cov)
         if mean.ndim > 1 or cov.ndim > 2 or len(set(mean.shape + cov.shape)) > 1:
@@ -246,7 +248,7 @@ def wrap_periods(wrap: Wrap, outputs: int) -> np.ndarray:
     return np.broadcast_to(np.array(wrap or 0.0), (outputs,))
 
 
-def expand(name: str, block: Any, shape: tuple[int, int], xp: Any = backend.xp) -> Any:
+def expand(name: str, block: Numbers, shape: tuple[int, int], xp: ModuleType = backend.xp) -> Array:
     """A scalar or diagonal block as a matrix of this shape; matrices pass through, checked."""
     if block.shape[-2:] not in ((), (min(shape),), shape):
         hint = " Did you mean its transpose?" if block.shape[-2:] == shape[::-1] else ""
@@ -257,15 +259,15 @@ def expand(name: str, block: Any, shape: tuple[int, int], xp: Any = backend.xp) 
             f"({min(shape)},), a matrix {shape} or one such matrix per sample.{hint}"
         )
     if block.ndim >= 2:
-        return block
+        return literal(block)
     if block.ndim == 1 and shape[0] < shape[1]:
         block = block[:, None]
     return xp.where(np.eye(*shape, dtype=bool), block, 0)
 
 
 def joint_covariance(
-    input: Any, output: Any, cross: Any, r: int, m: int, xp: Any = backend.xp
-) -> Any:
+    input: Numbers, output: Numbers, cross: Numbers, r: int, m: int, xp: ModuleType = backend.xp
+) -> Array:
     """The covariance of (input noise, output noise), with a time axis if any block has one."""
     blocks = {
         "noise.input": expand("noise.input", input, (r, r), xp),
@@ -287,14 +289,16 @@ def require_joint_covariance(noise: Noise, r: int, m: int) -> None:
         return
     Vu, Vy, Vyu = (concrete(block) for block in (noise.input, noise.output, noise.cross))
     if Vu is not None and Vy is not None and Vyu is not None:
+        with backend.running_on("host"):
+            joint = joint_covariance(Vu, Vy, Vyu, r, m)
         require_semidefinite(
             "The joint covariance of noise.input, noise.output and noise.cross",
-            joint_covariance(Vu, Vy, Vyu, r, m, np),
+            joint,
             "Reduce noise.cross: no correlation can exceed 1.",
         )
 
 
-def _as_block(name: str, value: Any) -> Array | None:
+def _as_block(name: str, value: NumbersLike) -> Array | None:
     if value is None:
         return None
     block = as_parameter(name, value)
@@ -306,7 +310,7 @@ def _as_block(name: str, value: Any) -> Array | None:
     return block
 
 
-def _as_covariance(name: str, value: Any) -> Array | None:
+def _as_covariance(name: str, value: NumbersLike) -> Array | None:
     block = _as_block(name, value)
     if block is None:
         return None

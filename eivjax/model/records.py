@@ -1,25 +1,27 @@
 """Measured records as users hold them, to arrays of shape (..., time, channels), and back."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
 from eivjax.model.arrays import as_numbers, concrete
 from eivjax.model.checks import count
-from eivjax.model.columns import as_pandas_index, is_table, names_of
+from eivjax.model.columns import TableLike, as_pandas_index, is_table, names_of
 from eivjax.model.labels import NO_LABELS, Labels
+from eivjax.numerics.literals import literal
 
 
 class SignalPair(NamedTuple):
     """Real arrays `(..., T, r)` and `(..., T, m)`, whose leading axes broadcast to `batch`."""
 
-    u: Any
-    y: Any
+    u: Array
+    y: Array
     batch: tuple[int, ...]
 
 
-def as_signal(name: str, value: object, channels: int) -> Any:
+def as_signal(name: str, value: object, channels: int) -> Array:
     """One signal as `(..., T, channels)`, in the type it came in."""
     signal = as_numbers(name, value)
     given = signal.shape
@@ -30,7 +32,7 @@ def as_signal(name: str, value: object, channels: int) -> Any:
     if signal.ndim == 1:
         signal = (signal if (values := concrete(signal)) is None else values)[:, None]
     if signal.ndim and signal.shape[-1] == channels:
-        return signal
+        return literal(signal)
     hint = ""
     if is_table(value) and (names := names_of(value)):
         hint = f" Its columns are {list(names)}: select those that the system has."
@@ -45,15 +47,20 @@ def as_signal(name: str, value: object, channels: int) -> Any:
     )
 
 
-def as_records(u: Any, y: Any, n_inputs: int, n_outputs: int) -> SignalPair:
+def as_records(u: object, y: object, n_inputs: int, n_outputs: int) -> SignalPair:
     """Convert a pair of signals and check their shapes. `u` may be None if there are no inputs."""
     if y is None or (u is None and n_inputs):
         raise TypeError(
             f"{'y' if y is None else 'u'} is None, but the system has that signal. "
             "Pass an array, with NaN where it was not measured."
         )
-    y = as_signal("y", y, n_outputs)
-    u = np.zeros((y.shape[-2], 0), np.float32) if u is None else as_signal("u", u, n_inputs)
+    outputs = as_signal("y", y, n_outputs)
+    length = outputs.shape[-2]
+    inputs = as_signal("u", np.zeros((length, 0), np.float32) if u is None else u, n_inputs)
+    return _paired(inputs, outputs)
+
+
+def _paired(u: Array, y: Array) -> SignalPair:
     if u.shape[-2] != y.shape[-2]:
         raise ValueError(
             f"u has {count(u.shape[-2], 'sample')} and y has {y.shape[-2]}, but their lengths "
@@ -83,13 +90,16 @@ def require_no_infinity(name: str, signal: object, labels: Labels = NO_LABELS) -
         )
 
 
-def signals_frame(signals: dict[str, tuple[Any, Any]], labels: Labels) -> Any:
+def signals_frame(
+    signals: dict[str, tuple[Array | None, Array | None]], labels: Labels
+) -> TableLike:
     """A DataFrame with the columns (signal, channel), from each signal's means and covariances."""
     try:
         import pandas
     except ImportError as error:
         raise ImportError("to_frame needs pandas: pip install pandas") from error
-    shape = signals["y"][0].shape
+    y, _ = signals["y"]
+    shape = () if y is None else y.shape
     if len(shape) != 2:
         raise ValueError(
             f"to_frame takes one record, but y has shape {shape}. "

@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from eivjax.model import forms
-from eivjax.model.checks import is_semidefinite, require_semidefinite
+from eivjax.model.checks import is_semidefinite
 from eivjax.model.noise import (
     Gaussian,
     Noise,
@@ -20,6 +20,7 @@ from eivjax.model.noise import (
 )
 from eivjax.model.systems import DifferenceEquation, System
 from eivjax.numerics import backend
+from eivjax.numerics.literals import literal
 
 
 class Model(NamedTuple):
@@ -41,6 +42,12 @@ def disturbance_width(system: System) -> int:
     return next((M.shape[-1] for M in matrices if M is not None), system.n_states)
 
 
+def varies_in_time(system: System, noise: Noise) -> bool:
+    """Whether some matrix has a time axis. The first axis of a difference equation holds lags."""
+    matrices = [noise] if isinstance(system, DifferenceEquation) else [system, noise]
+    return any(np.ndim(M) > 2 for M in jax.tree.leaves(matrices))
+
+
 def system_matrices(
     system: System, disturbed: bool, dtype: DTypeLike, xp: ModuleType = backend.xp
 ) -> tuple[Array, ...]:
@@ -49,7 +56,8 @@ def system_matrices(
     n, r, m = system.n_states, system.n_inputs, system.n_outputs
     D: Array | None
     if isinstance(system, DifferenceEquation):
-        (A, B, C, D), G, H = forms.observer_matrices(system.a, system.b, xp), None, None
+        with backend.running_on("host" if xp.ndarray is np.ndarray else "cpu"):
+            (A, B, C, D), G, H = forms.observer_form(system.a, system.b), None, None
     else:
         A, B, C, D, G, H = system.A, system.B, system.C, system.D, system.G, system.H
     if not disturbed:
@@ -111,21 +119,17 @@ def is_valid(
         leading = (
             np.nan_to_num(system.a) if xp.ndarray is np.ndarray else jax.lax.stop_gradient(system.a)
         )
-        valid &= forms.is_invertible(leading[0], xp)
+        with backend.running_on("host" if xp.ndarray is np.ndarray else "cpu"):
+            valid &= forms.is_invertible(literal(leading[0]))
     for block in covariances:
         if block is not None:
             valid &= _is_semidefinite(xp.asarray(block, model.A.dtype), xp)
     return valid
 
 
-def _is_semidefinite(block: Array, xp: ModuleType) -> Array | bool:
-    if xp.ndarray is not np.ndarray:
+def _is_semidefinite(block: Array, xp: ModuleType) -> Array:
+    with backend.running_on("host" if xp.ndarray is np.ndarray else "cpu"):
         return is_semidefinite(block)
-    try:
-        require_semidefinite("", block)
-    except ValueError:
-        return False
-    return True
 
 
 def require_valid(system: System, noise: Noise | Weights, initial: Gaussian | None = None) -> None:

@@ -1,16 +1,18 @@
 """Linear systems: state-space models in discrete and continuous time, and difference equations."""
 
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from jax import Array
 
 from eivjax.model import exports, forms
-from eivjax.model.arrays import as_numbers, as_parameter, cast, common_dtype, concrete
+from eivjax.model.arrays import NumbersLike, as_numbers, as_parameter, cast, common_dtype, concrete
 from eivjax.model.checks import count, require_finite
 from eivjax.model.labels import Labelled, Labels, axis_names, in_order
 from eivjax.model.rounding import USE_FLOAT64
 from eivjax.model.warning import warn
+from eivjax.numerics.backend import running_on
+from eivjax.numerics.compilation import frugal_jit
 from eivjax.numerics.conditioning import TOLERATED_ROUNDINGS, better_basis, sensitivity
 from eivjax.numerics.realisation import Realisation
 
@@ -23,11 +25,13 @@ _AXES = {
     "H": ("output", "disturbance"),
 }
 
+_observer_form = frugal_jit()(forms.observer_form)
+
 
 class _System(Labelled):
     """What all systems share: their values before rounding, and the ways to other libraries."""
 
-    def _keep_exact(self, **given: Any) -> None:
+    def _keep_exact(self, **given: NumbersLike) -> None:
         """Remember what float32 would round, to convert from and to judge that rounding by."""
         exact = {}
         for name, value in given.items():
@@ -50,7 +54,7 @@ class _System(Labelled):
         }
         return self.unchecked(**vars(self) | typed)
 
-    def to_control(self) -> Any:
+    def to_control(self) -> exports.ForeignSystem:
         """The system from `u` to `y` for python-control, with its names and sampling period.
 
         A difference equation with one input and one output gives a `TransferFunction`, and any
@@ -63,7 +67,7 @@ class _System(Labelled):
         """
         return exports.to_control(self._exported("python-control"), self._period(), self.labels)
 
-    def to_scipy(self) -> Any:
+    def to_scipy(self) -> exports.ForeignSystem:
         """The system from `u` to `y` as a `scipy.signal.lti` or `dlti`, like `to_control`.
 
         Example:
@@ -94,7 +98,15 @@ class _Matrices(_System):
     G: Array | None
     H: Array | None
 
-    def _set_matrices(self, A: Any, B: Any, C: Any, D: Any, G: Any, H: Any) -> None:
+    def _set_matrices(
+        self,
+        A: NumbersLike,
+        B: NumbersLike,
+        C: NumbersLike,
+        D: NumbersLike,
+        G: NumbersLike,
+        H: NumbersLike,
+    ) -> None:
         if A is None or C is None:
             raise TypeError("A and C are required; only B, D, G and H may be None.")
         u, y = (
@@ -151,7 +163,15 @@ class StateSpace(_Matrices):
         StateSpace(A=[[1, 0.1], [0, 1]], B=[[0], [0.1]], C=[[1, 0]])
     """
 
-    def __init__(self, A: Any, B: Any, C: Any, D: Any = None, G: Any = None, H: Any = None) -> None:
+    def __init__(
+        self,
+        A: NumbersLike,
+        B: NumbersLike,
+        C: NumbersLike,
+        D: NumbersLike = None,
+        G: NumbersLike = None,
+        H: NumbersLike = None,
+    ) -> None:
         self._set_matrices(A, B, C, D, G, H)
 
     def to_difference_equation(self) -> "DifferenceEquation":
@@ -173,7 +193,7 @@ class StateSpace(_Matrices):
             )
         dtype = common_dtype(self)
         a, b = forms.difference_form(_constant_matrices(self, "a difference equation"), dtype)
-        loss = sensitivity(forms.observer_matrices(a, b, np), discrete=True) * np.finfo(dtype).eps
+        loss = sensitivity(forms.observer_realisation(a, b), discrete=True) * np.finfo(dtype).eps
         if loss > TOLERATED_ROUNDINGS * np.finfo(np.float32).eps:
             warn(
                 f"The poles lie so close together that rounding the coefficients to {dtype} can "
@@ -196,7 +216,15 @@ class ContinuousStateSpace(_Matrices):
         2
     """
 
-    def __init__(self, A: Any, B: Any, C: Any, D: Any = None, G: Any = None, H: Any = None) -> None:
+    def __init__(
+        self,
+        A: NumbersLike,
+        B: NumbersLike,
+        C: NumbersLike,
+        D: NumbersLike = None,
+        G: NumbersLike = None,
+        H: NumbersLike = None,
+    ) -> None:
         self._set_matrices(A, B, C, D, G, H)
 
 
@@ -224,7 +252,7 @@ class DifferenceEquation(_System):
     a: Array
     b: Array
 
-    def __init__(self, a: Any, b: Any) -> None:
+    def __init__(self, a: NumbersLike, b: NumbersLike) -> None:
         given = {"a": a, "b": b}
         a, b = _as_coefficients("a", a), _as_coefficients("b", b)
         m = a.shape[1]
@@ -235,8 +263,9 @@ class DifferenceEquation(_System):
                 f"b has shape {b.shape}, but a has {count(m, 'output')}, "
                 f"so b should be (lags, {m}, inputs)."
             )
-        leading = concrete(a)
-        if leading is not None and not forms.is_invertible(leading[0], np):
+        with running_on("host"):
+            is_singular = (known := concrete(a)) is not None and not forms.is_invertible(known[0])
+        if is_singular:
             raise ValueError(
                 "a[0] is singular, so the equation does not determine y[t]. Lag 0 comes first: "
                 "reverse a and b if they end with it, or shift the rows that lack it."
@@ -268,7 +297,7 @@ class DifferenceEquation(_System):
         dtype = common_dtype(self)
         if (fields := exact_fields(self)) is None:
             a, b = (cast(polynomial, dtype) for polynomial in (self.a, self.b))
-            return StateSpace(*forms.observer_form(a, b)).labelled(self.labels)
+            return StateSpace(*_observer_form(a, b)).labelled(self.labels)
         matrices = realisation(fields)
         matrices = better_basis(matrices, True, dtype) or matrices
         return StateSpace(*matrices)._in_precision(dtype).labelled(self.labels)
@@ -292,7 +321,7 @@ def exact_fields(system: _System) -> dict[str, np.ndarray] | None:
 def realisation(fields: dict[str, np.ndarray]) -> Realisation:
     """A, B, C, D from the constant fields of any system."""
     if "a" in fields:
-        return forms.observer_matrices(fields["a"], fields["b"], np)
+        return forms.observer_realisation(fields["a"], fields["b"])
     A, B, C = (fields[name] for name in "ABC")
     return A, B, C, fields.get("D", np.zeros((len(C), B.shape[1])))
 
@@ -307,11 +336,11 @@ def _constant_matrices(system: _System, target: str) -> Realisation:
     return realisation(fields)
 
 
-def _is_plain_zero(value: Any) -> bool:
+def _is_plain_zero(value: object) -> bool:
     return isinstance(value, int | float) and value == 0
 
 
-def as_matrix(name: str, value: Any) -> Array:
+def as_matrix(name: str, value: NumbersLike) -> Array:
     """One of a system's matrices, checked, with its shorthands spelt out."""
     shape = as_numbers(name, value).shape
     if shape in ((), (1,)):
@@ -350,7 +379,7 @@ def _agreed_sizes(matrices: dict[str, Array]) -> dict[str, int]:
     return {"input": 0} | {axis: size for axis, (size, _) in sizes.items()}
 
 
-def _as_coefficients(name: str, value: Any) -> Array:
+def _as_coefficients(name: str, value: NumbersLike) -> Array:
     shape = as_numbers(name, value).shape
     if len(shape) not in (0, 1, 3) or shape[:1] == (0,):
         columns = "outputs" if name == "a" else "inputs"

@@ -48,7 +48,7 @@ def nonlinear_start(
     n = state_width(initial)
     r = noise.input.shape[-1] if noise.input.ndim else needed_inputs(system, n, dtype)
     m = output_width(system, n, r, dtype)
-    blank = Record(np.zeros((1, r), dtype), np.zeros((1, m), dtype), t, NO_LABELS)
+    blank = Record._make((np.zeros((1, r), dtype), np.zeros((1, m), dtype), t, NO_LABELS))
     call = assemble_nonlinear(system, noise, blank, initial, options, dtype)
     return _start(call.functions, call.problem, options, bool(robust))
 

@@ -8,6 +8,11 @@ from eivjax.numerics.prefix import prefix_scan
 from eivjax.numerics.small import product
 
 
+def applied(matrix: Array, rows: Array) -> Array:
+    """Each row `(T, j)` times one matrix `(i, j)`, or times its own from `(T, i, j)`."""
+    return rows @ matrix.T if matrix.ndim == 2 else (matrix * rows[:, None]).sum(-1)
+
+
 def linear_recurrence(
     transition: Array, drive: Array, start: Array, *, reverse: bool = False, method: str = "auto"
 ) -> tuple[Array, Array]:

@@ -304,7 +304,7 @@ def _noise(layout: Augmentation, noise: Noise, processes: list[Process]) -> Nois
     blank = np.arange(k + layout.probe_edges[-1]) >= len(order)
     blank[:k] = np.isin(layout.inputs, layout.observed)
     extra = (0, len(blank) - len(order))
-    V = padded(V[..., order[:, None], order], extra, extra)
+    V = xp.asarray(padded(V[..., order[:, None], order], extra, extra))
     V = xp.where(blank[:, None] | blank, np.eye(len(blank)), V)
 
     blocks = [xp.diag(xp.concatenate([part.variance for part in processes]))]

@@ -26,9 +26,10 @@ Backlog = namedtuple("Backlog", "means surprise gains errors real")
 
 def translated(belief: tuple, backlog: Backlog | None) -> tuple[Belief, Pending | None]:
     """Today's form of a state that may lead with axes of records; any other form as it is."""
-    if not isinstance(belief[1], Spread):
+    mean, spread, *_ = belief
+    if not isinstance(spread, Spread):
         return belief, backlog  # type: ignore[return-value]
-    mean, old = belief[0], jax.tree.map(np.asarray, (belief, backlog))
+    old = jax.tree.map(np.asarray, (belief, backlog))
     batch = mean.shape[:-1]
     records = [_one_record(*jax.tree.map(lambda a, i=i: a[i], old)) for i in np.ndindex(batch)]
 
@@ -116,7 +117,10 @@ def _pending_row(
     hidden: np.ndarray,
 ) -> tuple[np.ndarray, Elimination]:
     """A step that leaves the coordinates as they are, and reads the signals off them."""
-    after, (r, m, q) = belief.uncertainty, (signal.shape[1] for signal in backlog.means[1:])
+    after, (r, m, q) = (
+        belief.uncertainty,
+        (signal.shape[1] for signal in (backlog.means.u, backlog.means.y, backlog.means.d)),
+    )
     (signals, n), unknown = slope.shape, np.asarray(after.unknown)
     width, own_cov = 2 * n + r + m + q, np.where(unknown | unknown[:, None], 0, after.cov)
     slope, constant = np.vstack([slope, np.eye(n)]), np.zeros((signals + n, width))

@@ -1,14 +1,23 @@
 """Several sensors on the union of their time stamps."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from eivjax.continuous.stamps import as_stamps, elapsed, first_entry, has_zone, require_ordered
-from eivjax.model.arrays import as_numbers, concrete
+from eivjax.continuous.stamps import (
+    TimeStamps,
+    as_stamps,
+    elapsed,
+    first_entry,
+    has_zone,
+    require_ordered,
+)
+from eivjax.model.arrays import NumbersLike, as_numbers, concrete
 from eivjax.model.checks import require_choice
 from eivjax.model.columns import (
+    RowIndex,
+    TableLike,
     collected,
     index_of,
     is_pandas,
@@ -20,10 +29,12 @@ from eivjax.model.columns import (
 from eivjax.tables import dates
 from eivjax.tables.rows import take_rows
 
+Stamped: TypeAlias = TableLike  # a table with a time, or a pair (time stamps, values)
+
 _DATE_ROUNDING = 1e-6  # seconds; dates that passed through float64 or datetime have lost this much
 
 
-def align(*signals: Any, hold: Sequence[str | None] | None = None) -> tuple[Any, ...]:
+def align(*signals: Stamped, hold: Sequence[str | None] | None = None) -> tuple[NumbersLike, ...]:
     """Put signals on the union of their time stamps, with NaN where one was not measured.
 
     Stamps of different signals count as one if they differ only by rounding: that of their own
@@ -72,7 +83,7 @@ def align(*signals: Any, hold: Sequence[str | None] | None = None) -> tuple[Any,
     )
 
 
-def _as_pair(name: str, signal: Any) -> tuple[np.ndarray, np.ndarray]:
+def _as_pair(name: str, signal: Stamped) -> tuple[np.ndarray, np.ndarray]:
     if is_table(signal) and (time := _time_of(signal)) is not None:
         if dates.is_stacked(index_of(signal)):
             raise ValueError(
@@ -102,14 +113,14 @@ def _as_pair(name: str, signal: Any) -> tuple[np.ndarray, np.ndarray]:
     return stamps, values if values.dtype.kind == "f" else values.astype(float)
 
 
-def _time_of(signal: Any) -> Any:
+def _time_of(signal: Stamped) -> TimeStamps:
     if not is_table(signal):
         return signal[0]
     dated = dates.dated_index(index := index_of(signal))
     return index if dated is None else dated
 
 
-def _require_one_kind(signals: Sequence[Any], stamps: list[np.ndarray]) -> None:
+def _require_one_kind(signals: Sequence[Stamped], stamps: list[np.ndarray]) -> None:
     kinds = {{"M": "dates", "m": "durations"}.get(times.dtype.kind, "numbers") for times in stamps}
     if len(kinds) > 1:
         raise TypeError(f"The time stamps mix {' and '.join(sorted(kinds))}. Convert them to one.")
@@ -193,7 +204,7 @@ def _spread(values: np.ndarray, rows: np.ndarray, t: np.ndarray, hold: str | Non
     return spread
 
 
-def _as_index(union: np.ndarray, like: Any) -> Any:
+def _as_index(union: np.ndarray, like: TableLike) -> RowIndex:
     import pandas
 
     index = pandas.Index(union, name=like.name)
@@ -201,7 +212,7 @@ def _as_index(union: np.ndarray, like: Any) -> Any:
     return index if zone is None else index.tz_localize("UTC").tz_convert(zone)
 
 
-def _labelled(values: np.ndarray, index: Any, union: np.ndarray, like: Any) -> Any:
+def _labelled(values: np.ndarray, index: RowIndex, union: np.ndarray, like: TableLike) -> TableLike:
     if not is_table(like):
         return values
     if is_pandas(like):

@@ -2,13 +2,17 @@
 
 import datetime
 import sys
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from eivjax.continuous.stamps import SECOND, as_stamps, first_entry, is_calendar
 from eivjax.model.arrays import is_date_text
+from eivjax.model.columns import RowIndex
 from eivjax.model.warning import warn
+
+if TYPE_CHECKING:
+    import pandas
 
 REMEMBERED = 16  # stamps of a finished chunk; enough to tell business days from calendar days
 _CALENDAR_LEVELS = {"year", "quarter", "month", "week", "day", "hour", "minute", "second"}
@@ -23,22 +27,22 @@ class Dates(NamedTuple):
 
     stamps: np.ndarray
     order: np.ndarray | None  # the caller's rows in time order; None if they came so
-    index: Any
+    index: RowIndex
 
 
-def dated_index(index: Any) -> Any:
+def dated_index(index: RowIndex) -> RowIndex:
     """The index if it holds dates, or the level of a MultiIndex that does; else None."""
     return next((level for level in _levels(index) if is_calendar(level)), None)
 
 
-def _levels(index: Any) -> list[Any]:
+def _levels(index: RowIndex) -> list[RowIndex]:
     levels = getattr(index, "nlevels", 1)
     if levels > 1:
         return [index.get_level_values(level) for level in range(levels)]
     return [] if index is None else [index]
 
 
-def in_time_order(index: Any) -> Dates:
+def in_time_order(index: RowIndex) -> Dates:
     """Sort stamps. Those of stacked records stay put, and a missing one keeps its neighbours."""
     stamps = as_stamps("t", index)
     order = time_order(stamps)
@@ -71,7 +75,7 @@ def _restarts(stamps: np.ndarray) -> bool:
     return bool(turns and len(stamps) - len(np.unique(stamps)) >= 2 * turns)
 
 
-def is_stacked(index: Any) -> bool:
+def is_stacked(index: RowIndex) -> bool:
     """Whether a MultiIndex counts records in one level and their rows in another."""
     levels = _levels(index)
     if len(levels) < 2:
@@ -82,12 +86,12 @@ def is_stacked(index: Any) -> bool:
     return any(level is levels[-1] for level in others) and not levels[-1].is_unique
 
 
-def warn_of_stacked_levels(index: Any) -> None:
+def warn_of_stacked_levels(index: RowIndex) -> None:
     """Warn that the levels of a MultiIndex are ignored."""
     warn(_STACKED.format(sign=f"it has the levels {list(index.names)}"))
 
 
-def text_dates(index: Any) -> str | None:
+def text_dates(index: RowIndex) -> str | None:
     """A message if the index holds dates that were left as text."""
     entry = next(filter(is_date_text, map(first_entry, _levels(index))), None)
     return entry and (
@@ -96,7 +100,7 @@ def text_dates(index: Any) -> str | None:
     )
 
 
-def check_undated(index: Any) -> None:
+def check_undated(index: RowIndex) -> None:
     """Warn if an index without dates suggests that its rows are not one record in order."""
     if message := text_dates(index):
         warn(
@@ -106,7 +110,7 @@ def check_undated(index: Any) -> None:
         _check_numbers(index)
 
 
-def _check_numbers(index: Any) -> None:
+def _check_numbers(index: RowIndex) -> None:
     """Floats and named integers may well be the time. Other integers only count the rows."""
     may_be_time = index.dtype.kind == "f" or index.name is not None
     if not index.is_monotonic_increasing and _restarts(index.to_numpy(float, na_value=np.nan)):
@@ -219,7 +223,7 @@ def _check_junction(dates: Dates, earlier: np.ndarray, usual: float | None) -> N
             )
 
 
-def _frequency(index: Any) -> Any:
+def _frequency(index: RowIndex) -> "pandas.offsets.BaseOffset | None":
     """The calendar step that a pandas index declares."""
     return None if hasattr(index, "to_timestamp") else getattr(index, "freq", None)
 

@@ -5,11 +5,13 @@ that is resumed, a fitted noise, the data. The columns of the data, and the labe
 noise, are then put in that order.
 """
 
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
+from jax import Array
 
 from eivjax.model.arrays import concrete
+from eivjax.model.columns import TableLike
 from eivjax.model.labels import (
     NO_LABELS,
     Labelled,
@@ -23,6 +25,7 @@ from eivjax.model.noise import TERM_LISTS
 from eivjax.model.terms import Term
 from eivjax.model.warning import warn
 
+A = TypeVar("A", Array, np.ndarray)
 L = TypeVar("L", bound=Labelled)
 
 
@@ -42,8 +45,8 @@ def expected(signal: str, **sources: object) -> Expected:
 
 
 def matched_columns(
-    signal: str, values: Any, given: Names | None, wanted: Expected
-) -> tuple[Any, Names | None]:
+    signal: str, values: A, given: Names | None, wanted: Expected
+) -> tuple[A, Names | None]:
     """The values `(..., k)` with their columns in the expected order, and the names of those."""
     if given is None:
         fits = wanted.names is not None and len(wanted.names) == values.shape[-1]
@@ -69,7 +72,9 @@ def _warn_of_other_names(owner: str, given: Names | None, wanted: Expected) -> N
         )
 
 
-def matched_block(name: str, value: Any, rows: Names | None, columns: Names | None) -> Any:
+def matched_block(
+    name: str, value: TableLike, rows: Names | None, columns: Names | None
+) -> TableLike:
     """A pandas diagonal or matrix in the order of these names. Anything else passes through."""
     value = in_order(value, rows, columns)
     for given, wanted in dict.fromkeys(zip(axis_names(value), (rows, columns), strict=True)):

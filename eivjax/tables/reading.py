@@ -1,24 +1,29 @@
 """From what a call is given to clean records: arrays in time order, with matched columns."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from eivjax.continuous.clock import Timeline
-from eivjax.continuous.stamps import as_stamps, has_zone, is_calendar
+from eivjax.continuous.stamps import TimeStamps, as_stamps, has_zone, is_calendar
 from eivjax.model.arrays import as_numbers, concrete
-from eivjax.model.columns import collected, index_of, is_frame, is_table, names_of
+from eivjax.model.columns import RowIndex, collected, index_of, is_frame, is_table, names_of
 from eivjax.model.labels import NO_LABELS, Labels
 from eivjax.model.noise import Noise, Weights
 from eivjax.model.records import as_records, as_signal, require_no_infinity
 from eivjax.model.results import FilterState
 from eivjax.model.systems import ContinuousStateSpace, System
 from eivjax.model.warning import warn
+from eivjax.numerics.literals import literal
 from eivjax.tables import dates
 from eivjax.tables.names import Expected, expected, matched_columns
 from eivjax.tables.rows import take_rows
+
+# One signal, or that of several records: arrays, tables, or lists of either. Only reading it tells.
+SignalLike: TypeAlias = Any
 
 _WIDEST_ROW, _DOUBTFUL_WIDTHS = 8, range(5, 20)
 
@@ -26,9 +31,9 @@ _WIDEST_ROW, _DOUBTFUL_WIDTHS = 8, range(5, 20)
 class Record(NamedTuple):
     """Signals `(..., T, k)` in time order, and the time stamps that a continuous system needs."""
 
-    u: Any
-    y: Any
-    t: Any
+    u: Array
+    y: Array
+    t: TimeStamps
     labels: Labels
 
 
@@ -41,7 +46,15 @@ class Expectations(NamedTuple):
     u: Expected = Expected()
     y: Expected = Expected()
     dt: float | None = None
-    earlier: Any = None
+    earlier: TimeStamps = None  # the last stamps of the chunk that is resumed, or a list of them
+
+
+class RowSteps(NamedTuple):
+    """What the dates of its rows say of a record in discrete time; None where they do not."""
+
+    order: np.ndarray | None = None  # the caller's rows in time order
+    dt: float | None = None  # in seconds
+    last_stamps: np.ndarray | None = None
 
 
 def expectations(
@@ -55,13 +68,15 @@ def expectations(
     if all(getattr(owner, "labels", NO_LABELS) is NO_LABELS for owner in sources.values()):
         return Expectations(*sizes)
     u, y = (expected(signal, **sources) for signal in "uy")
-    return Expectations(*sizes, u, y, system.labels.dt, state and state.labels.last_stamps)
+    return Expectations(
+        *sizes, u, y, system.labels.dt, None if state is None else state.labels.last_stamps
+    )
 
 
 def read_records(
-    u: Any,
-    y: Any,
-    t: Any = None,
+    u: SignalLike,
+    y: SignalLike,
+    t: TimeStamps = None,
     system: System | None = None,
     noise: Noise | Weights | None = None,
 ) -> tuple[list[Record], Labels]:
@@ -87,7 +102,7 @@ def _with_stamps(record: Record) -> Record:
     return record._replace(t=as_stamps("t", record.t))
 
 
-def read_batch(u: Any, y: Any, t: Any, expect: Expectations) -> Record:
+def read_batch(u: SignalLike, y: SignalLike, t: TimeStamps, expect: Expectations) -> Record:
     """One record, or records of one length along leading axes."""
     listed = [
         signal
@@ -102,12 +117,12 @@ def read_batch(u: Any, y: Any, t: Any, expect: Expectations) -> Record:
             "u and y are ragged: their records differ in length. Pass them one at a time; "
             "records of unequal length can also be padded with NaN."
         )
-    signals = [_stack([getattr(record, signal) for record in records]) for signal in "uy"]
+    u, y = (_stack([getattr(record, signal) for record in records]) for signal in "uy")
     stamps = [record.t for record in records]
     t = (
         None
         if any(times is None for times in stamps)
-        else _stack([as_stamps("t", times) for times in stamps])
+        else _stack([literal(as_stamps("t", times)) for times in stamps])
     )
     labels, rows = _shared(records), np.arange(records[0].y.shape[-2])
     orders = [record.labels.order for record in records]
@@ -115,10 +130,10 @@ def read_batch(u: Any, y: Any, t: Any, expect: Expectations) -> Record:
         each = np.broadcast_arrays(*(rows if order is None else order for order in orders))
         labels = labels._replace(order=np.stack(each))
     last_stamps = [record.labels.last_stamps for record in records]
-    return Record(signals[0], signals[1], t, labels._replace(last_stamps=last_stamps))
+    return Record(u, y, t, labels._replace(last_stamps=last_stamps))
 
 
-def read_input(u: Any, t: Any, expect: Expectations) -> Record:
+def read_input(u: SignalLike, t: TimeStamps, expect: Expectations) -> Record:
     """The input of a simulation, beside an output with no channels."""
     length = as_signal("u", u, expect.inputs or 0).shape[-2]
     record = read_batch(u, np.zeros((length, 0)), t, expect._replace(outputs=0))
@@ -129,9 +144,11 @@ def read_input(u: Any, t: Any, expect: Expectations) -> Record:
     )
 
 
-def _stack(arrays: list[Any]) -> Any:
+def _stack(arrays: list[Array]) -> Array:
     values = [concrete(array) for array in arrays]
-    return jnp.stack(arrays) if any(value is None for value in values) else np.stack(arrays)
+    return (
+        jnp.stack(arrays) if any(value is None for value in values) else literal(np.stack(arrays))
+    )
 
 
 def _shared(records: list[Record]) -> Labels:
@@ -142,7 +159,7 @@ def _shared(records: list[Record]) -> Labels:
     return Labels(u=u, y=y, dt=dt)
 
 
-def _lists_records(value: Any, channels: int | None) -> bool:
+def _lists_records(value: SignalLike, channels: int | None) -> bool:
     """Whether the items of a list are whole records, and not the rows of a single one."""
     if not isinstance(value, list | tuple) or not value:
         return False
@@ -158,13 +175,13 @@ def _lists_records(value: Any, channels: int | None) -> bool:
     return channels == 1 and max(lengths) > 1
 
 
-def _are_short_runs(u: Any, y: Any) -> bool:
+def _are_short_runs(u: SignalLike, y: SignalLike) -> bool:
     """Whether a list of 1-D outputs that could be rows holds records, when no system tells.
 
     The runs of `u` are then as long as those of `y`, and longer than a plant's row is wide.
     """
 
-    def shape(value: Any) -> tuple[int, ...]:
+    def shape(value: SignalLike) -> tuple[int, ...]:
         is_list = isinstance(value, list | tuple) and len(value) > 0
         return (len(value), *np.shape(value[0])) if is_list else np.shape(value)
 
@@ -184,20 +201,22 @@ def _are_short_runs(u: Any, y: Any) -> bool:
     return are_runs
 
 
-def _is_frame(value: Any) -> bool:
+def _is_frame(value: SignalLike) -> bool:
     return is_table(value) and is_frame(value)
 
 
-def _lists_tables(value: Any, channels: int | None) -> bool:
+def _lists_tables(value: SignalLike, channels: int | None) -> bool:
     is_list = isinstance(value, list | tuple)
     return (
         is_list and any(map(is_table, jax.tree.leaves(value))) and _lists_records(value, channels)
     )
 
 
-def _read_each(u: Any, y: Any, t: Any, number: int, expect: Expectations) -> list[Record]:
+def _read_each(
+    u: SignalLike, y: SignalLike, t: TimeStamps, number: int, expect: Expectations
+) -> list[Record]:
     """Each record in turn; the first that has names sets the order for the rest."""
-    several_t = isinstance(t, list | tuple) and len(t) and np.ndim(t[0])
+    several_t = isinstance(t, list | tuple) and len(t) > 0 and np.ndim(t[0]) > 0
     items = {
         "u": _items(u, _lists_records(u, expect.inputs) or getattr(u, "ndim", 0) == 3, number),
         "y": _items(y, _lists_records(y, expect.outputs) or getattr(y, "ndim", 0) == 3, number),
@@ -225,17 +244,19 @@ def _read_each(u: Any, y: Any, t: Any, number: int, expect: Expectations) -> lis
     return records
 
 
-def _items(value: Any, several: Any, number: int) -> list[Any]:
+def _items(value: SignalLike, several: bool, number: int) -> list[SignalLike]:
     items = list(value) if several else [value]
     return items * number if len(items) == 1 else items
 
 
-def _read_one(u: Any, y: Any, t: Any, expect: Expectations) -> Record:
+def _read_one(u: SignalLike, y: SignalLike, t: TimeStamps, expect: Expectations) -> Record:
+    """Arrays pass at once. Tables have their columns matched and their rows put in time order."""
     widths = _width("u", u, expect.inputs), _width("y", y, expect.outputs)
     if not (is_table(u) or is_table(y) or expect.u.names or expect.y.names) and (
         t is None or isinstance(t, Timeline) or not (is_table(t) or is_calendar(t))
     ):
-        return Record(*as_records(u, y, *widths)[:2], t, NO_LABELS)
+        signals = as_records(u, y, *widths)
+        return Record(signals.u, signals.y, t, NO_LABELS)
     u, y = collected(u), collected(y)
     index, other = index_of(u), index_of(y)
     require_same_index("u and y", index, other)
@@ -256,14 +277,14 @@ def _read_one(u: Any, y: Any, t: Any, expect: Expectations) -> Record:
     return Record(u_values, y_values, t, labels._replace(order=order))
 
 
-def _width(name: str, signal: Any, known: int | None) -> int:
+def _width(name: str, signal: SignalLike, known: int | None) -> int:
     if known is not None or signal is None:
         return known or 0
     shape = as_numbers(name, signal).shape
     return shape[-1] if len(shape) > 1 else 1
 
 
-def require_same_index(names: str, index: Any, other: Any) -> None:
+def require_same_index(names: str, index: RowIndex, other: RowIndex) -> None:
     """Raise unless two indexes list the same rows; instants may differ in zone and resolution."""
     if index is None or other is None or index is other:
         return
@@ -285,26 +306,26 @@ def require_same_index(names: str, index: Any, other: Any) -> None:
     )
 
 
-def read_steps(index: Any, expect: Expectations) -> tuple[np.ndarray | None, float | None, Any]:
+def read_steps(index: RowIndex, expect: Expectations) -> RowSteps:
     """For a discrete system: the rows in time order, their step, and the last of their stamps."""
     if index is None:
-        return None, None, None
+        return RowSteps()
     if dates.is_stacked(index):
         dates.warn_of_stacked_levels(index)
-        return None, None, None
+        return RowSteps()
     if (dated := dates.dated_index(index)) is None:
         dates.check_undated(index)
-        return None, None, None
+        return RowSteps()
     ordered = dates.in_time_order(dated)
     earlier = expect.earlier if isinstance(expect.earlier, np.ndarray) else None
     step, stamps = dates.check_steps(ordered, earlier, expect.dt), ordered.stamps
     if earlier is not None and earlier.dtype.kind == stamps.dtype.kind and earlier[-1] < stamps[0]:
         stamps = np.concatenate([earlier, stamps[-dates.REMEMBERED :]])
     last = stamps[-dates.REMEMBERED :].copy()
-    return ordered.order, step, None if np.isnat(last).any() else last
+    return RowSteps(ordered.order, step, None if np.isnat(last).any() else last)
 
 
-def _stamps(t: Any, index: Any, length: int) -> tuple[Any, np.ndarray | None]:
+def _stamps(t: TimeStamps, index: RowIndex, length: int) -> tuple[TimeStamps, np.ndarray | None]:
     """For a continuous system: the time stamps in order, and the rows in that order."""
     dated = dates.dated_index(index)
     if t is None and dated is None and (message := dates.text_dates(index)):

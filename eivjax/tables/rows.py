@@ -1,33 +1,33 @@
 """Move rows between the caller's order and time order."""
 
-from typing import Any, TypeVar
+from typing import TypeVar, cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from eivjax.model.arrays import concrete
 from eivjax.model.labels import NO_LABELS, Labelled, Labels
 from eivjax.model.warning import warn
+from eivjax.numerics.backend import running_on, xp
 
 L = TypeVar("L", bound=Labelled)
 M = TypeVar("M")
+A = TypeVar("A")  # an array of either back end
 
 
-def take_rows(array: Any, order: np.ndarray | None, axis: int = -2) -> Any:
+def take_rows(array: A, order: np.ndarray | None, axis: int = -2) -> A:
     """The rows `order`, `(..., T)`, of an array whose time axis is `axis`, counted from the end."""
     if order is None:
         return array
-    values = concrete(array)
-    xp, values = (jnp, array) if values is None else (np, values)
-    if order.ndim == 1:
-        return xp.take(values, order, axis)
-    places = order.reshape(order.shape + (1,) * (-1 - axis))
-    rank = max(places.ndim, values.ndim)
-    values, places = (
-        part.reshape((1,) * (rank - part.ndim) + part.shape) for part in (values, places)
-    )
-    return xp.take_along_axis(values, places, axis)
+    with running_on("cpu" if concrete(array) is None else "host"):
+        values = xp.asarray(cast(jax.Array, array))
+        if order.ndim == 1:
+            return cast(A, xp.take(values, order, axis))
+        places = order.reshape(order.shape + (1,) * (-1 - axis))
+        rank = max(places.ndim, values.ndim)
+        values = values.reshape((1,) * (rank - values.ndim) + values.shape)
+        places = places.reshape((1,) * (rank - places.ndim) + places.shape)
+        return cast(A, xp.take_along_axis(values, places, axis))
 
 
 def model_in_time_order(model: M, labels: Labels) -> M:
@@ -36,7 +36,7 @@ def model_in_time_order(model: M, labels: Labels) -> M:
     if order is None or hasattr(model, "a"):  # the lags of a difference equation are not samples
         return model
 
-    def varies(leaf: Any) -> bool:
+    def varies(leaf: jax.Array) -> bool:
         return leaf.ndim == 3 and len(leaf) == order.shape[-1]
 
     if not any(map(varies, jax.tree.leaves(model))):

@@ -1,22 +1,28 @@
 """One sample for `step`, as a record of length one."""
 
-from typing import Any
-
-from eivjax.continuous.stamps import first_entry, is_calendar
-from eivjax.model.arrays import as_numbers, concrete, is_date_text
+from eivjax.continuous.stamps import TimeStamps, first_entry, is_calendar
+from eivjax.model.arrays import Numbers, NumbersLike, as_numbers, concrete, is_date_text
 from eivjax.model.checks import count
-from eivjax.model.columns import collected, index_of, is_frame, is_pandas, is_table, names_of
+from eivjax.model.columns import (
+    TableLike,
+    collected,
+    index_of,
+    is_frame,
+    is_pandas,
+    is_table,
+    names_of,
+)
 from eivjax.model.labels import NO_LABELS, Labels, Names
 from eivjax.model.records import as_records
 from eivjax.tables.names import matched_columns
 from eivjax.tables.reading import Expectations, Record, read_steps, require_same_index
 
 
-def read_sample(u: Any, y: Any, t: Any, expect: Expectations) -> Record:
+def read_sample(u: NumbersLike, y: NumbersLike, t: TimeStamps, expect: Expectations) -> Record:
     """A row of a table brings its names and its date. The rows of a longer table are records."""
     u, y = collected(u), collected(y)
-    widths = expect.inputs or 0, expect.outputs or 0
-    signals = as_records(_as_row("u", u, widths[0]), _as_row("y", y, widths[1]), *widths)
+    r, m = expect.inputs or 0, expect.outputs or 0
+    signals = as_records(_as_row("u", u, r), _as_row("y", y, m), r, m)
     if not (is_table(u) or is_table(y) or expect.u.names or expect.y.names):
         return Record(signals.u, signals.y, t, NO_LABELS)
     (u_given, u_date), (y_given, y_date) = _labels_of_row(u), _labels_of_row(y)
@@ -28,11 +34,11 @@ def read_sample(u: Any, y: Any, t: Any, expect: Expectations) -> Record:
     if expect.continuous:
         t = index if t is None else t
     else:
-        last_stamps = read_steps(index, expect)[2]
+        last_stamps = read_steps(index, expect).last_stamps
     return Record(u_values, y_values, t, Labels(u=u_names, y=y_names, last_stamps=last_stamps))
 
 
-def _labels_of_row(row: Any) -> tuple[Names | None, list | None]:
+def _labels_of_row(row: TableLike) -> tuple[Names | None, list | None]:
     """The names of a sample's channels, and its date in a list."""
     if is_pandas(row) and row.ndim == 1 and not is_calendar(row.index):
         is_dated = is_calendar(row.name) or is_date_text(row.name)
@@ -44,7 +50,7 @@ def _labels_of_row(row: Any) -> tuple[Names | None, list | None]:
     return names, [first_entry(index)] if is_dated else None
 
 
-def _as_row(name: str, value: Any, channels: int) -> Any:
+def _as_row(name: str, value: NumbersLike, channels: int) -> Numbers | None:
     if value is None:
         return None
     sample = as_numbers(name, value)

@@ -11,7 +11,7 @@ import numpy as np
 
 from eivjax.learning.arrays import Array
 from eivjax.learning.parameters.base import STATIC
-from eivjax.learning.parameters.pattern import FIXED, Pattern, block_slices
+from eivjax.learning.parameters.pattern import FIXED, FreePattern, block_slices
 from eivjax.numerics.backend import xp
 
 
@@ -23,7 +23,7 @@ class FreeCovariance:
     fixed: Array  # zero where it is free
     varying: dict[str, Array]  # fixed blocks with one matrix per sample
     scale: Array  # for each channel, a rough standard deviation
-    pattern: Pattern = dataclasses.field(metadata=STATIC)
+    pattern: FreePattern = dataclasses.field(metadata=STATIC)
 
     @property
     def units(self) -> Array:
@@ -38,7 +38,7 @@ class FreeCovariance:
         if pattern.factorises or not pattern.names:
             return coordinates * np.tri(k)
         # Row by row, solve for the entries that are fixed or tied.
-        free = (pattern.labels != FIXED) & (pattern.places[0][pattern.labels] == np.c_[:k])
+        free = (pattern.labels != FIXED) & (pattern.places.rows[pattern.labels] == np.c_[:k])
         L = 0 * coordinates
         for i in range(k):
             known = self.spread((L @ L.T)[pattern.places] * self.units, self.fixed)
@@ -77,6 +77,6 @@ def _row(L: Array, i: int, free: np.ndarray, coordinates: Array, targets: Array)
     # With the variance given, the row lies on a sphere, and the coordinates are angles on it.
     gram = directions.T @ directions + identity * ~loose
     centre = particular - directions @ xp.linalg.solve(gram, directions.T @ particular)
-    room, square = targets[i] - centre @ centre, moved @ moved
-    radius = xp.where(room.real > 0, xp.sqrt(xp.where(room.real > 0, room, 1)), 0)
+    left, square = targets[i] - centre @ centre, moved @ moved
+    radius = xp.where(left.real > 0, xp.sqrt(xp.where(left.real > 0, left, 1)), 0)
     return centre + radius * (2 * moved + identity[i] * (1 - square)) / (1 + square)

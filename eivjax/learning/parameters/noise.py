@@ -9,7 +9,7 @@ import numpy as np
 from eivjax.learning.arrays import Array, constant, fitting, to_host
 from eivjax.learning.parameters.base import CandidateModel, Parametrisation
 from eivjax.learning.parameters.covariance import FreeCovariance
-from eivjax.learning.parameters.pattern import Pattern
+from eivjax.learning.parameters.pattern import FreePattern
 from eivjax.learning.parameters.scale import fitted_to_pattern, rough_scale
 from eivjax.learning.parameters.terms import FreeTerms, OpenValues, find_open
 from eivjax.learning.records import FitRecords
@@ -37,7 +37,7 @@ class NoiseParameters(Parametrisation):
         cls,
         system: System,
         initial: Gaussian | FilterState | None,
-        blocks: tuple[Pattern, Array, dict[str, Array]],
+        blocks: tuple[FreePattern, Array, dict[str, Array]],
         records: FitRecords,
     ) -> "NoiseParameters":
         """The white part alone, on the scale of these records."""
@@ -147,7 +147,7 @@ class NoiseParameters(Parametrisation):
     def resolution(self, rounding: Array) -> Array:
         """For each entry, the pivot that is no more than this rounding of the signals."""
         padded = xp.pad(rounding, (0, self.white.pattern.sizes.disturbance))
-        white = (padded / self.white.scale)[self.white.pattern.places[0]]
+        white = (padded / self.white.scale)[self.white.pattern.places.rows]
         return xp.append(white, np.zeros(len(self.terms.channels)))
 
     @property

@@ -16,6 +16,7 @@ from eivjax.learning.arrays import Array
 from eivjax.model.arrays import as_numbers, concrete
 from eivjax.model.checks import require_choice, require_finite, require_semidefinite
 from eivjax.model.noise import expand
+from eivjax.numerics.backend import running_on
 
 FIXED = -1
 Block: TypeAlias = str | ArrayLike | None  # a description, or an array with NaN where it is free
@@ -29,8 +30,15 @@ class Channels(NamedTuple):
     disturbance: int
 
 
+class Places(NamedTuple):
+    """Indices into the joint covariance, one for each free entry."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+
+
 @dataclasses.dataclass(frozen=True)
-class Pattern:
+class FreePattern:
     """The structure of the joint covariance, without its values."""
 
     sizes: Channels
@@ -45,12 +53,12 @@ class Pattern:
         return np.array(self.rows)
 
     @functools.cached_property
-    def places(self) -> tuple[np.ndarray, np.ndarray]:
-        """Row and column in the lower triangle at which each free entry first occurs."""
+    def places(self) -> Places:
+        """Where each free entry first occurs in the lower triangle."""
         lower = np.where(np.tri(len(self.labels), dtype=bool), self.labels, FIXED)
         first = [np.argmax(lower == i) for i in range(len(self.names))]
         rows, columns = np.divmod(np.array(first, int), len(lower))
-        return rows, columns
+        return Places(rows, columns)
 
     @property
     def is_variance(self) -> np.ndarray:
@@ -60,8 +68,8 @@ class Pattern:
     @functools.cached_property
     def owner(self) -> np.ndarray:
         """For each free entry the free variance in its row, or else the entry itself."""
-        variance = self.labels.diagonal()[self.places[0]]
-        untied = self.places[0][variance] == self.places[0]
+        variance = self.labels.diagonal()[self.places.rows]
+        untied = self.places.rows[variance] == self.places.rows
         return np.where((variance != FIXED) & untied, variance, np.arange(len(self.names)))
 
 
@@ -74,7 +82,7 @@ def block_slices(sizes: Channels) -> dict[str, tuple[slice, slice]]:
 
 def read_blocks(
     blocks: dict[str, Block], widths: tuple[int, int, int]
-) -> tuple[Pattern, Array, dict[str, Array]]:
+) -> tuple[FreePattern, Array, dict[str, Array]]:
     """The pattern, the joint matrix of the fixed entries, and the blocks that vary in time.
 
     `widths` counts the channels of the input, the output and the disturbance.
@@ -85,7 +93,7 @@ def read_blocks(
     slices, k = block_slices(sizes), sum(sizes)
     known = np.zeros((k, k))  # NaN where free, and infinite where only a tracer knows the value
     given = tuple(name for name, block in blocks.items() if block is not None)
-    traced, varying, tied = {}, {}, []
+    traced, varying, tied = {}, dict[str, Array](), []
     for name in given:
         rows, columns = slices[name]
         shape = known[rows, columns].shape
@@ -93,13 +101,17 @@ def read_blocks(
         values = concrete(block)
         if block.ndim == 3:
             (require_finite if name == "cross" else require_semidefinite)(name, block)
-            varying[name] = expand(name, block, shape, np)
+            varying[name] = expand(name, block, shape)
             continue
         if values is None:
-            traced[name], values = expand(name, block, shape, jnp), np.full(block.shape, np.inf)
-        else:
-            _require_valid_block(name, expand(name, values, shape, np))
-        known[rows, columns] = expand(name, values, shape, np)
+            with running_on("cpu"):
+                traced[name] = expand(name, block, shape)
+        with running_on("host"):
+            known[rows, columns] = expand(
+                name, np.full(block.shape, np.inf) if values is None else values, shape
+            )
+        if values is not None:
+            _require_valid_block(name, known[rows, columns].astype(values.dtype))
         known[columns, rows] = known[rows, columns].T
         tied += [name] * (block.ndim == 0)
     _require_consistent(known, sizes, given, varying)
@@ -107,7 +119,7 @@ def read_blocks(
     known[exact], known[:, exact] = 0, 0  # an exact channel has no covariance left to learn
     names, labels = _numbered(np.isnan(known), {name: slices[name] for name in given}, tied)
     rows_of_labels = tuple(map(tuple, labels.tolist()))
-    pattern = Pattern(sizes, given, names, rows_of_labels, _factorises(known, labels))
+    pattern = FreePattern(sizes, given, names, rows_of_labels, _factorises(known, labels))
     fixed: Array = np.where(np.isfinite(known), known, 0)
     for name, matrix in traced.items():
         where = slices[name]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from eivjax.learning.arrays import Array
-from eivjax.learning.parameters.pattern import FIXED, Pattern
+from eivjax.learning.parameters.pattern import FIXED, FreePattern
 from eivjax.learning.records import FitRecords, channel_means
 from eivjax.model.systems import DifferenceEquation, System
 from eivjax.numerics.backend import xp
@@ -20,7 +20,7 @@ def rough_scale(system: System, records: FitRecords, disturbances: int) -> Array
     return xp.where(xp.isfinite(variance) & (variance > 0), variance, 1) ** 0.5
 
 
-def fitted_to_pattern(scale: Array, fixed: Array, pattern: Pattern) -> Array:
+def fitted_to_pattern(scale: Array, fixed: Array, pattern: FreePattern) -> Array:
     """Adopt the fixed variances, leave room for fixed covariances, and tie what is tied."""
     labels = pattern.labels.diagonal()
     scale = xp.where(xp.diagonal(fixed) > 0, xp.diagonal(fixed) ** 0.5, scale)

@@ -99,10 +99,11 @@ def bounded(value: ArrayLike, low: ArrayLike, high: ArrayLike) -> Bounded:
                 "all entries, or one for each."
             )
         limits.append(np.broadcast_to(known.astype(float), array.shape))
-    if not (limits[0] < limits[1]).all():
+    lowest, highest = limits
+    if not (lowest < highest).all():
         raise ValueError(f"low is {low!r} and high is {high!r}, but low must be less than high.")
     values = concrete(array)
-    if values is not None and not ((limits[0] < values) & (values < limits[1])).all():
+    if values is not None and not ((lowest < values) & (values < highest)).all():
         raise ValueError(
             f"value is {value!r}, but a bounded parameter must start strictly between its limits, "
             f"{low!r} and {high!r}."
@@ -181,7 +182,8 @@ class TreeParameters(Parametrisation):
 
     @property
     def is_limited(self) -> np.ndarray:
-        return self._limited[0] | self._limited[1]
+        has_low, has_high = self._limited
+        return has_low | has_high
 
     @property
     def _limited(self) -> np.ndarray:
@@ -196,7 +198,8 @@ class TreeParameters(Parametrisation):
     @property
     def _anchor(self) -> np.ndarray:
         """The limit from which each entry is measured: its lower one if it has both."""
-        return np.where(self._limited[0], *self._limits)
+        (has_low, _), (low, high) = self._limited, self._limits
+        return np.asarray(np.where(has_low, low, high))
 
     def towards_limit(self, point: Array) -> Array:
         return xp.where(self._limited.all(0) & (point > 0), 1, -1)

@@ -42,7 +42,7 @@ def has_feedback(objective: Objective, point: Array) -> bool:
     larger = CandidateModel(*layout.model(system, noise, initial)).in_full()
     problem = objective.problem(larger, FitRecords(*layout.data(u, y), timeline))
     estimate = estimate_records(
-        problem, objective.options._replace(task="smooth", covariances=False)
+        problem, objective.options._replace(task="filter", covariances=False)
     )
     innovations = np.asarray(estimate.innovations)[..., len(layout.observed) :]
 
@@ -88,7 +88,8 @@ def _predicts_input(innovations: np.ndarray, u: np.ndarray, delay: int) -> bool:
         seen = np.isfinite(channel) & (channel != 0)
         if seen.sum() > 10 * later.shape[1]:
             z = channel[seen] - channel[seen].mean()
-            explained = len(z) * (1 - _regress(z[:, None], later[seen])[1].item() / z.var())
+            _, left = _regress(z[:, None], later[seen])
+            explained = len(z) * (1 - left.item() / z.var())
             if chdtrc(later.shape[1], explained) < _LEVEL:
                 return True
     return False
@@ -105,7 +106,7 @@ def _exceeds_open_loop(u: np.ndarray, y: np.ndarray, noise: np.ndarray, delay: i
     if len(now) < 5 * (r * _LAGS + outputs.shape[1]):
         return False
     weights, alone = _regress(now, past.reshape(len(now), -1))
-    helped = _regress(now, np.hstack([past.reshape(len(now), -1), outputs]))[1]
+    _, helped = _regress(now, np.hstack([past.reshape(len(now), -1), outputs]))
     scale = np.sqrt(alone.diagonal())
     if not scale.all() or not np.linalg.cond(helped / np.outer(scale, scale)) < 1e12:
         return False  # The past determines some input, so the output has nothing to add.
@@ -118,7 +119,7 @@ def _exceeds_open_loop(u: np.ndarray, y: np.ndarray, noise: np.ndarray, delay: i
         noise = 0.99 * noise / np.linalg.eigvals(np.linalg.solve(spectrum, noise)).real.max()
     # Kolmogorov's formula for the true input's innovation, and Minkowski's inequality.
     true, white, before, after = (
-        np.linalg.slogdet(M)[1].mean() for M in (spectrum - noise, noise, alone, helped)
+        np.linalg.slogdet(M).logabsdet.mean() for M in (spectrum - noise, noise, alone, helped)
     )
     allowed = max(before - r * np.logaddexp(true / r, white / r), 0)
     return (

@@ -22,23 +22,18 @@ def profile(
     """The values that entry `index` reached, ascending, and the objective at each."""
     parameters, loss_function = objective.parameters, objective.loss_function()
     unit, centre = parameters.units[index], parameters.entries(optimum.point)[index]
-    error, widths = (
-        _error(objective, optimum)[index],
-        np.minimum(optimum.curvature.widths, optimum.size),
-    )
+    error = _error(objective, optimum)[index]
+    widths = np.minimum(optimum.curvature.widths, optimum.size)
 
     def rest(point: Array, target: float) -> Array:
         def tied(point: Array) -> Evaluation:
-            there, stretch = (
-                loss_function.evaluate(point),
-                (parameters.entries(point)[index] - target) / error,
-            )
+            there = loss_function.evaluate(point)
+            stretch = (parameters.entries(point)[index] - target) / error
             force = _STIFFNESS * stretch / error * jacobian(parameters.entries, point)[index]
             return Evaluation.of(there.value + _STIFFNESS / 2 * stretch**2, there.gradient + force)
 
-        at_zero = parameters.layout.is_variance & (
-            np.abs(point) < 0.1 * widths
-        )  # a saddle, once tied
+        # A variance of zero is a saddle of the tied loss, so the search starts a little off it.
+        at_zero = parameters.layout.is_variance & (np.abs(point) < 0.1 * widths)
         guess = InitialGuess(np.where(at_zero, 0.1 * widths, point), optimum.size, widths)
         return maximise(loss_function._replace(evaluate=tied), guess, _STEPS).point
 

@@ -19,9 +19,8 @@ def p_values(innovations: np.ndarray) -> dict[str, np.ndarray]:
     """For each channel, tests of an outlier, an offset and correlation in time, at any scale."""
     found = []
     for channel in np.moveaxis(innovations, -1, 0):
-        z = channel[np.isfinite(channel) & (channel != 0)].astype(
-            float
-        )  # zero: spent on an unknown
+        # An innovation is zero where its output only served to determine an unknown.
+        z = channel[np.isfinite(channel) & (channel != 0)].astype(float)
         if len(z) <= 2 * _LAGS or not z.std() > 0:
             found.append([1, 1, 1])
             continue

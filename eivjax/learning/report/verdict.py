@@ -103,6 +103,7 @@ def _judge_noise(
     optimum: Optimum,
     lifted: Array,
 ) -> Verdict:
+    """Find the variances that are zero, singular or unbounded, and what cannot be separated."""
     point, layout, best = optimum.point, parameters.layout, optimum.best
     first, second, pivots = parameters.deviations(point)
     at_zero = (first == 0) | (second == 0)
@@ -131,7 +132,7 @@ def _judge_noise(
     sharper = _entry_root(optimum.curvature, parameters, at_zero)
     is_regular = xp.isfinite(sharper).all() & ~(singular & ~was_snapped).any()
     is_regular &= ~structural.involved.any()
-    # The coordinates may have flat directions of their own. Those only deny an error bar.
+    # The coordinates may have flat directions of their own. Those only withhold an error bar.
     root = xp.where(is_regular, sharper, xp.where(flat.involved[:, None], xp.nan, root))
     verdict = _verdict(objective, optimum, root, structural, at_zero, collapsed)
     return verdict._replace(singular=singular)
@@ -185,9 +186,9 @@ def _sandwich(objective: Objective, optimum: Optimum) -> Array:
         return Evaluation.of(there.value, gradient)
 
     point = optimum.point
-    found = measure(
+    _, found = measure(
         loss_function._replace(evaluate=half_cost), point, point, optimum.size, curvature.widths
-    )[1]
+    )
     turned = found.eigenvectors.T @ (curvature.basis / found.widths[:, None])
     ratios, axes = xp.linalg.eigh(xp.nan_to_num(turned.T * found.eigenvalues @ turned))
     return axes * xp.maximum(ratios, 1) ** 0.5

@@ -30,7 +30,8 @@ class Descent(NamedTuple):
     steps: Array
     history: Array
     point: Array
-    losses: tuple[Array, Array]  # the least, and the last
+    least_loss: Array
+    last_loss: Array
     trust: Array  # in the estimate of what remains; it shrinks when a step overshoots
     memory: optax.OptState
     going: Array
@@ -76,12 +77,12 @@ def descend(
         there, steps = drawn.evaluate(state.point), state.steps + 1
         gradient = there.gradient * size / drawn.samples
         move, memory = update(drawn, state, there.value, gradient)
-        loss, (least, last) = there.value * (loss_function.samples / drawn.samples), state.losses
+        loss, least = there.value * (loss_function.samples / drawn.samples), state.least_loss
         going, trust = steps < max_steps, state.trust
         if minibatch is None:
             answer = xp.where(loss < least, state.point, state.answer)
             going &= abs(gradient).max() >= loss_function.eps ** (2 / 3)
-            trust = xp.where(loss > last, trust / 2, xp.minimum(1.1 * trust, 1))
+            trust = xp.where(loss > state.last_loss, trust / 2, xp.minimum(1.1 * trust, 1))
             shown = least = xp.minimum(least, loss)
         else:
             averaged = xp.maximum(steps - 3 * max_steps // 4, 1)
@@ -91,14 +92,21 @@ def descend(
             loss_function.report(float(shown))
         history = xp.where(xp.arange(max_steps + 1) == state.steps, -shown, state.history)
         moved = Descent(
-            answer, steps, history, state.point + move, (least, loss), trust, memory, going
+            answer, steps, history, state.point + move, least, loss, trust, memory, going
         )
         return select(xp.isfinite(loss), moved, state._replace(going=xp.asarray(False)))
 
     point, one = guess.point, xp.ones((), size.dtype)
     first = Descent(
-        *(point, xp.asarray(0), blank_history(max_steps, point), point, (one * np.inf,) * 2, one),
-        *(initial, xp.asarray(True)),
+        answer=point,
+        steps=xp.asarray(0),
+        history=blank_history(max_steps, point),
+        point=point,
+        least_loss=one * np.inf,
+        last_loss=one * np.inf,
+        trust=one,
+        memory=initial,
+        going=xp.asarray(True),
     )
     return iterate(lambda state: state.going, step, first)
 

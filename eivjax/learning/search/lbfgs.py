@@ -47,7 +47,7 @@ def minimise(
     return method(loss_function, begun, basis, moves, gain, xp.minimum(steps, longest))
 
 
-class _Trial(NamedTuple):
+class _Evaluated(NamedTuple):
     """A position, with the loss and its gradient as SciPy is told them."""
 
     position: np.ndarray
@@ -64,7 +64,7 @@ def _with_scipy(
     steps: Array,
 ) -> Iterates:
     first, losses = loss_function.evaluate(iterates.point), np.array(iterates.losses)
-    accepted = last = _Trial(np.zeros(len(basis)), float(first.value), first.gradient @ basis)
+    accepted = last = _Evaluated(np.zeros(len(basis)), float(first.value), first.gradient @ basis)
     taken, losses[0] = 0, first.value
 
     def loss(position: np.ndarray) -> tuple[float, Array]:
@@ -82,7 +82,7 @@ def _with_scipy(
         elif not value < accepted.value + 100 * promise:
             # The step was far too long. These values make the line search try a tenth of it.
             value, gradient = accepted.value + 4 * promise, -9 * accepted.gradient
-        last = _Trial(position.copy(), value, gradient)
+        last = _Evaluated(position.copy(), value, gradient)
         return value, gradient
 
     def accept(_: np.ndarray) -> None:
@@ -135,7 +135,9 @@ def _with_optax(
             15, decrease_factor=0.3, atol=slack, store_grad=True
         )
         move, found = line.update(
-            *(state.direction, line.init(zeros), position),
+            state.direction,
+            line.init(zeros),
+            position,
             value=value,
             grad=state.gradient,
             value_fn=lambda position: loss_function.loss_in_jax(iterates.point + basis @ position),

@@ -8,7 +8,7 @@ from tqdm import tqdm
 _QUIET_SECONDS = 3.0
 
 
-class Progress:
+class ProgressBar:
     """Appears at once if `wanted` is true, never if false, and if None once a fit proves long."""
 
     def __init__(self, wanted: bool | None) -> None:

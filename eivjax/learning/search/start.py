@@ -57,7 +57,7 @@ class _Attempt(NamedTuple):
     start: SearchStart
 
 
-class _Pass(NamedTuple):
+class _Balancing(NamedTuple):
     """The state of `balance`."""
 
     passes: Array
@@ -137,7 +137,7 @@ def balance(
     last = _LIFTING_PASSES + _MATCHING_PASSES
     fair_share = loss_function.samples / max(layout.is_variance.sum(), 1)
 
-    def rescale(state: _Pass) -> _Pass:
+    def rescale(state: _Balancing) -> _Balancing:
         passes, trial, valid = state
         there, lifting = loss_function.evaluate(trial), passes < _LIFTING_PASSES
         observed = there.shares - trial * there.gradient
@@ -150,11 +150,11 @@ def balance(
         done = ~lifting & (abs(xp.log(factor)) < 0.2).all()
         new = Balance(trial, xp.where(passes <= _LIFTING_PASSES, trial, valid.lifted), there.shares)
         # An invalid model ends the lifting, or the matching, at the last valid one.
-        back = _Pass(xp.where(lifting, _LIFTING_PASSES, last), valid.point, valid)
-        onward = _Pass(xp.where(done, last, passes + 1), trial * factor**0.5, new)
+        back = _Balancing(xp.where(lifting, _LIFTING_PASSES, last), valid.point, valid)
+        onward = _Balancing(xp.where(done, last, passes + 1), trial * factor**0.5, new)
         return select(xp.isfinite(there.value), onward, back)
 
-    first = _Pass(
+    first = _Balancing(
         xp.asarray(0 if lifts else _LIFTING_PASSES),
         point,
         Balance(point, point, xp.zeros_like(point)),
