@@ -156,10 +156,20 @@ def lagged(segment: Segment, belief: Belief, request: Request) -> Filtered:
     signals, regressors, covs = jax.tree.map(
         lambda a: padded(a[:, 0], request.lag), windows(pending, firsts, request)
     )
-    m = request.sizes.m
-    parts = [filtered.regressors[..., :m], regressors.swapaxes(0, 1), filtered.regressors[..., m:]]
-    rows = xp.concatenate([filtered.rows, signals.swapaxes(0, 1)], axis=-1)
-    return filtered._replace(rows=rows, regressors=xp.concatenate(parts, axis=-1), covs=covs)
+    return with_signals(filtered, signals.swapaxes(0, 1), regressors.swapaxes(0, 1), covs)
+
+
+def with_signals(
+    filtered: Filtered, signals: Array, regressors: Array, covs: dict | None
+) -> Filtered:
+    """A pass that gave only innovations, with these rows put in their places."""
+    m, given = filtered.rows.shape[-1], filtered.regressors
+    return filtered._replace(
+        rows=xp.concatenate([filtered.rows, signals], axis=-1),
+        regressors=xp.concatenate([given[..., :m], regressors, given[..., m:]], axis=-1),
+        covs=covs,
+        kept=None,
+    )
 
 
 def leave(

@@ -65,11 +65,11 @@ def choose(platform: Platform, request: Request, shape: tuple[int, ...], method:
     samples -= request.lag
     is_small, in_turn = sizes.n <= _SMALL_MODEL, platform in ("host", "cpu")
     of_gains, of_means = 6 * (sizes.n + sizes.m) ** 2, 3 * (sizes.n + sizes.stacked)
-    if platform == "cpu" and method != "parallel" and not request.lag:
+    if platform == "cpu" and method != "parallel":
         numbers = 4 * sizes.n**2 + records * of_means + sizes.n * sizes.stacked
         # The first segment carries the constants, so only a long record affords longer ones.
         length = _NUMBERS["cpu"] // numbers // (1 if records == 1 < samples // 50_000 else 2)
-        length = max(length, math.isqrt(samples), 16)
+        length = max(length, math.isqrt(samples), 16, 4 * request.lag)
         return Schedule(_even(samples, length), 0, "sequential")
 
     if platform == "accelerator":

@@ -15,7 +15,7 @@ from jax import Array
 from eivjax.discrete import regression
 from eivjax.discrete.belief import Belief
 from eivjax.discrete.passes import Passes, Request
-from eivjax.drivers import constants, eliminations, lanes, sequential
+from eivjax.drivers import constants, eliminations, lanes, sequential, windows
 from eivjax.drivers.backward import smooth_segments
 from eivjax.drivers.data import (
     Filtered,
@@ -45,7 +45,6 @@ from eivjax.numerics.backend import (
     xp,
 )
 from eivjax.numerics.literals import TRUE
-from eivjax.numerics.small import padded
 
 
 class _Progress(NamedTuple):
@@ -97,12 +96,12 @@ def _filter_segment(
     request, belief, first = job.request, done.results.final, span[0]
     segment = segment_of(job, span, belief)
     own = request._replace(lag=0)
-    holds, filtered = _forward(job, segment, belief, own, done.workspace, keeps)
+    holds, filtered = _forward(job._replace(request=own), segment, belief, done.workspace, keeps)
     found, length = estimated(filtered, segment, own), job.schedule.length
     innovations, rows, covs = found.rows[..., : own.sizes.m], found.rows, found.covs
     if request.lag:
-        longer = _filled_up(segment_of(job, span, belief, request.lag), max(job.schedule.chunks, 1))
-        holds_too, lagged = _forward(job, longer, belief, request)
+        longer = segment_of(job, span, belief, request.lag)
+        holds_too, lagged = windows.lagged(job, longer, belief)
         revised = estimated(lagged, longer, request)
         rows, covs = (
             revised.rows[:, :, :length],
@@ -133,32 +132,13 @@ def _filter_segment(
 
 
 def _forward(
-    job: Job,
-    segment: Segment,
-    belief: Belief,
-    request: Request,
-    workspace: object = None,
-    keeps: bool = False,
+    job: Job, segment: Segment, belief: Belief, workspace: object, keeps: bool
 ) -> tuple[Array, Filtered]:
-    trial = partial(lanes.forward, segment, belief, request, job.schedule)
-    job = job._replace(request=request)
-    if job.schedule.fallback == "sequential" and not request.lag:
-        fallback = partial(sequential.forward, request=request, keeps=keeps)
+    trial = partial(lanes.forward, segment, belief, job.request, job.schedule)
+    if job.schedule.fallback == "sequential":
+        fallback = partial(sequential.forward, request=job.request, keeps=keeps)
         return solve(job, trial, fallback, segment, belief, workspace)
-    fallback = partial(
-        eliminations.lagged if request.lag else eliminations.forward, request=request
-    )
-    return solve(job, trial, fallback, segment, belief)
-
-
-def _filled_up(segment: Segment, chunks: int) -> Segment:
-    """The segment with a length that the chunks divide."""
-    spare = -segment.seen.shape[1] % chunks
-    stage, seen, is_due = (
-        padded(a, 0, spare) for a in (segment.stage, segment.seen, segment.is_due)
-    )
-    measured = padded(segment.measured, 0, 0, spare)
-    return segment._replace(stage=stage, seen=seen, measured=measured, is_due=is_due)
+    return solve(job, trial, partial(eliminations.forward, request=job.request), segment, belief)
 
 
 class _Estimated(NamedTuple):

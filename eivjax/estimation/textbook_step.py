@@ -26,6 +26,7 @@ from eivjax.model.noise import Noise
 from eivjax.model.results import Estimate, FilterState
 from eivjax.model.systems import System
 from eivjax.numerics.backend import running_on
+from eivjax.numerics.literals import literal
 from eivjax.numerics.small import is_same_covariance
 
 _STEPS_BEFORE_COMPILING = 200  # By then a compiled `_split` repays its few milliseconds.
@@ -106,7 +107,7 @@ class Stepper:
             if type(signal) not in (np.ndarray, list, tuple) and not np.isscalar(signal):
                 if not (isinstance(signal, jax.Array) and _is_at_hand(signal)):
                     return None
-            elif type(signal) in (list, tuple) and not all(map(np.isscalar, signal)):
+            elif isinstance(signal, list | tuple) and not all(map(np.isscalar, signal)):
                 return None
             values = np.asarray(signal)
             if values.ndim > 1 or values.size != width or values.dtype.kind not in "fiu":
@@ -132,12 +133,10 @@ class Stepper:
         return True
 
     def _gains(self, before: Uncertainty, missing: np.ndarray) -> _Step | None:
-        given = Uncertainty(*map(np.asarray, before))
+        given, seen = jax.tree.map(np.asarray, before), literal(~missing)
         with running_on("host"):
             model = kalman.equations(self.stage, self.request.sizes, (given.basis, given.inverse))
-            trial = maps.textbook_forward(
-                model, given.cov, ~missing, Bounds(None, None), self.request
-            )
+            trial = maps.textbook_forward(model, given.cov, seen, Bounds(None, None), self.request)
             if not (trial.holds and given.is_plain):
                 return None
             step = trial.as_matrix(given, self.request)

@@ -6,6 +6,7 @@ which run side by side too: `composition.py` gives their starts, and the joins a
 """
 
 from eivjax.drivers.lanes.filtering import forward
+from eivjax.drivers.lanes.readout import after_textbook_steps
 from eivjax.drivers.lanes.smoothing import smooth
 
-__all__ = ["forward", "smooth"]
+__all__ = ["after_textbook_steps", "forward", "smooth"]

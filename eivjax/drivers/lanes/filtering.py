@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from eivjax.discrete import diffuse, kalman, smoother
+from eivjax.discrete import diffuse, kalman
 from eivjax.discrete.belief import Belief
 from eivjax.discrete.composition import Backwards, Means
 from eivjax.discrete.passes import Request
@@ -23,9 +23,10 @@ from eivjax.drivers.lanes.layout import (
     with_lanes,
     without_time,
 )
-from eivjax.drivers.lanes.recursions import Tape, advance_all, keeps_share, retreat_all
+from eivjax.drivers.lanes.readout import estimates
+from eivjax.drivers.lanes.recursions import Tape, advance_all
 from eivjax.drivers.schedule import Schedule
-from eivjax.numerics.backend import scan, select, shortcut, stop_gradient, xp
+from eivjax.numerics.backend import select, shortcut, stop_gradient, xp
 from eivjax.numerics.lanes import (
     from_lanes,
     stacked,
@@ -80,14 +81,14 @@ def _forward(
     segment: Segment, belief: Belief, request: Request, chunks: int, blocks: int
 ) -> tuple[Array, Filtered]:
     done, sizes = filter_lanes(segment, belief, request, chunks, blocks), request.sizes
-    (model, _, measured, real), tape, holds = done.samples, done.tape, done.holds
+    model, real, tape, holds = done.samples.model, done.samples.real, done.tape, done.holds
     rows, covs = [[innovation] for innovation in tape.innovations], None
     if request.filter or request.lag:
-        holds_too, alphas, M = _windows(done, request)
-        holds &= holds_too
-        for row, x, values, alpha in zip(rows, tape.x, measured, alphas, strict=True):
-            row.append(smoother.signals(model, tape.P, x, values, alpha))
-        covs = M is not None and smoother.signal_covariances(model, tape.P, M, sizes) or None
+        holds_too, signals, covs = estimates(done.samples, tape, request)
+        rows, holds = (
+            [[*row, own] for row, own in zip(rows, signals, strict=True)],
+            holds & holds_too,
+        )
     if blocks == 2:
         terms = times(xp.abs(times(tape.gain.W, model.F[: sizes.m])), xp.abs(tape.x[1]))
         rows[1] += [xp.zeros_like(terms), xp.sum(terms**2, axis=0, keepdims=True)]
@@ -158,35 +159,3 @@ def final_belief(done: LanesPass) -> Belief:
         unit = xp.broadcast_to(np.eye(P.shape[1], dtype=P.dtype), P.shape)
         uncertainty = uncertainty._replace(basis=unit, inverse=unit)
     return Belief(means[0], uncertainty, constants)
-
-
-def _windows(done: LanesPass, request: Request) -> tuple[Array, Means, Array | None]:
-    """Whether they hold, and `alpha` and `M` of every sample given only `lag` later ones."""
-    tape, (model, _, _, real) = done.tape, done.samples
-    if not request.lag:
-        alphas = tuple(smoother.adjoint(tape.gain, e, None) for e in tape.innovations)
-        return (
-            done.holds,
-            alphas,
-            smoother.adjoint_cov(tape.gain, None) if request.spreads else None,
-        )
-    (length, chunks), sample_of = real.shape[:2], (model, tape.gain, tape.innovations, real)
-    times_of = np.arange(length * chunks, dtype=np.int32).reshape(chunks, length).T[..., None]
-
-    def later_by(shift: Array, a: Array) -> Array:
-        if a.shape[-3:-1] != real.shape[:2]:
-            return a
-        in_order = a.swapaxes(-3, -2).reshape(*a.shape[:-3], length * chunks, a.shape[-1])
-        moved = xp.roll(in_order, -shift, -2).reshape(*a.shape[:-3], chunks, length, a.shape[-1])
-        return moved.swapaxes(-3, -2)
-
-    def retreat(later: tuple, shift: Array) -> tuple[tuple, None]:
-        sample = jax.tree.map(partial(later_by, shift), sample_of)
-        return retreat_all(later, (*sample[:3], sample[3] & (times_of + shift < length * chunks)))[
-            0
-        ], None
-
-    nothing = tuple(map(xp.zeros_like, tape.x)), xp.zeros_like(tape.P) if request.spreads else None
-    later, _ = scan(retreat, nothing, np.arange(request.lag, 0, -1, dtype=np.int32))
-    (_, N), (alphas, M) = retreat_all(later, sample_of)
-    return done.holds if N is None else keeps_share(tape.P, N, request), alphas, M
