@@ -21,12 +21,11 @@ from jax import Array
 
 from eivjax.discrete.stages import Sizes, Stages
 from eivjax.numerics.backend import cond, entry, scan, shortcut, xp
-from eivjax.numerics.lanes import identity, stacked, symmetric, times, transformed, transposed
+from eivjax.numerics.factor import FEW, inverse_factor, is_positive
+from eivjax.numerics.lanes import stacked, symmetric, times, transformed, transposed
 from eivjax.numerics.literals import TRUE, indices
 from eivjax.numerics.scaled import plain_range
 from eivjax.numerics.small import diagonal, outer
-
-_FEW = 4  # A loop of so few turns costs more than its arithmetic.
 
 
 class Equations(NamedTuple):
@@ -100,7 +99,7 @@ def gain_step(model: Equations, P: Array, seen: Array) -> tuple[Array, Gain]:
     """
     m = len(seen)
     cov = transformed(P, model.F) + model.Q
-    W = _inverse_factor(cov[:m, :m], seen)
+    W = inverse_factor(cov[:m, :m], seen)
     K = times(cov[m:, :m], transposed(W))
     return symmetric(cov[m:, m:]) - times(K, transposed(K)), Gain(W, K)
 
@@ -124,27 +123,6 @@ def log_norm(gain: Gain) -> Array:
     """The log of the normalising constant of the measured outputs' density."""
     roots = diagonal(gain.W)
     return xp.sum(xp.log(xp.where(roots > 0, roots / math.sqrt(2 * math.pi), 1)), axis=0)
-
-
-def _inverse_factor(S: Array, seen: Array) -> Array:
-    """Eliminate one output after another, and pass over the missing ones."""
-
-    def eliminate(rest: tuple[Array, Array], output: Array) -> tuple[tuple[Array, Array], Array]:
-        row, weights = (entry(matrix, output) for matrix in rest)
-        variance = entry(row, output)
-        counts = entry(seen, output) & _is_positive(variance)
-        scale = xp.where(counts, 1 / xp.sqrt(xp.where(counts, variance, 1)), 0)
-        row, weights = row * scale, weights * scale
-        return (rest[0] - outer(row, row), rest[1] - outer(row, weights)), weights
-
-    shape = S.shape[:2] + np.broadcast_shapes(S.shape[2:], seen.shape[1:])
-    start = xp.broadcast_to(S, shape), xp.broadcast_to(identity(len(S), S), shape)
-    return scan(eliminate, start, indices(len(S)), unroll=len(S) <= _FEW)[1]
-
-
-def _is_positive(variance: Array) -> Array:
-    """LLVM turns `a - b > 0` into `a > b`, which holds even if the difference underflows."""
-    return variance > np.finfo(variance.dtype).tiny
 
 
 def keeps_digits(
@@ -197,9 +175,9 @@ def _is_well_conditioned(P: Array) -> Array:
     def regress(rest: Array, index: Array) -> tuple[Array, Array]:
         row = entry(rest, index)
         variance = entry(row, index)
-        return rest - outer(row, xp.where(_is_positive(variance), row / variance, 0)), variance
+        return rest - outer(row, xp.where(is_positive(variance), row / variance, 0)), variance
 
     if not len(P):
         return TRUE
-    _, left = scan(regress, P, indices(len(P)), unroll=len(P) <= _FEW)
+    _, left = scan(regress, P, indices(len(P)), unroll=len(P) <= FEW)
     return xp.all(left >= np.finfo(P.dtype).eps ** (1 / 5) * diagonal(P), axis=0)

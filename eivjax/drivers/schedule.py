@@ -84,7 +84,7 @@ def choose(platform: Platform, request: Request, shape: tuple[int, ...], method:
     if method == "parallel" or method == "auto" and is_small and groups < _MANY_GROUPS[platform]:
         chunks = _chunks(platform, length, groups * records)
         length = -(-length // chunks) * chunks
-    if samples <= 2 and in_turn and not request.lag:
+    if in_turn and not request.lag and (samples <= 2 or not is_small and method != "parallel"):
         chunks = 0
     return Schedule(length, chunks, "sequential" if in_turn else "eliminations")
 
