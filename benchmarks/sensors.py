@@ -3,6 +3,7 @@
 python -m benchmarks.sensors offset     # warm times with and without an Offset
 python -m benchmarks.sensors outliers   # errors beside those with the outliers removed
 python -m benchmarks.sensors runs       # the same for fill values, dropouts and bursts
+python -m benchmarks.sensors harm       # errors beside those without robust, on random systems
 python -m benchmarks.sensors coverage   # how often the 95% intervals of learned terms are right
 python -m benchmarks.sensors auto       # how often "auto" adds a term to white noise
 """
@@ -129,6 +130,55 @@ def run_errors(records: int = 6) -> None:
             print(f"| {name} | `{call.__name__}` | {' | '.join(cells)} |", flush=True)
 
 
+def random_input(rng: np.random.Generator, length: int) -> np.ndarray:
+    """Coloured, a sine or steps, at the level 0 or 3."""
+    coloured = scipy.signal.lfilter([1], [1, -rng.uniform(0, 0.95)], rng.normal(size=length))
+    sine = np.sin(np.arange(length) / rng.uniform(4, 30))
+    steps = np.repeat(rng.normal(size=length), rng.integers(10, 80))[:length]
+    return (coloured, sine, steps)[rng.integers(3)] + 3 * rng.integers(2)
+
+
+def with_random_run(
+    rng: np.random.Generator, clean: np.ndarray, std: np.ndarray, kind: int
+) -> np.ndarray:
+    """No run, a fill value, a dropout, a stuck sensor, a shifted burst or a burst of noise."""
+    spoilt, channel, first = clean.copy(), rng.integers(2), rng.integers(10, clean.shape[1] - 70)
+    run = spoilt[channel, first : first + rng.integers(1, 51)]
+    size = std[channel] * 10 ** rng.uniform(0, 3)
+    run[:] = (run, -9999, 0, run[0], run + size, run + size * rng.normal(size=len(run)))[kind]
+    return spoilt
+
+
+def ratios_to_ordinary(call: Callable[..., eiv.Estimate], seed: int) -> np.ndarray:
+    """The RMS error of `y` over that without `robust`, for each kind of run in a random system."""
+    rng, length = np.random.default_rng(seed), 160
+    A = rng.normal(size=(2, 2))
+    A *= rng.uniform(0.3, 1) / abs(np.linalg.eigvals(A)).max()
+    matrices = A, rng.normal(size=(2, 1)), rng.normal(size=(1, 2)), rng.normal() * (seed % 2)
+    std, truths, records = 10 ** rng.uniform(-2, -0.5, (2, 1)), [], []
+    for kind in range(6):
+        u = random_input(rng, length)
+        truths.append(scipy.signal.dlsim((*matrices, 1), u)[1])
+        clean = [u, truths[-1][:, 0]] + std * rng.normal(size=(2, length))
+        records.append(with_random_run(rng, clean, std, kind))
+    model, data = (
+        (eiv.StateSpace(*matrices), eiv.Noise(*std[:, 0] ** 2)),
+        np.swapaxes(records, 0, 1),
+    )
+    misses = (call(*model, *data[..., None], robust=k).y - np.array(truths) for k in (True, False))
+    return np.divide(*(np.linalg.norm(miss, axis=(1, 2)) for miss in misses))
+
+
+def harm(systems: int = 40) -> None:
+    """How much worse than the ordinary call the robust one can be. The tests use other seeds."""
+    warnings.filterwarnings("ignore", "robust=True rejected")
+    print("| Call | Records | Over 1.5 times worse | Over 3 times | Worst |\n|---|--:|--:|--:|--:|")
+    for call in (eiv.smooth, eiv.filter):
+        ratios = np.ravel([ratios_to_ordinary(call, 100 + seed) for seed in range(systems)])
+        cells = len(ratios), np.sum(ratios > 1.5), np.sum(ratios > 3), f"{ratios.max():.1f}"
+        print(f"| `{call.__name__}` | {' | '.join(map(str, cells))} |", flush=True)
+
+
 def simulated(noise: eiv.Noise, seed: int) -> tuple[eiv.StateSpace, np.ndarray, np.ndarray]:
     """The system with feedthrough, and its measurements of a white input."""
     system, u = SYSTEMS["With feedthrough"], np.random.default_rng(seed).normal(size=LENGTH)
@@ -162,6 +212,7 @@ STUDIES = {
     "offset": offset_costs,
     "outliers": outlier_errors,
     "runs": run_errors,
+    "harm": harm,
     "coverage": coverage,
     "auto": needless_terms,
 }

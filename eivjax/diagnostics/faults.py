@@ -1,10 +1,11 @@
 """A score for each measurement against what all the other measurements say it should be."""
 
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from eivjax.estimation.program import Options, fault_records
 from eivjax.estimators import prepare
@@ -76,11 +77,11 @@ class FaultScores(Labelled):
 def fault_scores(
     system: AnySystem | NonlinearSystem,
     noise: Noise,
-    u: Any,
-    y: Any,
+    u: ArrayLike | None,
+    y: ArrayLike,
     *,
     initial: Gaussian | FilterState | None = None,
-    t: Any = None,
+    t: ArrayLike | None = None,
     hold: str = "zero",
     method: str = "auto",
 ) -> FaultScores:

@@ -61,6 +61,13 @@ class Limits(NamedTuple):
             and len(set(structure.periods) - {RAMP, *(self.cycles or ())}) <= _MOST_FOUND_CYCLES
         )
 
+    def within_order(self, structure: Structure) -> Structure:
+        """The structure with no more poles than a given order leaves room for."""
+        dynamics, most = structure.dynamics, self.order
+        while most is not None and dynamics.poles > 0 and dynamics.order > most:
+            dynamics = dynamics._replace(poles=dynamics.poles - 1)
+        return structure._replace(dynamics=dynamics)
+
     def allow_component(self, component: Component) -> bool:
         """Whether a model may have this ramp or cycle."""
         if component.role == "true_input":

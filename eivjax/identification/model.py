@@ -10,6 +10,7 @@ outputs to the true input. It serves only to tell whether the loop was open.
 """
 
 import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -137,7 +138,9 @@ class Parameters(NamedTuple):
     def flat(self) -> np.ndarray:
         """All of them as one vector. Axes that lead every block stay."""
         leading = self.drive.shape[:-1]
-        return np.concatenate([block.reshape(*leading, -1) for block in self], -1)
+        return np.concatenate(
+            [block.reshape(*leading, math.prod(block.shape[len(leading) :])) for block in self], -1
+        )
 
     def shaped(self, vector: np.ndarray) -> "Parameters":
         """The inverse of `flat`."""

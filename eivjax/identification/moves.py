@@ -56,6 +56,9 @@ def of_delays_for_poles(fit: Whittle) -> Iterator[Move]:
             if np.any((lateness + change * paths) // 2 != dynamics.shifts):
                 poles = -int(np.sign(change))
                 yield functools.partial(changed_dynamics, poles=poles, lateness=change * paths)
+    # Under a smooth input, poles and zeros can stand in for a delay of several samples.
+    for poles, change in itertools.product((0, -1), (4, 6)):
+        yield functools.partial(changed_dynamics, poles=poles, lateness=change)
     for poles in (0, 1):  # each input as early in all outputs as in its first
         yield functools.partial(changed_dynamics, poles=poles, lateness=lateness.min(0) - lateness)
 

@@ -41,7 +41,10 @@ def outliers_of(
         # Each input is delayed by its dead time, so that a few lags reach its effect.
         dead_times = guess(Spectra(list(np.nan_to_num(kept)), inputs)).min(0)
         late = np.r_[np.maximum(dead_times - _EARLY, 0), np.zeros(len(suspect) - inputs, int)]
-        rejected = _in_rounds(_stacked(list(signals), late), inputs, suspect)
+        signals, first = _stacked(list(signals), late), late.max()
+        rejected = np.asarray(gross_errors(signals)) & suspect
+        # The outputs before `first` answer to inputs that were not logged.
+        rejected[:, first:] = _in_rounds(signals[:, first:], rejected[:, first:], inputs, suspect)
     return [
         np.column_stack(
             [column[k : k + len(record)] for column, k in zip(mask.T, late, strict=True)]
@@ -59,9 +62,10 @@ def _stacked(records: Sequence[np.ndarray], late: np.ndarray) -> np.ndarray:
     return signals
 
 
-def _in_rounds(signals: np.ndarray, inputs: int, suspect: np.ndarray) -> np.ndarray:
+def _in_rounds(
+    signals: np.ndarray, rejected: np.ndarray, inputs: int, suspect: np.ndarray
+) -> np.ndarray:
     """Fit the regression and reject in turn, until the rejections repeat."""
-    rejected = np.asarray(gross_errors(signals)) & suspect
     for _ in range(_MOST_ROUNDS):
         problem = _regression_model(signals, rejected, inputs, suspect)
         if problem is None:

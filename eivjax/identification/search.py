@@ -1,19 +1,18 @@
 """The choice of a structure: move to a neighbour with a lower criterion, until there is none."""
 
 import functools
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtri
 
-from eivjax.identification import components, dead_times, gaps, moves, starts
+from eivjax.identification import components, cycles, gaps, moves, starts
 from eivjax.identification.autoregression import is_stationary_model
 from eivjax.identification.criterion import Limits, penalty
+from eivjax.identification.first_guess import first_guess
 from eivjax.identification.model import (
     RAMP,
-    Component,
-    Dynamics,
     JointModel,
     Patterns,
     Structure,
@@ -24,7 +23,6 @@ from eivjax.identification.moves import Move
 from eivjax.identification.scoring import maximised
 from eivjax.identification.spectra import Spectra
 from eivjax.identification.whittle import Whittle
-from eivjax.learning.periods import is_near, peaks
 
 _TOLERANCE, _STEPS = 0.2, 40
 _SAMPLES_A_PARAMETER = 5
@@ -32,10 +30,8 @@ _FEWEST_WEIGHTS, _WEIGHTS_A_SAMPLE = 4, 0.15  # so many are allowed for each cha
 _OUT_OF_REACH = 300  # in log-likelihood
 _FAR_BEHIND, _LOST_INPUT = 12, 0.2
 _FAILURES = 4  # of ranked moves in a row, after which the rest are not tried
-_FIRST_CYCLES, _MOST_HARMONICS = 3, 6
 _CHANCE = 0.01
 _GROWTH = 5  # the logarithm of the most that a mode may grow within a record
-_PERIOD_STEP = 0.02  # of a finite difference, in turns over the record
 
 
 class Trial(NamedTuple):
@@ -156,8 +152,8 @@ class StructureSearch:
 
     def _begin(self) -> None:
         """Fit a small model for each first guess of the components."""
-        for guess in self._first_components():
-            structure = self._first_structure(guess)
+        structures, self._excitation = first_guess(self.spectra, self.limits)
+        for structure in structures:
             blank = starts.first_model(structure, self._patterns, self.spectra)
             fit: Whittle | None = blank
             for colour in dict.fromkeys([structure.colour, self.limits.colour or structure.colour]):
@@ -171,94 +167,6 @@ class StructureSearch:
                 "input and output leave an output without any noise, so there is no "
                 "likelihood. Leave the output's variance free."
             )
-
-    def _first_components(self) -> list[frozenset[Component]]:
-        """A ramp in every channel, and the cycles that stand out.
-
-        A cycle in both an input and an output has passed through the system. The second guess puts
-        it on the outputs' sensors as well.
-        """
-        r, m, given = len(self.spectra.u), len(self.spectra.y), self.limits.cycles or ()
-        channels = components.lines(self.spectra.records, given)
-        self._excitation = self._exciting_periods(channels)
-        periods = [period for period in channels if period in given or not self._excites(period)]
-        certain = {Component("true_input", j, RAMP) for j in range(r)}
-        certain |= {Component("output_terms", i, RAMP) for i in range(m)} | self.limits.required(m)
-        doubtful: set[Component] = set()
-        for period in periods[: len(given) + _FIRST_CYCLES]:
-            found = channels[period]
-            sensed = {Component("output_terms", k - r, period) for k in found if k >= r}
-            role = "true_input" if sensed else "input_terms"
-            certain |= {Component(role, k, period) for k in found if k < r}
-            (doubtful if len(sensed) < len(found) else certain).update(sensed)
-        guesses = (
-            filter(self.limits.allow_component, offered)
-            for offered in (certain, certain | doubtful)
-        )
-        return list(dict.fromkeys(map(frozenset, guesses)))
-
-    def _exciting_periods(self, channels: dict[float, list[int]]) -> list[float]:
-        """The lines of a periodic input, which must not be put down to the sensors.
-
-        They are many, or nothing else relates the outputs to the inputs.
-        """
-        r = len(self.spectra.u)
-        shared = [
-            period for period, found in channels.items() if found and min(found) < r <= max(found)
-        ]
-        if not shared:
-            return []
-        if len(shared) <= _FIRST_CYCLES:
-            rest = Spectra(components.without(self.spectra.records, [RAMP, *shared]), r)
-            if dead_times.onsets(rest).max() >= 0:
-                return []
-        return [period for period, found in channels.items() if found and min(found) < r]
-
-    def _excites(self, period: float) -> bool:
-        return is_near(period, self._excitation, self.spectra.longest)
-
-    def _first_structure(self, guess: frozenset[Component]) -> Structure:
-        limits, r, m = self.limits, len(self.spectra.u), len(self.spectra.y)
-        periods = {component.period for component in guess if component.role != "true_input"} | {
-            RAMP
-        }
-        delays = dead_times.guess(Spectra(components.without(self.spectra.records, periods), r))
-        if limits.delays is None:
-            lateness = np.maximum(2 * delays - 2, int(limits.closed_loop))  # a loop needs a delay
-        else:
-            if limits.delays.ndim == 1:
-                delays = np.where(delays == delays.min(0), 0, delays)
-            delays = limits.delays if limits.delays.ndim == 2 else np.maximum(delays, limits.delays)
-            lateness = np.maximum(2 * delays - 1, 0)
-        first = Structure(
-            Dynamics(min(2, limits.max_order if limits.order is None else limits.order), ()),
-            memory=(2 if limits.source_is_free else 4,) * r,
-            coupled=False,
-            colour=(0,) * m,
-            components=guess,
-            feedback=2 * limits.closed_loop,
-            source_is_free=limits.source_is_free,
-        )
-        return self._fitting_the_order(first, lateness)
-
-    def _fitting_the_order(self, structure: Structure, lateness: np.ndarray) -> Structure:
-        """With these delays, or with shorter ones if a given order has no room for them."""
-        least = 0 if self.limits.delays is None else np.maximum(2 * self.limits.delays - 1, 0)
-        for longest in range(lateness.max(), -1, -1):
-            late = np.maximum(np.minimum(lateness, longest), least)
-            new = self._within_order(
-                structure._replace(dynamics=structure.dynamics.with_lateness(late))
-            )
-            if new.dynamics.poles >= min(structure.dynamics.poles, 1):
-                break
-        return new
-
-    def _within_order(self, structure: Structure) -> Structure:
-        """The structure with no more poles than a given order leaves room for."""
-        dynamics, most = structure.dynamics, self.limits.order
-        while most is not None and dynamics.poles > 0 and dynamics.order > most:
-            dynamics = dynamics._replace(poles=dynamics.poles - 1)
-        return structure._replace(dynamics=dynamics)
 
     def _in_turn(self, kind: Callable[[Whittle], Iterable[Move]]) -> bool:
         """Make each move for as long as it helps. Returns whether any did."""
@@ -276,7 +184,7 @@ class StructureSearch:
         while True:
             here, ranking, failures = self.best, [], 0
             for move in kind(here):
-                structure = self._within_order(move(here.model.structure))
+                structure = self.limits.within_order(move(here.model.structure))
                 if not self._is_worth_trying(structure):
                     continue
                 if start := self._start(here, structure, None):
@@ -298,25 +206,11 @@ class StructureSearch:
 
     def _add_cycles(self) -> bool:
         """One at a time, since the error in one period leaves a line beside it."""
-        lines = self._residual_lines(self.best)
+        lines = cycles.in_residuals(self.best, self._excitation)
         if added := self._ranked(lambda fit: moves.of_new_cycles(fit, lines), once=True):
             self._tune_periods()
             self._add_cycles()
         return added
-
-    def _residual_lines(self, fit: Whittle) -> list[float]:
-        """The strongest line in each residual, as a known period or its harmonic if it is near."""
-        data, periods = self.spectra, []
-        known = [
-            fundamental / k
-            for k in range(1, _MOST_HARMONICS + 1)
-            for fundamental in fit.model.structure.periods
-        ]
-        for residual in np.concatenate([fit.input_residual, fit.residual]):
-            for period in peaks(data.to_time(residual[0]), 1):
-                if not self._excites(period):
-                    periods.append(components.nearest(period, known, data.longest))
-        return list(dict.fromkeys(periods))
 
     def _tune_periods(self) -> bool:
         """Newton's steps on each period that was found, and then a simpler number near it."""
@@ -327,25 +221,9 @@ class StructureSearch:
                 period = periods[min(index, len(periods) - 1)]
                 if period in given or components.is_harmonic(period, periods):
                     break
-                if not any(map(self._try, self._better_periods(period))):
+                if not any(map(self._try, cycles.improvements(self.best, period, _TOLERANCE))):
                     break
         return self.best is not first
-
-    def _better_periods(self, period: float) -> Iterator[Structure]:
-        here, step = self.best, _PERIOD_STEP / self.spectra.longest
-        changed = functools.partial(moves.with_period, here.model.structure, period)
-        below, above = (
-            Whittle(here.model._replace(structure=changed(1 / (1 / period + h))), self.spectra)
-            for h in (-step, step)
-        )
-        slope = (above.log_likelihood - below.log_likelihood) / 2
-        bend = 2 * here.log_likelihood - above.log_likelihood - below.log_likelihood
-        if bend > 0 and slope**2 > 2 * _TOLERANCE * bend:
-            yield changed(1 / (1 / period + step * float(np.clip(slope / bend, -10, 10))))
-        longer = [other for other in here.model.structure.periods if period < other < RAMP]
-        for simple in [*(other / round(other / period) for other in longer), float(round(period))]:
-            if simple > 2 and is_near(period, [simple], 4 * self.spectra.longest):
-                yield changed(simple)
 
     def _allows(self, structure: Structure) -> bool:
         return self.limits.allow(structure, self.spectra.longest)
@@ -373,7 +251,7 @@ class StructureSearch:
 
     def _try(self, structure: Structure) -> bool:
         """Fit this structure, and keep it if it is the best so far."""
-        structure, here = self._within_order(structure), self.best.model.structure
+        structure, here = self.limits.within_order(structure), self.best.model.structure
         if not self._is_worth_trying(structure):
             return False
         # A poor model can put all of an input down to noise, and then starts no other.

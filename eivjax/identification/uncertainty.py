@@ -19,10 +19,7 @@ from eivjax.identification.whittle import Whittle
 
 _INVOLVED = 1e-4  # a value's share of a flat direction
 _STEPS, _MORE_LAGS = 8, 4
-# An input that needs several lags often needs infinitely many. Its model is cut short just when
-# chance hides the bias, so a longer one shows only part of that. This factor was set so that the
-# intervals of the input's variance cover in the benchmark.
-_UNSEEN_BIAS = 2.5
+_BIASED = "system", "input", "output"  # the values that mean the same with a longer autoregression
 _MOST_ALTERNATIVES = 4
 _BEHIND = 12  # a difference of the criterion
 # At most frequencies, an alternative must be so many times as uncertain as the model, and by this
@@ -41,7 +38,11 @@ def spread_of(maximum: Maximum) -> Parameters:
 
 
 def with_truncation(maximum: Maximum, search: StructureSearch) -> Parameters:
-    """The same with one more row: how far a longer model of the input moves the estimate."""
+    """The same, with the error that comes from cutting the input's autoregression short.
+
+    The estimate with a longer one has less bias. If the truth is distributed around that, the mean
+    square error is its covariance plus the square of the difference between the two estimates.
+    """
     spread, structure = spread_of(maximum), maximum.model.structure
     memory = np.minimum(np.add(structure.memory, _MORE_LAGS), MOST_MEMORY)
     origin = evaluated(maximum.model, search.spectra) if structure.source_is_free else None
@@ -52,12 +53,24 @@ def with_truncation(maximum: Maximum, search: StructureSearch) -> Parameters:
     if centre is None or longer is None:
         return spread
     old, new = centre.model.values, longer.model.values
-    shift = old.shaped(0 * old.flat())._replace(
-        system=new.system - old.system, input=new.input - old.input, output=new.output - old.output
-    )
-    # Part of the shift is chance, which is less in all samples than in those of the search.
-    factor = (_UNSEEN_BIAS if max(structure.memory) > 1 else 1) / np.sqrt(max(maximum.weight, 1))
-    return old.shaped(np.vstack([spread.flat(), factor * shift.flat()]))
+    # Part of the difference is chance, which is less in all samples than in those of the search.
+    share = max(maximum.weight, 1) ** -0.5
+    rows = {name: share * (getattr(new, name) - getattr(old, name))[None] for name in _BIASED}
+    # An input that needs just one lag shows no sign of needing infinitely many.
+    if max(structure.memory) > 1:
+        added = _due_to_added_lags(longer, structure, maximum.weight)
+        rows = {name: np.concatenate([rows[name], getattr(added, name)]) for name in _BIASED}
+    further = old.shaped(np.zeros((len(rows["system"]), old.flat().size)))._replace(**rows)
+    return old.shaped(np.vstack([spread.flat(), further.flat()]))
+
+
+def _due_to_added_lags(longer: Whittle, shorter: Structure, weight: float) -> Parameters:
+    """A square root of the covariance that the longer model's further lags add to all errors."""
+    values, free = longer.model.values, longer.model.free()
+    spread = values.shaped(np.nan_to_num(spread_of(at_fit(longer, weight)).flat()))
+    is_added = np.arange(len(free.source))[:, None, None] > np.array(shorter.memory)[:, None]
+    axes = np.linalg.qr(spread.source[:, free.source & is_added]).Q
+    return values.shaped(axes.T @ spread.flat())
 
 
 def _fewer_rows(rows: np.ndarray) -> np.ndarray:

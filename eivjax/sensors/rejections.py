@@ -1,11 +1,14 @@
 """Warn when the rejected values are too many, or too close together, to pass unnoticed."""
 
+import itertools
+
 import jax
 import numpy as np
 
 from eivjax.estimation.program import Problem
 from eivjax.model.results import Estimate
 from eivjax.model.warning import warn
+from eivjax.numerics.compilation import is_traced, trial_arithmetic
 from eivjax.sensors.arrays import Numbers, array_module
 from eivjax.sensors.screening import repeats
 
@@ -24,15 +27,27 @@ def stretch_lengths(rejected: Numbers, kept: Numbers) -> Numbers:
 
 def warn_of_rejections(given: Problem, estimate: Estimate) -> None:
     """Give one warning at most, where the values can be read."""
+    assert estimate.u_weight is not None and estimate.y_weight is not None
     signals = {"u": (given.u, estimate.u_weight), "y": (given.y, estimate.y_weight)}
-    if array_module(signals) is not np:
+    if is_traced(signals):
         return
-    for check in (_large_share, _long_stretch):
-        for name, (measured, weights) in signals.items():
+    with jax.transfer_guard("allow"), trial_arithmetic():
+        suspect = {name: pair for name, pair in signals.items() if _deserves_a_look(*pair)}
+        for check, (name, (measured, weights)) in itertools.product(
+            (_large_share, _long_stretch), suspect.items()
+        ):
             rejected = np.asarray(weights) == 0
             if message := check(name, np.broadcast_to(measured, rejected.shape), rejected):
                 warn(message)
                 return
+
+
+def _deserves_a_look(measured: Numbers, weights: Numbers) -> bool:
+    """Whether a warning is possible. Only then are data on a device copied to the host."""
+    xp = array_module(measured, weights)
+    rejected, present = xp.asarray(weights) == 0, ~xp.isnan(xp.asarray(measured))
+    is_long = stretch_lengths(rejected, present & ~rejected) > LONG_STRETCH
+    return bool(is_long.any() | (rejected.sum(-2) > _TOO_MANY * present.sum(-2)).any())
 
 
 def _large_share(name: str, measured: np.ndarray, rejected: np.ndarray) -> str | None:

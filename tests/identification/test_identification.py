@@ -156,6 +156,7 @@ def test_a_given_order_and_delay_are_kept(order, delay):
     assert order in (None, kept.order) and delay in (None, kept.delay[0])
 
 
+@pytest.mark.slow
 def test_robust_withstands_outliers(fit):
     z = np.column_stack(logs()[:2])
     z += (np.random.default_rng(0).random(z.shape) < 0.02) * [25, -50]

@@ -137,6 +137,7 @@ def test_delay_lines_that_one_output_cannot_tell_apart_share_states():
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_random_systems_with_offsets_and_gaps(seed):
     order, mixing = 3 + seed % 2, 0.5 * (seed // 2)
     true, u, y = two_by_two(seed, order, 2000, mixing)
@@ -161,7 +162,8 @@ def test_spikes_and_runs_are_found_with_no_model(delay):
     z = clean + (np.random.default_rng(0).random(clean.shape) < 0.02) * [25, -50]
     z[100:300, 1], z[400:430, 0], z[600:640, 1] = -9999, 20, clean[600:640, 1] + 60
     of_clean, found = outliers_of([clean, z], 1, np.ones(2, bool))
-    assert of_clean.sum() < 3 and found[z == clean].sum() < 8 and found[z != clean].mean() > 0.99
+    assert of_clean.sum() < 3 and found[z == clean].sum() < 8
+    assert found[delay:][z[delay:] != clean[delay:]].mean() > 0.99
 
 
 def test_the_dryer_with_noise_added_to_its_input(data_folder):

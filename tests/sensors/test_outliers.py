@@ -84,6 +84,7 @@ def test_a_wrong_model_is_not_passed_off_as_outliers():
         eiv.smooth(SYSTEM, eiv.Noise(1e-5, 1e-5), *record(0, 100)[1], robust=True)
 
 
+@pytest.mark.slow
 def test_the_filter_withstands_outliers_causally_and_resumes_anywhere():
     truth, clean, spoilt = record(0)
     whole = eiv.filter(SYSTEM, NOISE, *spoilt, robust=True)

@@ -4,9 +4,10 @@ import jax
 import numpy as np
 import pytest
 from outlier_search import outlier_weights
-from scipy.signal import dlsim, lfilter
+from scipy.signal import lfilter
 
 import eivjax as eiv
+from benchmarks.sensors import ratios_to_ordinary
 from eivjax.learning import outliers as fit_outliers
 
 LAG, NOISE = eiv.StateSpace(0.9, 0.5, 1), eiv.Noise(0.01, 0.01)
@@ -111,44 +112,11 @@ def test_the_search_of_a_short_batch_compiles_nothing():
     assert np.argwhere(weights == 0).tolist() == [[1, 20, 0]]
 
 
-def random_system(rng, feedthrough):
-    A = rng.normal(size=(2, 2))
-    A *= rng.uniform(0.3, 1) / abs(np.linalg.eigvals(A)).max()
-    return A, rng.normal(size=(2, 1)), rng.normal(size=(1, 2)), rng.normal() * feedthrough
-
-
-def random_input(rng, length):
-    """Coloured, a sine or steps, at the level 0 or 3."""
-    coloured = lfilter([1], [1, -rng.uniform(0, 0.95)], rng.normal(size=length))
-    sine = np.sin(np.arange(length) / rng.uniform(4, 30))
-    steps = np.repeat(rng.normal(size=length), rng.integers(10, 80))[:length]
-    return (coloured, sine, steps)[rng.integers(3)] + 3 * rng.integers(2)
-
-
-def with_random_run(rng, clean, std, kind):
-    """No run, a fill value, a dropout, a stuck sensor, a shifted burst or a burst of noise."""
-    spoilt, channel, first = clean.copy(), rng.integers(2), rng.integers(10, clean.shape[1] - 70)
-    run = spoilt[channel, first : first + rng.integers(1, 51)]
-    size = std[channel] * 10 ** rng.uniform(0, 3)
-    run[:] = (run, -9999, 0, run[0], run + size, run + size * rng.normal(size=len(run)))[kind]
-    return spoilt
-
-
 @pytest.mark.filterwarnings("ignore:robust=True rejected")
 @pytest.mark.parametrize("call", [eiv.smooth, pytest.param(eiv.filter, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("seed", range(8))
 def test_on_random_systems_and_runs_it_is_never_much_worse_than_the_ordinary_call(call, seed):
-    rng, length = np.random.default_rng(seed), 160
-    matrices, std = random_system(rng, seed % 2), 10 ** rng.uniform(-2, -0.5, (2, 1))
-    truths, records = [], []
-    for kind in range(6):
-        u = random_input(rng, length)
-        truths.append(dlsim((*matrices, 1), u)[1][:, 0])
-        clean = [u, truths[-1]] + std * rng.normal(size=(2, length))
-        records.append(with_random_run(rng, clean, std, kind))
-    model = eiv.StateSpace(*matrices), eiv.Noise(*std[:, 0] ** 2)
-    robust, ordinary = (on_batch(call, *model, np.array(records), robust=k) for k in (True, False))
-    assert (errors(robust, truths) < 2 * errors(ordinary, truths)).all()
+    assert ratios_to_ordinary(call, seed).max() < 2
 
 
 @pytest.mark.parametrize("channel", [0, 1])

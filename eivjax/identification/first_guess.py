@@ -1,0 +1,110 @@
+"""The structures from which the search sets out, read from the records before any fit."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from eivjax.identification import components, dead_times
+from eivjax.identification.criterion import Limits
+from eivjax.identification.model import RAMP, Component, Dynamics, Structure
+from eivjax.identification.spectra import Spectra
+from eivjax.learning.periods import is_near
+
+_FIRST_CYCLES = 3
+
+
+class FirstGuess(NamedTuple):
+    """What the periodograms and the cross-correlations suggest."""
+
+    structures: list[Structure]  # one for each guess of the ramps and cycles
+    excitation: list[float]  # the periods of the lines of a periodic input
+
+
+def first_guess(spectra: Spectra, limits: Limits) -> FirstGuess:
+    """Small structures within these limits, of which the search fits each and keeps the best."""
+    channels = components.lines(spectra.records, limits.cycles or ())
+    excitation = _exciting_periods(spectra, channels)
+    guesses = _first_components(spectra, limits, channels, excitation)
+    return FirstGuess([_first_structure(spectra, limits, guess) for guess in guesses], excitation)
+
+
+def _first_components(
+    spectra: Spectra, limits: Limits, channels: dict[float, list[int]], excitation: list[float]
+) -> list[frozenset[Component]]:
+    """A ramp in every channel, and the cycles that stand out.
+
+    A cycle in both an input and an output has passed through the system. The second guess puts
+    it on the outputs' sensors as well.
+    """
+    r, m, given = len(spectra.u), len(spectra.y), limits.cycles or ()
+    periods = [
+        period
+        for period in channels
+        if period in given or not is_near(period, excitation, spectra.longest)
+    ]
+    certain = {Component("true_input", j, RAMP) for j in range(r)}
+    certain |= {Component("output_terms", i, RAMP) for i in range(m)} | limits.required(m)
+    doubtful: set[Component] = set()
+    for period in periods[: len(given) + _FIRST_CYCLES]:
+        found = channels[period]
+        sensed = {Component("output_terms", k - r, period) for k in found if k >= r}
+        role = "true_input" if sensed else "input_terms"
+        certain |= {Component(role, k, period) for k in found if k < r}
+        (doubtful if len(sensed) < len(found) else certain).update(sensed)
+    guesses = (filter(limits.allow_component, offered) for offered in (certain, certain | doubtful))
+    return list(dict.fromkeys(map(frozenset, guesses)))
+
+
+def _exciting_periods(spectra: Spectra, channels: dict[float, list[int]]) -> list[float]:
+    """The lines of a periodic input, which must not be put down to the sensors.
+
+    They are many, or nothing else relates the outputs to the inputs.
+    """
+    r = len(spectra.u)
+    shared = [
+        period for period, found in channels.items() if found and min(found) < r <= max(found)
+    ]
+    if not shared:
+        return []
+    if len(shared) <= _FIRST_CYCLES:
+        rest = Spectra(components.without(spectra.records, [RAMP, *shared]), r)
+        if dead_times.onsets(rest).max() >= 0:
+            return []
+    return [period for period, found in channels.items() if found and min(found) < r]
+
+
+def _first_structure(spectra: Spectra, limits: Limits, guess: frozenset[Component]) -> Structure:
+    """Two poles, these components, and the dead times that the cross-correlations show."""
+    r, m = len(spectra.u), len(spectra.y)
+    periods = {RAMP, *(component.period for component in guess if component.role != "true_input")}
+    delays = dead_times.guess(Spectra(components.without(spectra.records, periods), r))
+    if limits.delays is None:
+        lateness = np.maximum(2 * delays - 2, int(limits.closed_loop))  # a loop needs a delay
+    else:
+        if limits.delays.ndim == 1:
+            delays = np.where(delays == delays.min(0), 0, delays)
+        delays = limits.delays if limits.delays.ndim == 2 else np.maximum(delays, limits.delays)
+        lateness = np.maximum(2 * delays - 1, 0)
+    first = Structure(
+        Dynamics(min(2, limits.max_order if limits.order is None else limits.order), ()),
+        memory=(2 if limits.source_is_free else 4,) * r,
+        coupled=False,
+        colour=(0,) * m,
+        components=guess,
+        feedback=2 * limits.closed_loop,
+        source_is_free=limits.source_is_free,
+    )
+    return _fitting_the_order(limits, first, lateness)
+
+
+def _fitting_the_order(limits: Limits, structure: Structure, lateness: np.ndarray) -> Structure:
+    """With these delays, or with shorter ones if a given order has no room for them."""
+    least = 0 if limits.delays is None else np.maximum(2 * limits.delays - 1, 0)
+    for longest in range(lateness.max(), -1, -1):
+        late = np.maximum(np.minimum(lateness, longest), least)
+        new = limits.within_order(
+            structure._replace(dynamics=structure.dynamics.with_lateness(late))
+        )
+        if new.dynamics.poles >= min(structure.dynamics.poles, 1):
+            break
+    return new
