@@ -66,7 +66,7 @@ def measure(clock: Callable[[], float] = time.perf_counter) -> dict[str, dict[st
                 started = clock()
                 jax.block_until_ready(call())
                 times[library].append(1e9 * (clock() - started) / np.prod(shape))
-        rows[name] = {library: round(float(np.median(own))) for library, own in times.items()}
+        rows[name] = {library: round(float(np.median(runs))) for library, runs in times.items()}
     return rows
 
 

@@ -22,8 +22,6 @@ from eivjax.model.nonlinear import NonlinearSystem
 from eivjax.model.results import Estimate, FilterState, SteadyState
 from eivjax.nonlinear.calls import read_nonlinear
 from eivjax.nonlinear.estimation import nonlinear_estimate, nonlinear_likelihood
-from eivjax.nonlinear.extended import ROBUST
-from eivjax.nonlinear.samples import ORDINARY
 from eivjax.nonlinear.unwrapping import unwrapped
 from eivjax.sensors.estimation import estimate_with_sensors, likelihood_with_sensors
 from eivjax.sensors.steady import steady_state_with_terms
@@ -235,5 +233,5 @@ def _estimate(
         call = read_nonlinear(system, noise, u, y, initial, t, options)
         return as_given(nonlinear_estimate(call, bool(robust)), call.labels)
     problem, labels = read_call(system, noise, u, y, initial, t, options)
-    problem = unwrapped(problem, options.hold, ROBUST if robust else ORDINARY)
+    problem = unwrapped(problem, options.hold, bool(robust))
     return as_given(estimate_with_sensors(problem, options, bool(robust)), labels)

@@ -70,7 +70,7 @@ class FittedModel(NamedTuple):
         found = run(self._model)
         added = self._variances(lambda model: {"y": run(model).y}, {"y": found.y})
         wider = on_device(_widened(found.y_cov, added["y"]))
-        return found.unchecked(**vars(found) | {"y_cov": wider})._scored()
+        return found._with(y_cov=wider)._scored()
 
     def estimate(
         self,
@@ -90,7 +90,7 @@ class FittedModel(NamedTuple):
             problem, labels = read_call(self.system, self.noise, u, y, self.initial, t, options)
         u, y, keywords = problem.u, problem.y, keywords | {"t": problem.timeline, "hold": self.hold}
         found = verb(self.system, self.noise, u, y, initial=self.initial, robust=robust, **keywords)
-        if robust:  # the same outliers for every model, since a changed verdict is no slope
+        if robust:  # Every model gets the same outliers, since a changed verdict is no slope.
             xp = array_module(u, y, found.ok)
             u = xp.where(xp.asarray(found.u_weight) == 0, np.nan, xp.asarray(u))
             y = xp.where(xp.asarray(found.y_weight) == 0, np.nan, xp.asarray(y))
@@ -122,7 +122,7 @@ class FittedModel(NamedTuple):
     ) -> Signals:
         """What the errors of the fit add to the covariance of each of these means."""
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DataWarning)  # the fitted model has given them already
+            warnings.simplefilter("ignore", DataWarning)  # The fitted model has given them.
             centre = means_of(self._model) if means is None else means
             xp = array_module(centre, self.deviations) if is_plain_call(centre) else jnp
             # Long enough to outweigh rounding at a large level, and short enough to be linear.
@@ -137,12 +137,13 @@ class FittedModel(NamedTuple):
 
             totals = {k: xp.zeros((*v.shape, v.shape[-1]), v.dtype) for k, v in centre.items()}
             if xp is jnp:
-                return full_precision(jax.lax.scan)(add, totals, self.deviations)[0]
+                totals, _ = full_precision(jax.lax.scan)(add, totals, self.deviations)
+                return totals
             leaves, structure = jax.tree.flatten(self.deviations)
             for row in zip(*map(np.asarray, leaves), strict=True):
                 if any(change.any() for change in row):
-                    with np.errstate(all="ignore"):  # an undetermined mean may be huge
-                        totals = add(totals, jax.tree.unflatten(structure, row))[0]
+                    with np.errstate(all="ignore"):  # An undetermined mean may be huge.
+                        totals, _ = add(totals, jax.tree.unflatten(structure, row))
             return totals
 
 
@@ -164,8 +165,8 @@ def _widened(cov: Numbers, added: Numbers) -> Numbers:
     """The sum, in which what was undetermined stays so."""
     xp = array_module(cov, added)
     total = xp.asarray(cov) + added
-    variances = (xp.diagonal(xp.asarray(M), axis1=-2, axis2=-1) for M in (cov, total))
-    return marked(total, xp.isinf(next(variances)) | xp.isinf(next(variances)), xp)
+    before, after = (xp.diagonal(xp.asarray(M), axis1=-2, axis2=-1) for M in (cov, total))
+    return marked(total, xp.isinf(before) | xp.isinf(after))
 
 
 def _nearby(model: CandidateModel, deviation: tuple, step: float) -> CandidateModel:
@@ -197,8 +198,9 @@ def _shifted(part: Part, change: Part | None, step: Numbers | float) -> Part:
 
 def _is_usable(model: CandidateModel) -> Numbers:
     """Whether every covariance is semidefinite, and every coloured term stationary."""
-    system, noise, initial = model
-    if isinstance(system, NonlinearSystem):  # a fit holds its noise in full, which shows the sizes
+    system, noise, initial = model.system, model.noise, model.initial
+    if isinstance(system, NonlinearSystem):
+        # A fit holds its noise in full, which shows the sizes.
         system = skeleton(
             system, Widths(state_width(initial), noise.input.shape[-1], noise.output.shape[-1])
         )

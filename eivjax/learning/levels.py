@@ -4,15 +4,14 @@ Logs alone cannot tell the level of a signal from an offset of its sensor. `iden
 level as a term of the sensor, and its user still expects the clean signal at the level of the log.
 """
 
-import jax.numpy as jnp
 import numpy as np
 
 from eivjax.estimation.program import Options, Problem
 from eivjax.model.noise import TERM_LISTS
-from eivjax.numerics.compilation import is_plain_call
+from eivjax.numerics.backend import xp
 from eivjax.prediction import readings
 from eivjax.prediction.sampling import constant_parts, discrete_call
-from eivjax.sensors.arrays import Numbers, array_module, joined, padded
+from eivjax.sensors.arrays import Numbers, joined, padded
 from eivjax.sensors.augmentation import Augmentation
 
 
@@ -24,11 +23,12 @@ def with_levels(problem: Problem, options: Options) -> dict[str, Numbers]:
             "a filter with a lag through eivjax.filter(fit.system, fit.noise, ...), whose y_bias "
             "holds the level."
         )
-    xp = array_module(problem) if is_plain_call(problem) else jnp
-    call, layout = (
-        discrete_call(problem, "zero", xp),
-        Augmentation.of(problem.system, problem.noise),
-    )
+    with readings.back_end_for(problem):
+        return _probed(problem, options)
+
+
+def _probed(problem: Problem, options: Options) -> dict[str, Numbers]:
+    call, layout = discrete_call(problem, "zero"), Augmentation.of(problem.system, problem.noise)
     levels = constant_parts(problem, layout, np.arange(problem.y.shape[-2]))
     from_state, from_input = layout.true_input()
     C, D, H = (M[..., -layout.m :, :] for M in (call.model.C, call.model.D, call.model.H))
@@ -46,7 +46,8 @@ def with_levels(problem: Problem, options: Options) -> dict[str, Numbers]:
     probes = [padded(M, (0, 0), (0, width - M.shape[-1])) for M in signals.values()]
     found = readings.estimate(call, options._replace(steady=False), joined(probes, -2))
 
-    fields, first = {}, layout.measured
+    fields: dict[str, Numbers] = {}
+    first = layout.measured
     for name, probe in signals.items():
         rows = slice(first, first := first + probe.shape[-2])
         fields[name] = xp.asarray(found.y)[..., rows]

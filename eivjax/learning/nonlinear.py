@@ -8,7 +8,7 @@ smoother's cost.
 import dataclasses
 import functools
 import math
-from typing import NoReturn
+from typing import Literal, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -40,13 +40,12 @@ from eivjax.nonlinear.calls import (
     sized,
     state_width,
 )
-from eivjax.nonlinear.estimation import outliers, scores, smoothed_from, solve
+from eivjax.nonlinear.estimation import outliers, smoothed_from, solve
 from eivjax.nonlinear.faults import Cause, raise_if_faulty
 from eivjax.nonlinear.filtering import Solved, filtered, filtered_by, may_suit_textbook, record_of
+from eivjax.nonlinear.forms import GENERAL, TEXTBOOK, LinearForm
 from eivjax.nonlinear.functions import Functions, Widths
-from eivjax.nonlinear.samples import ORDINARY, LinearForm
 from eivjax.nonlinear.smoother import linearised
-from eivjax.nonlinear.textbook import TEXTBOOK
 from eivjax.numerics.backend import on_host, xp
 from eivjax.numerics.compilation import frugal_jit
 from eivjax.sensors.arrays import each_record
@@ -66,10 +65,12 @@ class NonlinearObjective(Objective):
 
     @functools.cached_property
     def augmentation(self) -> Augmentation:
-        return Augmentation.of(*_on_skeleton(self.parameters.outline_model())[:2])
+        model = _on_skeleton(self.parameters.outline_model())
+        return Augmentation.of(model.system, model.noise)
 
     def check_model(self) -> None:
-        require_fitting_noise(self._call(self.parameters.outline_model(), self.measurements)[1])
+        _, problem = self._call(self.parameters.outline_model(), self.measurements)
+        require_fitting_noise(problem)
 
     def larger(self, model: CandidateModel) -> CandidateModel:
         return super().larger(_on_skeleton(model))
@@ -78,12 +79,10 @@ class NonlinearObjective(Objective):
         return model._replace(system=model.system.system)  # type: ignore[union-attr]
 
     def smooth(self, point: Array, covariances: bool = False) -> Estimate:
-        options = self.options._replace(task="smooth", covariances=covariances)
-        return solve(*self._call_at(point, self.measurements), options, False).estimate
+        return self._solved(point, "smooth", covariances).estimate
 
     def innovations(self, point: Array) -> Array:
-        options = self.options._replace(task="filter", covariances=False)
-        return solve(*self._call_at(point, self.measurements), options, False).estimate.innovations
+        return self._solved(point, "filter").estimate.innovations
 
     def outliers(self, point: Array, measurements: FitRecords) -> Array:
         found = outliers(*self._call_at(point, measurements), self.options.hold, rescale=True)
@@ -91,16 +90,10 @@ class NonlinearObjective(Objective):
         return xp.concatenate([u, y], -1) == 1
 
     def totals(self, point: Array) -> tuple[Array, Array]:
-        call = self._call_at(point, self.measurements)
-        if self.criterion == "cost":
-            estimate = solve(*call, self.options._replace(task="smooth", covariances=False), False)[
-                0
-            ]
-            log_likelihood, cost = estimate.log_likelihood, estimate.cost
-        else:
-            log_likelihood, cost, _ = scores(*call, self.options.hold)
-        loss = self._loss(log_likelihood.sum(), cost.sum(), self.measurements.equations())[0]
-        return loss, log_likelihood.sum()
+        found = self._solved(point, self._task).estimate
+        log_likelihood = found.log_likelihood.sum()
+        loss, _ = self._loss(log_likelihood, found.cost.sum(), self.measurements.equations())
+        return loss, log_likelihood
 
     def loss_function(self, measurements: FitRecords | None = None) -> LossFunction:
         rows = math.prod(self.records.batch) * self.records.y.shape[-2]
@@ -112,12 +105,7 @@ class NonlinearObjective(Objective):
 
     def raise_invalid(self, point: Array) -> NoReturn:
         functions, problem = self._call_at(point, self.measurements)
-        options = self.options._replace(
-            task="smooth" if self.criterion == "cost" else "filter", covariances=False
-        )
-        raise_if_faulty(
-            solve(functions, problem, options, False).fault, functions, problem, NO_LABELS
-        )
+        raise_if_faulty(self._solved(point, self._task).fault, functions, problem, NO_LABELS)
         raise ValueError(
             "The gradient of the objective is not finite at the starting values. Check that f and "
             "h have finite second derivatives along the record, and that build is differentiable."
@@ -130,13 +118,23 @@ class NonlinearObjective(Objective):
             score, causes = to_host(_score_with_slopes(self, entries, data, TEXTBOOK))
             if (causes != Cause.TRIAL).all():
                 return score
-        return to_host(_score_with_slopes(self, entries, data, ORDINARY)[0])
+        return to_host(_score_with_slopes(self, entries, data, GENERAL)[0])
+
+    @property
+    def _task(self) -> Literal["filter", "smooth"]:
+        """The estimator that gives the loss."""
+        return "smooth" if self.criterion == "cost" else "filter"
 
     @functools.cached_property
     def _may_suit_textbook(self) -> bool:
-        return may_suit_textbook(
-            self._call_at(self.parameters.first_points[0], self.measurements)[1]
-        )
+        _, problem = self._call_at(self.parameters.first_points[0], self.measurements)
+        return may_suit_textbook(problem)
+
+    def _solved(
+        self, point: Array, task: Literal["filter", "smooth"], covariances: bool = False
+    ) -> Solved:
+        options = Options(task, self.options.hold, covariances=covariances)
+        return solve(*self._call_at(point, self.measurements), options)
 
     def _call_at(self, point: Array, measurements: FitRecords) -> tuple[Functions, Problem]:
         return self._call(self.model(self.parameters.entries(point)), measurements)
@@ -160,10 +158,11 @@ def read_nonlinear_noise_call(
     options: Options,
 ) -> Call:
     """The call of `fit_noise`, as far as the white noise goes. `signals` are `(u, y, t)`."""
-    widths = _widths(signals, initial, options)
+    u, y, _ = signals
+    widths = _widths(u, y, initial, options)
     wrap_periods(wrap, widths.m)
     numbers = [block for block in blocks.values() if not isinstance(block, str)]
-    dtype = common_dtype(system, getattr(initial, "belief", initial), signals[:2], numbers)
+    dtype = common_dtype(system, getattr(initial, "belief", initial), u, y, numbers)
     with_sizes = sized(system, widths, dtype)
     inputs = read_noise_call(with_sizes.skeleton, *signals, blocks, initial, options).records.u
     assert initial is not None
@@ -192,12 +191,13 @@ def read_nonlinear_tree_call(
     options: Options,
 ) -> tuple[Call, bool]:
     """The call of `fit`, and whether its result will be biased. `signals` are `(u, y, t)`."""
-    dtype = common_dtype(params, *signals[:2])
+    u, y, _ = signals
+    dtype = common_dtype(params, u, y)
 
     def with_sizes(params: PyTree) -> tuple:
         system, noise, *prior = build(params)
         start = prior[0] if prior and prior[0] is not None else initial
-        return sized(system, _widths(signals, start, options), dtype), noise, *prior
+        return sized(system, _widths(u, y, start, options), dtype), noise, *prior
 
     def on_skeleton(params: PyTree) -> tuple:
         """`A` is zero, but is computed from the system's values, so that it shows their change."""
@@ -219,12 +219,10 @@ def read_nonlinear_tree_call(
     return call._replace(pose=pose, dreads_feedback=False), biased
 
 
-def _widths(signals: tuple[Signal, Signal, Signal], initial: Initial, options: Options) -> Widths:
+def _widths(u: Signal, y: Signal, initial: Initial, options: Options) -> Widths:
     require_prior(initial)
     require_meaning(options)
-    return Widths(
-        state_width(initial), channel_count("u", signals[0]), channel_count("y", signals[1])
-    )
+    return Widths(state_width(initial), channel_count("u", u), channel_count("y", y))
 
 
 def _on_skeleton(model: CandidateModel) -> CandidateModel:
@@ -247,13 +245,13 @@ def _tangent_system(system: SizedSystem, mean: Array, u: Array) -> System:
     return blank.unchecked(A=A, B=B, C=C, D=D, G=blank.G)
 
 
-@frugal_jit("linear", is_small=lambda *_: False)
+@frugal_jit("form", is_small=lambda *_: False)
 def _score_with_slopes(
-    objective: NonlinearObjective, entries: Array, data: FitRecords, linear: LinearForm | None
+    objective: NonlinearObjective, entries: Array, data: FitRecords, form: LinearForm | None
 ) -> tuple[tuple[Array, Array, Array, Array, Array], Array]:
     """What `Objective._score` returns, and why each record has failed, if it has.
 
-    `linear` is the form of the filter, or None to let the program choose.
+    `form` is that of the filter, or None to let the program choose.
     """
     options = Options("smooth", objective.options.hold, covariances=False)
 
@@ -261,32 +259,34 @@ def _score_with_slopes(
         return objective._call(objective.parameters.model(entries), data)
 
     def run_filter(entries: Array) -> Solved:
-        if linear is None:
+        if form is None:
             return filtered(*call(entries), options, False)
-        return filtered_by(*call(entries), options, linear)
+        return filtered_by(*call(entries), options, form)
 
-    def of_filter(entries: Array) -> tuple[Array, tuple]:
-        estimate, _, fault = run_filter(entries)
-        totals = jnp.stack([estimate.log_likelihood.sum(), estimate.cost.sum()])
-        return totals, (totals, fault.cause)
+    def of_filter(entries: Array) -> tuple[Array, Array]:
+        found = run_filter(entries)
+        totals = jnp.stack([found.estimate.log_likelihood.sum(), found.estimate.cost.sum()])
+        return totals, found.fault.cause
 
     if objective.criterion == "likelihood":
-        slopes, (totals, causes) = jax.jacrev(of_filter, has_aux=True)(entries)
+        totals, pull_back, causes = jax.vjp(of_filter, entries, has_aux=True)
+        # Side by side, as in `jacrev`, the two passes would make every small product a slow one.
+        (slopes,) = jax.lax.map(pull_back, jnp.eye(2, dtype=totals.dtype))
         return (totals[0], totals[1], (causes == Cause.NONE).all(), slopes[0], slopes[1]), causes
 
     # At the smoother's minimum the cost has the slope of the problem linearised there.
-    linear = linear or ORDINARY
-    estimate, points, fault = smoothed_from(*call(entries), run_filter(entries), options, linear)
+    form = form or GENERAL
+    found = smoothed_from(*call(entries), run_filter(entries), options, form)
 
     def linear_cost(entries: Array) -> Array:
         functions, problem = call(entries)
 
         def of_record(problem: Problem, points: jax.Array) -> Array:
-            tangent = linearised(record_of(functions, problem, options), points)[0]
-            return linear.smooth(tangent, options._replace(hold="zero")).cost
+            tangent = linearised(record_of(functions, problem, options), points).problem
+            return form.smooth(tangent, options._replace(hold="zero")).cost
 
-        return each_record(of_record, problem, points).sum()
+        return each_record(of_record, problem, found.points).sum()
 
     slope = jax.grad(linear_cost)(entries)
-    totals = estimate.log_likelihood.sum(), estimate.cost.sum()
-    return (*totals, estimate.ok.all(), -slope / 2, slope), fault.cause
+    log_likelihood, cost = found.estimate.log_likelihood.sum(), found.estimate.cost.sum()
+    return (log_likelihood, cost, found.estimate.ok.all(), -slope / 2, slope), found.fault.cause

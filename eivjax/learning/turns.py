@@ -1,6 +1,7 @@
 """Wrapped outputs in the fit of a linear system: unwrap and fit in turn, until the turns repeat."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,13 +10,17 @@ from eivjax.learning.objective import Objective
 from eivjax.learning.procedure import Settings, search
 from eivjax.learning.records import FitRecords
 from eivjax.model.noise import Wrap, with_wrap, wrap_periods
-from eivjax.nonlinear.extended import ROBUST
-from eivjax.nonlinear.samples import ORDINARY
+from eivjax.nonlinear.periods import whole_periods
 from eivjax.nonlinear.unwrapping import unwrapped
 from eivjax.numerics.backend import xp
 from eivjax.sensors.arrays import running_for
 
 _MOST_ROUNDS = 5
+
+
+class _Unwrapping(NamedTuple):
+    rounds_left: Array
+    shifts: Array  # whole periods, shaped like y
 
 
 def with_turns(
@@ -34,21 +39,20 @@ def with_turns(
     def shifts_at(objective: Objective, point: Array) -> Array:
         model = objective.model(objective.parameters.entries(point))
         problem = objective.problem(model._replace(noise=with_wrap(model.noise, wrap)), known)
-        y = unwrapped(problem, objective.options.hold, ROBUST if robust else ORDINARY).y
-        return _whole_periods(xp.asarray(to_host(y)) - known.y, periods)
+        y = unwrapped(problem, objective.options.hold, robust).y
+        return whole_periods(xp.asarray(to_host(y)) - known.y, periods)
 
-    def next_round(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        left, shifts = state
-        solution = search(pose(known._replace(y=known.y + shifts)), settings)
-        new = shifts_at(solution.objective, solution.optimum.point)
-        return xp.where((new == shifts).all(), 0, left - 1), new
+    def next_round(last: _Unwrapping) -> _Unwrapping:
+        solution = search(pose(known._replace(y=known.y + last.shifts)), settings)
+        shifts = shifts_at(solution.objective, solution.optimum.point)
+        return _Unwrapping(xp.where((shifts == last.shifts).all(), 0, last.rounds_left - 1), shifts)
 
     with fitting(constant(pose(known)), settings.key):
         first = constant(pose(known._replace(y=known.y + _between_neighbours(known.y, periods))))
         shifts = shifts_at(first, xp.asarray(first.parameters.first_points[0], float))
         if first.parameters.names:
-            state: tuple[Array, Array] = xp.asarray(_MOST_ROUNDS), shifts
-            shifts = iterate(lambda state: state[0] > 0, next_round, state)[1]
+            begun = _Unwrapping(xp.asarray(_MOST_ROUNDS), shifts)
+            shifts = iterate(lambda last: last.rounds_left > 0, next_round, begun).shifts
     return records._replace(y=records.y + shifts)
 
 
@@ -57,9 +61,4 @@ def _between_neighbours(y: Array, periods: np.ndarray) -> Array:
     rows = np.arange(y.shape[-2])[:, None]
     latest = xp.maximum.accumulate(xp.where(xp.isfinite(y), rows, 0), axis=-2)
     held = xp.take_along_axis(y, latest, -2)
-    return -xp.cumsum(_whole_periods(xp.diff(held, axis=-2, prepend=held[..., :1, :]), periods), -2)
-
-
-def _whole_periods(change: Array, periods: np.ndarray) -> Array:
-    turns = xp.round(change / np.where(periods > 0, periods, 1))
-    return xp.where(xp.isfinite(turns), turns, 0) * periods
+    return -xp.cumsum(whole_periods(xp.diff(held, axis=-2, prepend=held[..., :1, :]), periods), -2)

@@ -202,7 +202,7 @@ def require_fitting_noise(problem: Problem) -> None:
 
 @functools.lru_cache(maxsize=64)
 def _blank(continuous: bool, widths: Widths) -> StateSpace | ContinuousStateSpace:
-    n, r, m = widths
+    n, r, m = widths.n, widths.r, widths.m
     kind = ContinuousStateSpace if continuous else StateSpace
     A, B, C = (np.zeros(shape, np.float32) for shape in ((n, n), (n, r), (m, n)))
     return kind.unchecked(A=A, B=B, C=C)

@@ -10,7 +10,7 @@ from jax import Array
 from eivjax.estimation.program import Options, Problem, fault_records
 from eivjax.model.results import Estimate
 from eivjax.nonlinear.calls import NonlinearCall
-from eivjax.nonlinear.faults import Cause, Fault, raise_if_faulty
+from eivjax.nonlinear.faults import Cause, raise_if_faulty
 from eivjax.nonlinear.filtering import (
     Solved,
     filtered,
@@ -19,8 +19,8 @@ from eivjax.nonlinear.filtering import (
     marked_by,
     record_of,
 )
+from eivjax.nonlinear.forms import LinearForm
 from eivjax.nonlinear.functions import Functions
-from eivjax.nonlinear.samples import LinearForm
 from eivjax.nonlinear.smoother import Convergence, LinearisedSolution, linearised, smoothed
 from eivjax.numerics.compilation import frugal_jit, is_plain_call
 from eivjax.sensors.arrays import Numbers, array_module, each_record, on_device
@@ -44,16 +44,15 @@ class _Review(NamedTuple):
 
 def nonlinear_estimate(call: NonlinearCall, robust: bool = False) -> Estimate:
     """What `filter` or `smooth` returns. A failure raises where it can."""
-    functions, problem, options, labels = call
+    functions, problem, options = call.functions, call.problem, call.options
     rejected = None
-    if robust and options.task == "smooth":  # the ordinary smoother, without the outliers
+    if robust and options.task == "smooth":  # It is the ordinary one, without the outliers.
         rejected = outliers(functions, problem, options.hold)
         problem = _without(problem, *rejected)
-    estimate, _, fault = solve(functions, problem, options, robust and rejected is None)
-    raise_if_faulty(fault, functions, problem, labels)
-    estimate = read_estimate(
-        Augmentation.of(problem.system, problem.noise, options.covariances), estimate
-    )
+    found = solve(functions, problem, options, robust and rejected is None)
+    raise_if_faulty(found.fault, functions, problem, call.labels)
+    layout = Augmentation.of(problem.system, problem.noise, options.covariances)
+    estimate = read_estimate(layout, found.estimate)
     estimate = estimate if rejected is None else _with_weights(estimate, *rejected)
     if robust:
         warn_of_rejections(call.problem, estimate)
@@ -65,31 +64,32 @@ def nonlinear_fault_scores(call: NonlinearCall) -> tuple[Numbers, Numbers, Numbe
     functions, problem, labels = call.functions, call.problem, call.labels
     options = Options("smooth", call.options.hold, covariances=False)
     layout = Augmentation.of(problem.system, problem.noise)
-    estimate, points, fault = solve(functions, problem, options, False)
-    raise_if_faulty(fault, functions, problem, labels)
+    found = solve(functions, problem, options)
+    raise_if_faulty(found.fault, functions, problem, labels)
 
     def of_record(problem: Problem, points: Array) -> tuple[Numbers, Numbers]:
         linear = _linearised(functions, problem, points, options)
         of_u, of_y, _ = fault_records(linear, Options("likelihood"))
         return layout.by_channel(of_u[:, :-1], of_y[:, : layout.measured])
 
-    xp = array_module(estimate.ok, points)
-    ok = xp.asarray(estimate.ok)
+    xp = array_module(found.estimate.ok, found.points)
+    ok = xp.asarray(found.estimate.ok)
     u, y = (
         xp.where(ok[..., None, None], part, np.nan)
-        for part in each_record(of_record, problem, points)
+        for part in each_record(of_record, problem, found.points)
     )
     return u, y, ok
 
 
 def nonlinear_likelihood(call: NonlinearCall) -> Array:
     """The log-likelihood of each record. A failure raises where it can."""
-    log_likelihood, _, fault = scores(call.functions, call.problem, call.options.hold)
-    raise_if_faulty(fault, call.functions, call.problem, call.labels)
-    return log_likelihood
+    options = Options("filter", call.options.hold, covariances=False)
+    found = solve(call.functions, call.problem, options)
+    raise_if_faulty(found.fault, call.functions, call.problem, call.labels)
+    return found.estimate.log_likelihood
 
 
-def solve(functions: Functions, problem: Problem, options: Options, robust: bool) -> Solved:
+def solve(functions: Functions, problem: Problem, options: Options, robust: bool = False) -> Solved:
     """Filter or smooth every record. Only the filter can be robust."""
     found = filtered(functions, problem, options, robust)
     if options.task == "filter":
@@ -97,28 +97,20 @@ def solve(functions: Functions, problem: Problem, options: Options, robust: bool
     return in_fastest_form(smoothed_from, options, functions, problem, found)
 
 
-def scores(functions: Functions, problem: Problem, hold: str) -> tuple[Array, Array, Fault]:
-    """The filter's log-likelihood and cost for every record, and its fault."""
-    estimate, _, fault = filtered(
-        functions, problem, Options("filter", hold, covariances=False), False
-    )
-    return estimate.log_likelihood, estimate.cost, fault
-
-
-@frugal_jit("options", "linear", is_small=is_short)
+@frugal_jit("options", "form", is_small=is_short)
 def smoothed_from(
-    functions: Functions, problem: Problem, found: Solved, options: Options, linear: LinearForm
+    functions: Functions, problem: Problem, found: Solved, options: Options, form: LinearForm
 ) -> Solved:
     """Smooth every record from the filter's result, whose innovations and final state it keeps."""
 
     def of_record(problem: Problem, points: Array) -> tuple[LinearisedSolution, Convergence]:
-        return smoothed(linear, record_of(functions, problem, options), points)
+        return smoothed(form, record_of(functions, problem, options), points)
 
     result, convergence = each_record(of_record, problem, jax.lax.stop_gradient(found.points))
     rows = {k: v for k, v in result.rows.items() if options.covariances or "_cov" not in k}
     has_failed = found.fault.cause != Cause.NONE
     cause = jnp.where(convergence.converged, Cause.NONE, Cause.NO_CONVERGENCE).astype(np.int32)
-    if linear.is_trial:
+    if form.is_trial:
         cause = jnp.where(result.ok, cause, Cause.TRIAL)
     fault = found.fault._replace(
         cause=jnp.where(has_failed, found.fault.cause, cause),
@@ -164,11 +156,11 @@ def outliers(
             repeats = (u == review.u).all() & (y == review.y).all() & (review.rounds > 0)
             if is_plain and repeats:
                 return review._replace(is_done=np.True_)
-            _, points, fault = solve(functions, _without(problem, u, y), options, False)
-            is_done = repeats | (fault.cause != Cause.NONE) | (review.rounds + 1 == _MOST_ROUNDS)
-            return _Review(u, y, points, review.rounds + 1, is_done)
+            found, rounds = solve(functions, _without(problem, u, y), options), review.rounds + 1
+            is_done = repeats | (found.fault.cause != Cause.NONE) | (rounds == _MOST_ROUNDS)
+            return _Review(u, y, found.points, rounds, is_done)
 
-        points = solve(functions, problem, options._replace(task="filter"), True).points
+        points = solve(functions, problem, options._replace(task="filter"), robust=True).points
         u, y = (np.zeros(signal.shape, bool) for signal in (problem.u, problem.y))
         review = _Review(u, y, points, np.zeros((), np.int32), np.False_)
         if not is_plain:
@@ -182,7 +174,7 @@ def outliers(
 
 @frugal_jit("options")
 def _linearised(functions: Functions, problem: Problem, points: Array, options: Options) -> Problem:
-    return linearised(record_of(functions, problem, options), points)[0]
+    return linearised(record_of(functions, problem, options), points).problem
 
 
 def _without(problem: Problem, u_rejected: Numbers, y_rejected: Numbers) -> Problem:

@@ -5,6 +5,7 @@ linearised at the filtered state and input, which the sample's outputs have alre
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -15,8 +16,11 @@ from jax import Array
 from eivjax.estimation.program import Options, Problem
 from eivjax.model.noise import Gaussian
 from eivjax.model.results import Estimate, FilterState, Rows
+from eivjax.nonlinear.arrays import end_to_end, row_of
 from eivjax.nonlinear.faults import Cause, Fault, fault_of, no_fault
+from eivjax.nonlinear.forms import GENERAL, ROBUST, LinearForm
 from eivjax.nonlinear.linearisation import (
+    Fields,
     LargerSystem,
     LinearSample,
     Sample,
@@ -27,23 +31,13 @@ from eivjax.nonlinear.linearisation import (
     linear_sample,
     points_of,
 )
-from eivjax.nonlinear.samples import ORDINARY, LinearForm, as_kernel, lean_scan
-from eivjax.sensors.estimation import estimate_with_sensors
-from eivjax.sensors.robust_filter import robust_start
+from eivjax.numerics import internals, loops
+from eivjax.numerics.backend import recomputed
 
 T = TypeVar("T")
+Carry = TypeVar("Carry")
+Row = TypeVar("Row")
 Flag = Array | np.bool_
-
-
-def _robust_start(problem: Problem, options: Options) -> FilterState:
-    return robust_start(problem, options, problem.y.shape[-1])
-
-
-def _robust_run(problem: Problem, options: Options) -> Estimate:
-    return estimate_with_sensors(problem, options, robust=True)
-
-
-ROBUST = LinearForm(_robust_start, _robust_run)
 
 
 class ExtendedBelief(NamedTuple):
@@ -55,8 +49,8 @@ class ExtendedBelief(NamedTuple):
         deviation: The linear filter's state.
         inputs: The last estimate of each input, at which a missing one is linearised. It has one
             entry even if there is no input, since `start` cannot always tell those cases apart.
-        centres: Those of the rows that a lag can still improve, or None.
-        own_states: Empty; the length of its last axis is the system's own number of states.
+        centres: The `LinearSample.centre` of each row that a lag can still improve, or None.
+        own_states: Empty; the length of its last axis is the number of states without the terms.
     """
 
     mean: Array
@@ -65,6 +59,16 @@ class ExtendedBelief(NamedTuple):
     inputs: Array
     centres: Array | None
     own_states: Array
+
+
+class Step(NamedTuple):
+    """One sample of the filter."""
+
+    found: Estimate  # of the linear system
+    linear: LinearSample
+    tangents: Tangents
+    point: Array  # the filtered one
+    next_origin: Array
 
 
 class ExtendedResult(NamedTuple):
@@ -76,36 +80,103 @@ class ExtendedResult(NamedTuple):
     fault: Fault
 
 
-def first_belief(
+class _Pass(NamedTuple):
+    """One of the runs of the linear filter that a sample takes."""
+
+    is_blind: Flag  # whether it leaves the readings out
+    is_last: Flag
+
+
+class _Points(NamedTuple):
+    """Where a sample is linearised."""
+
+    predicted: Array
+    filtered: Array
+
+
+class _Carry(NamedTuple):
+    belief: ExtendedBelief
+    fault: Fault
+    waiting: Fields | None  # the rows that a lag can still improve
+
+
+class _Row(NamedTuple):
+    completed: Fields  # of the sample `lag` samples back
+    point: Array
+    innovations: Array
+    log_likelihood: Array
+    cost: Array
+
+
+def extended_step(
+    system: LargerSystem, sample: Sample, belief: ExtendedBelief, options: Options, form: LinearForm
+) -> tuple[ExtendedBelief, Step]:
+    """Use one sample, in a few passes of the linear filter from the same belief.
+
+    If the terms make an output of a measured input, a first pass uses that alone, to predict the
+    true input. In discrete time another pass finds the filtered point, for the dynamics. The last
+    pass gives the result, and the belief before the next sample.
+    """
+    layout = system.layout
+    is_blind = np.array([True] * bool(layout.observed) + [False] * (1 if layout.continuous else 2))
+    is_last = np.arange(len(is_blind)) == len(is_blind) - 1
+    one_pass = functools.partial(_one_pass, system, sample, belief, options, form)
+
+    u = jnp.where(jnp.isnan(sample.u), belief.inputs[: system.inputs], sample.u)
+    # In continuous time the sample's state is not known yet, and any value holds its place.
+    parts = [belief.mean, belief.mean[: layout.size], u] if layout.continuous else [belief.mean, u]
+    points = _Points(end_to_end(*parts), end_to_end(*parts))
+    if form.is_trial:  # Written out, each pass computes only what the next one needs.
+        for this in map(_Pass, is_blind, is_last):
+            points, step = one_pass(points, this)
+    else:  # In a loop, the linear filter is compiled once.
+        _, steps = jax.lax.scan(one_pass, points, _Pass(jnp.array(is_blind), jnp.array(is_last)))
+        step = row_of(steps, -1)
+
+    centres = belief.centres
+    following = belief._replace(
+        mean=step.next_origin + step.found.final.mean,
+        origin=step.next_origin,
+        deviation=step.found.final,
+        inputs=_at_least_one(system.current(step.point)[layout.size :]),
+        centres=None if centres is None else jnp.vstack([centres[1:], step.linear.centre]),
+    )
+    return following, step
+
+
+def _one_pass(
     system: LargerSystem,
-    samples: Sample,
-    start: Gaussian | ExtendedBelief,
+    sample: Sample,
+    belief: ExtendedBelief,
     options: Options,
-    linear: LinearForm,
-) -> ExtendedBelief:
-    """The belief before the first sample, with the structure that these options keep."""
-    dtype, lag = samples.y.dtype, options.lag
-    centres = jnp.zeros((lag, system.states + system.inputs), dtype) if lag else None
-    if isinstance(start, Gaussian):
-        origin, inputs = start.mean, first_inputs(system.layout, samples)
-        prior = Gaussian.unchecked(mean=jnp.zeros_like(origin), cov=start.cov)
-        deviation = linear.start(blank_problem(system, samples, prior), options)
-        own_states = jnp.zeros((0, system.layout.n), dtype)
-        return ExtendedBelief(origin, origin, deviation, _remembered(inputs), centres, own_states)
-    deviation = start.deviation
-    if lag and deviation.lag not in (0, lag):
-        raise ValueError(
-            f"lag is {lag}, but initial comes from a filter with a lag of {deviation.lag}. "
-            "Resume with the same lag."
-        )
-    if deviation.lag != lag or (linear is ROBUST) != (deviation.rivals is not None):
-        keeps_rows = deviation.lag == lag and linear is ORDINARY
-        plain = FilterState(deviation.belief, deviation.backlog, None, deviation.lag)
-        if not keeps_rows:
-            plain = FilterState(deviation.belief, None, None, 0)
-            plain = linear.start(blank_problem(system, samples, plain), options)
-        return start._replace(deviation=plain, centres=start.centres if keeps_rows else centres)
-    return start
+    form: LinearForm,
+    points: _Points,
+    this: _Pass,
+) -> tuple[_Points, Step]:
+    layout = system.layout
+    if layout.continuous:
+        dynamics, covariance = system.dynamics_tangent(points.predicted, sample)
+        u = system.current(points.predicted)[layout.size :]
+        predicted = next_origin = end_to_end(dynamics.value, u)
+    else:
+        dynamics, covariance = system.dynamics_tangent(points.filtered, sample)
+        predicted, next_origin = points.predicted, dynamics.value
+    tangents = Tangents(dynamics, system.output_tangent(predicted, sample), covariance)
+    # A function that this pass does not need must not make it fail.
+    usable = tangents._replace(
+        dynamics=_finite_unless(this.is_last | layout.continuous, dynamics),
+        outputs=_finite_unless(~this.is_blind, tangents.outputs),
+    )
+    next_origin = _finite_unless(this.is_last, next_origin)
+    if layout.observed:
+        sample = sample._replace(y=jnp.where(this.is_blind, system.blind(sample.y), sample.y))
+    linear = linear_sample(system, usable, sample, belief.origin, next_origin)
+    run = form.update if this.is_last is np.False_ else form.step
+    found = run(linear_problem(linear, belief.deviation), options)
+    point = points_of(system, found, linear.centre[None])[0]
+    if layout.observed:
+        points = points._replace(predicted=jnp.where(this.is_blind, point, points.predicted))
+    return points._replace(filtered=point), Step(found, linear, tangents, point, next_origin)
 
 
 def extended_filter(
@@ -113,135 +184,111 @@ def extended_filter(
     samples: Sample,
     belief: ExtendedBelief,
     options: Options,
-    linear: LinearForm = ORDINARY,
+    form: LinearForm,
 ) -> ExtendedResult:
-    """Filter one record."""
+    """Filter one record, whose `samples` lead with its time axis."""
     lag = options.lag
 
-    def advance(carry: tuple, numbered: tuple[Array, Sample]) -> tuple[tuple, tuple]:
-        (belief, earlier_fault, _), (index, sample) = carry, numbered
-        step = extended_step(system, sample, belief, options, linear)
-        if linear.is_trial:  # the general form will say why
-            cause = jnp.where(step.found.ok, earlier_fault.cause, Cause.TRIAL)
-            fault = earlier_fault._replace(cause=cause)
-        else:
-            fault = fault_of(system, step.tangents, step.found.ok, index).unless_earlier(
-                earlier_fault
-            )
-        window = _window(system, belief, step)
-        oldest = jax.tree.map(lambda rows: rows[0], window)
-        waiting = jax.tree.map(lambda rows: rows[1:], window) if lag else None
-        scores = step.found.innovations[0], step.found.log_likelihood, step.found.cost
-        return (step.belief, fault, waiting), (oldest, step.point, *scores)
+    def advance(carry: _Carry, sample: Sample) -> tuple[_Carry, _Row]:
+        belief, step = extended_step(system, sample, carry.belief, options, form)
+        found, improved = step.found, _improved_rows(system, carry.belief, step)
+        waiting = jax.tree.map(lambda rows: rows[1:], improved) if lag else None
+        oldest = row_of(improved, 0)
+        return (
+            _Carry(belief, first_fault(carry.fault, system, sample, step, form), waiting),
+            _Row(oldest, step.point, found.innovations[0], found.log_likelihood, found.cost),
+        )
 
-    # With a lag, each sample completes the row `lag` samples back. The later rows wait in the
-    # carry.
-    first = belief, no_fault(system, samples.y.dtype), None
-    numbered = jnp.arange(len(samples.y)), samples
+    first = _Carry(belief, no_fault(system, samples.y.dtype), None)
     if lag:
-        shapes = jax.eval_shape(advance, first, jax.tree.map(lambda leaf: leaf[0], numbered))[0][2]
-        first = *first[:2], jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
-    run = functools.partial(lean_scan, advance, first, numbered)
-    (belief, fault, waiting), results = as_kernel(run) if linear.is_trial else run()
-    rows, points, innovations, log_likelihood, cost = results
-    revised = None
-    if lag:
-        rows = jax.tree.map(lambda *parts: jnp.concatenate(parts), rows, waiting)
-        revised = Rows.unchecked(**jax.tree.map(lambda field: field[:lag], rows))
-        rows = jax.tree.map(lambda field: field[lag:], rows)
+        shapes, _ = jax.eval_shape(advance, first, row_of(samples, 0))
+        first = first._replace(waiting=jax.tree.map(jnp.zeros_like, shapes.waiting))
+    last, rows = over_samples(advance, first, samples, form)
+    fields, revised = rows.completed, None
+    if lag:  # The first rows that were completed belong to the call before this one.
+        fields = jax.tree.map(lambda *parts: jnp.concatenate(parts), fields, last.waiting)
+        revised = Rows.unchecked(**jax.tree.map(lambda field: field[:lag], fields))
+        fields = jax.tree.map(lambda field: field[lag:], fields)
     estimate = Estimate.unchecked(
-        **rows,
-        innovations=innovations[:, : len(system.periods)],
-        log_likelihood=log_likelihood.sum(),
-        cost=cost.sum(),
+        **fields,
+        innovations=rows.innovations[:, : len(system.periods)],
+        log_likelihood=rows.log_likelihood.sum(),
+        cost=rows.cost.sum(),
         revised=revised,
     )
-    return ExtendedResult(estimate, belief, points, fault)
+    return ExtendedResult(estimate, last.belief, rows.point, last.fault)
 
 
-class Step(NamedTuple):
-    """One sample of the filter."""
+def over_samples(
+    advance: Callable[[Carry, T], tuple[Carry, Row]], first: Carry, samples: T, form: LinearForm
+) -> tuple[Carry, Row]:
+    """`lax.scan`, as one kernel on a CPU if the form and the user's functions allow that.
 
-    belief: ExtendedBelief  # before the next sample
-    found: Estimate  # of the linear system
-    linear: LinearSample
-    tangents: Tangents
-    point: Array  # the filtered one
-
-
-def extended_step(
-    system: LargerSystem,
-    sample: Sample,
-    belief: ExtendedBelief,
-    options: Options,
-    linear: LinearForm = ORDINARY,
-) -> Step:
-    """Use one sample, in a few passes of the linear filter from the same belief.
-
-    If the terms make an output of a measured input, a first pass uses that alone, to predict the
-    true input. In discrete time another pass finds the filtered point, for the dynamics. The last
-    pass gives the result.
+    Under `vmap` a kernel takes the records in turn, and any other loop takes them side by side.
     """
-    layout = system.layout
-    is_reading = np.arange(len(sample.y)) >= len(layout.observed)
-    is_blind = [True] * bool(layout.observed) + [False] * (1 if layout.continuous else 2)
-    is_last = np.arange(len(is_blind)) == len(is_blind) - 1
+    step = recomputed(advance)
+    if form.is_trial and _suits_kernel(step, first, row_of(samples, 0)):
+        return loops.scan(step, first, samples)
+    return jax.lax.scan(step, first, samples)
 
-    def one_pass(predicted: Array, filtered: Array, is_blind: Flag, is_last: Flag) -> Step:
-        if layout.continuous:
-            dynamics, covariance = system.dynamics_tangent(predicted, sample)
-            own = jnp.concatenate([dynamics.value, system.own(predicted)[layout.size :]])
-            next_origin = own
-        else:
-            dynamics, covariance = system.dynamics_tangent(filtered, sample)
-            own, next_origin = predicted, dynamics.value
-        tangents = Tangents(dynamics, system.output_tangent(own, sample), covariance)
-        # A function that this pass does not need must not make it fail.
-        usable = Tangents(
-            _finite_unless(is_last | layout.continuous, dynamics),
-            _finite_unless(~is_blind, tangents.outputs),
-            covariance,
+
+def _suits_kernel(function: Callable[..., object], *arguments: object) -> bool:
+    if not internals.HAS_KERNELS:
+        return False
+    traced = jax.make_jaxpr(function)(*arguments)
+    return all(map(internals._is_plain, internals._equations(traced.jaxpr)))
+
+
+def first_fault(
+    earlier: Fault, system: LargerSystem, sample: Sample, step: Step, form: LinearForm
+) -> Fault:
+    """The record's first fault after this step. Only the general form says why it has failed."""
+    if form.is_trial:
+        return earlier._replace(cause=jnp.where(step.found.ok, earlier.cause, Cause.TRIAL))
+    return fault_of(system, step.tangents, step.found.ok, sample.number).unless_earlier(earlier)
+
+
+def first_belief(
+    system: LargerSystem,
+    samples: Sample,
+    start: Gaussian | ExtendedBelief,
+    options: Options,
+    form: LinearForm,
+) -> ExtendedBelief:
+    """The belief before the first sample, with the structure that these options keep."""
+    dtype, lag = samples.y.dtype, options.lag
+    centres = jnp.zeros((lag, system.states + system.inputs), dtype) if lag else None
+    if isinstance(start, Gaussian):
+        origin, inputs = start.mean, _at_least_one(first_inputs(system.layout, samples))
+        prior = Gaussian.unchecked(mean=jnp.zeros_like(origin), cov=start.cov)
+        deviation = form.start(blank_problem(system, samples, prior), options)
+        no_states = jnp.zeros((0, system.layout.n), dtype)
+        return ExtendedBelief(origin, origin, deviation, inputs, centres, no_states)
+    earlier = start.deviation
+    if lag and earlier.lag not in (0, lag):
+        raise ValueError(
+            f"lag is {lag}, but initial comes from a filter with a lag of {earlier.lag}. "
+            "Resume with the same lag."
         )
-        next_origin = _finite_unless(is_last, next_origin)
-        seen = sample
-        if layout.observed:
-            seen = sample._replace(y=jnp.where(is_blind & is_reading, np.nan, sample.y))
-        model = linear_sample(system, usable, seen, belief.origin, next_origin)
-        found = linear.run(linear_problem(model, belief.deviation), options)
-        point = points_of(system, found, model.centre[None])[0]
-        centres = belief.centres
-        following = belief._replace(
-            mean=next_origin + found.final.mean,
-            origin=next_origin,
-            deviation=found.final,
-            inputs=_remembered(system.own(point)[layout.size :]),
-            centres=None if centres is None else jnp.vstack([centres[1:], model.centre]),
-        )
-        return Step(following, found, model, tangents, point)
-
-    def scanned(points: tuple[Array, Array], flags: tuple[Flag, Flag]) -> tuple[tuple, Step]:
-        step = one_pass(*points, *flags)
-        return (
-            jnp.where(flags[0], step.point, points[0]) if layout.observed else points[0],
-            step.point,
-        ), step
-
-    u = jnp.where(jnp.isnan(sample.u), belief.inputs[: system.inputs], sample.u)
-    # In continuous time the sample's state is not known yet, and any value holds its place.
-    parts = [belief.mean, belief.mean[: layout.size], u] if layout.continuous else [belief.mean, u]
-    point = jnp.concatenate(parts)
-    if linear.is_trial:  # written out, the passes share most of their arithmetic
-        points = point, point
-        for flags in zip(np.array(is_blind), is_last, strict=True):
-            points, step = scanned(points, flags)
-        return step
-    # The passes are a loop, so that the linear filter is compiled once.
-    steps = jax.lax.scan(scanned, (point, point), (jnp.array(is_blind), jnp.array(is_last)))[1]
-    return jax.tree.map(lambda leaf: leaf[-1], steps)
+    if earlier.lag == lag and (form is ROBUST) == (earlier.rivals is not None):
+        return start
+    if earlier.lag == lag and form is GENERAL:  # It is no longer robust, but keeps its rows.
+        return start._replace(deviation=FilterState(earlier.belief, earlier.backlog, None, lag))
+    bare = blank_problem(system, samples, FilterState(earlier.belief, None, None, 0))
+    return start._replace(deviation=form.start(bare, options), centres=centres)
 
 
-def _window(system: LargerSystem, before: ExtendedBelief, step: Step) -> dict[str, Array | None]:
-    """The rows that this sample has improved, the oldest first and its own last."""
+def blank_problem(system: LargerSystem, samples: Sample, start: Gaussian | FilterState) -> Problem:
+    """A valid linear problem of the right sizes, for the linear filter to begin with."""
+    sample, origin = row_of(samples, 0), jnp.zeros(system.states, samples.y.dtype)
+    width = system.layout.size + system.inputs + system.states * system.layout.continuous
+    shapes = jax.eval_shape(system.tangents, jnp.zeros(width, origin.dtype), sample)
+    tangents = jax.tree.map(jnp.zeros_like, shapes)
+    return linear_problem(linear_sample(system, tangents, sample, origin, origin), start)
+
+
+def _improved_rows(system: LargerSystem, before: ExtendedBelief, step: Step) -> Fields:
+    """The rows that this sample has improved, from the oldest to its own."""
     rows = larger_rows(system, step.found, step.linear.centre[None])
     if step.found.revised is None or before.centres is None:
         return rows
@@ -249,18 +296,8 @@ def _window(system: LargerSystem, before: ExtendedBelief, step: Step) -> dict[st
     return jax.tree.map(lambda *parts: jnp.concatenate(parts), revised, rows)
 
 
-def _remembered(inputs: Array) -> Array:
+def _at_least_one(inputs: Array) -> Array:
     return inputs if len(inputs) else jnp.zeros(1, inputs.dtype)
-
-
-def blank_problem(system: LargerSystem, samples: Sample, start: Gaussian | FilterState) -> Problem:
-    """A valid linear problem of the right sizes, for the linear filter to begin with."""
-    sample = jax.tree.map(lambda leaf: leaf[0], samples)
-    origin = jnp.zeros(system.states, sample.y.dtype)
-    width = system.layout.size + system.inputs + system.states * system.layout.continuous
-    shapes = jax.eval_shape(system.tangents, jnp.zeros(width, origin.dtype), sample)
-    tangents = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
-    return linear_problem(linear_sample(system, tangents, sample, origin, origin), start)
 
 
 def _finite_unless(is_needed: Flag, tree: T) -> T:

@@ -16,6 +16,7 @@ from eivjax.model.resolved import require_valid
 from eivjax.nonlinear.functions import Functions
 from eivjax.nonlinear.integration import MOST_STEPS, tolerance
 from eivjax.nonlinear.linearisation import LargerSystem, Tangents
+from eivjax.numerics.backend import select
 
 
 class Cause(enum.IntEnum):
@@ -26,21 +27,23 @@ class Cause(enum.IntEnum):
     F = 2
     LINEAR_FILTER = 3
     NO_CONVERGENCE = 4
-    TRIAL = 5  # the textbook form does not hold, and leaves the record to the general one
+    TRIAL = 5  # The textbook form does not hold, and leaves the record to the general one.
 
 
 class Fault(NamedTuple):
     """The first failure of a record, and the arguments that the user's function had there."""
 
     cause: Array
-    sample: Array
-    x: Array
-    u: Array
+    sample: Array  # or the number of Gauss-Newton steps that have not converged
+    x: Array  # (n,)
+    u: Array  # (r,)
 
     def unless_earlier(self, earlier: "Fault") -> "Fault":
-        """This fault, unless there has been one before."""
+        """This fault, unless there has been one before. Both may lead with axes of records."""
         keep = earlier.cause != Cause.NONE
-        return jax.tree.map(lambda old, new: jnp.where(keep, old, new), earlier, self)
+        cause, sample = select(keep, (earlier.cause, earlier.sample), (self.cause, self.sample))
+        x, u = select(keep[..., None], (earlier.x, earlier.u), (self.x, self.u))
+        return Fault(cause, sample, x, u)
 
 
 def no_fault(system: LargerSystem, dtype: np.dtype) -> Fault:
@@ -51,7 +54,7 @@ def no_fault(system: LargerSystem, dtype: np.dtype) -> Fault:
 
 def fault_of(system: LargerSystem, tangents: Tangents, ok: Array, sample: Array) -> Fault:
     """The first thing that failed at one sample. A function is not to blame for its arguments."""
-    dynamics, outputs, _ = jax.lax.stop_gradient(tangents)
+    dynamics, outputs = jax.lax.stop_gradient((tangents.dynamics, tangents.outputs))
     f_fails, h_fails = (
         jnp.isfinite(tangent.point).all()
         & ~(jnp.isfinite(tangent.value).all() & jnp.isfinite(tangent.jacobian).all())
@@ -85,7 +88,8 @@ def raise_if_faulty(fault: Fault, functions: Functions, problem: Problem, labels
             "Resume from an earlier state, or start again with a Gaussian."
         )
     record = tuple(np.argwhere(causes)[0].tolist())
-    cause, sample, x, u = (np.asarray(field)[record] for field in fault)
+    fault = jax.tree.map(lambda field: np.asarray(field)[record], fault)
+    cause, sample, x, u = fault.cause, int(fault.sample), fault.x, fault.u
     where = f" of record {list(record)}" if record else ""
     if cause == Cause.NO_CONVERGENCE:
         raise ValueError(
@@ -107,10 +111,10 @@ def raise_if_faulty(fault: Fault, functions: Functions, problem: Problem, labels
 
 
 def _describe(
-    name: str, functions: Functions, x: np.ndarray, u: np.ndarray, where: str, continuous: bool
+    name: str, functions: Functions, x: Array, u: Array, where: str, continuous: bool
 ) -> str:
     function = getattr(functions, name)
-    at = f"x = {np.array2string(x, precision=4)} and u = {np.array2string(u, precision=4)}"
+    at = "x = {} and u = {}".format(*(np.array2string(np.asarray(a), precision=4) for a in (x, u)))
     where = f"in the interval before {where}" if continuous and name == "f" else f"at {where}"
     with jax.debug_nans(False), jax.debug_infs(False):
         value = function(jnp.asarray(x), jnp.asarray(u))

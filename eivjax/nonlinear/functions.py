@@ -125,7 +125,7 @@ def _checked(name: str, system: NonlinearSystem, widths: Widths, dtype: np.dtype
     function, numbers = _bound(system, name, dtype)
     closed = _traced(name, function, numbers, widths.n, widths.r, dtype)
     _require_width(name, closed, widths)
-    if is_traced(closed.consts):  # a derivative rule sees only the values that are passed to it
+    if is_traced(closed.consts):  # A derivative rule sees only the values that are passed to it.
         return Checked(_Hoisted(closed.jaxpr), [*closed.consts, *numbers])
     return Checked(function, numbers)
 
@@ -155,7 +155,7 @@ def _traced(
     name: str, function: _Bound, numbers: list[Array], n: int, r: int, dtype: np.dtype
 ) -> ClosedJaxpr:
     shapes = tuple((np.shape(number), jnp.result_type(number)) for number in numbers)
-    trace = _trace if is_plain_call() else _trace.__wrapped__  # a tracer must not be kept
+    trace = _trace if is_plain_call() else _trace.__wrapped__  # No cache may keep a tracer.
     return trace(name, function, shapes, n, r, dtype)
 
 
@@ -191,7 +191,7 @@ def _trace(
 def _require_three_arguments(name: str, function: Function) -> None:
     try:
         signature = inspect.signature(function)
-    except (TypeError, ValueError):  # some built-in callables do not tell
+    except (TypeError, ValueError):  # Some built-in callables do not tell.
         return
     try:
         signature.bind(None, None, None)

@@ -17,6 +17,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
+from eivjax.nonlinear.arrays import end_to_end
 from eivjax.numerics.small import product
 
 Constants = TypeVar("Constants")
@@ -72,7 +73,10 @@ def integrate(
     density: Array,
     interval: Array,
 ) -> Flow:
-    """Follow the field for this long. `density` is the spectral density of the disturbance."""
+    """Follow the field for this long, from `state` `(n,)` and with constant `inputs` `(k,)`.
+
+    `density` is the spectral density of the disturbance, `(n, n)`; or `(0, 0)` without one.
+    """
 
     def slope(state: Array, inputs: Array, share: Array) -> Array:
         return interval * field(constants, state, inputs, share)
@@ -118,9 +122,9 @@ def _attempt(
     slope: Callable[[Array, Array, Array], Array], inputs: Array, density: Array, at: _Integration
 ) -> _Integration:
     """Try one step, keep it if it is accurate, and choose the length of the next."""
-    state, jacobian, covariance = at.flow
+    state, jacobian, covariance = at.flow.state, at.flow.jacobian, at.flow.covariance
     n, dtype, remaining = len(state), state.dtype, 1 - at.elapsed
-    h, both = jnp.minimum(at.step, remaining), jnp.concatenate([state, inputs])
+    h, both = jnp.minimum(at.step, remaining), end_to_end(state, inputs)
 
     def advance(both: Array) -> tuple[Array, tuple[Array, Array]]:
         following, error = _runge_kutta(slope, both[:n], both[n:], at.elapsed, h)
@@ -170,7 +174,7 @@ def _runge_kutta(
         return slopes.at[index].set(value), None
 
     blank = jnp.zeros((len(tableau), len(state)), state.dtype)
-    slopes = jax.lax.scan(stage, blank, (jnp.arange(len(tableau)), jnp.asarray(tableau)))[0]
+    slopes, _ = jax.lax.scan(stage, blank, (jnp.arange(len(tableau)), jnp.asarray(tableau)))
     difference = (_TABLEAU[-1] - _FOURTH_ORDER).astype(state.dtype)
     return state + h * product(tableau[-1], slopes), h * product(difference, slopes)
 

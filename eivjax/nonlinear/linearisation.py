@@ -13,24 +13,28 @@ the sample's own `(x, u)`. That `x` is reported by further outputs, which are ne
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from eivjax.continuous.clock import Timeline
 from eivjax.estimation.program import Problem
 from eivjax.model.noise import Gaussian, Noise, with_wrap, wrap_periods
 from eivjax.model.resolved import resolve, resolve_prior
 from eivjax.model.results import FilterState, Rows
 from eivjax.model.systems import StateSpace
+from eivjax.nonlinear.arrays import end_to_end
 from eivjax.nonlinear.functions import Functions
 from eivjax.nonlinear.integration import integrate
-from eivjax.nonlinear.samples import intervals, nearest_turn
+from eivjax.nonlinear.periods import nearest_turn
 from eivjax.numerics.small import product
 from eivjax.sensors.arrays import padded
 from eivjax.sensors.augmentation import Augmentation, without_terms
+
+Fields: TypeAlias = dict[str, Array | None]  # those of `Rows`, by name
 
 _STATIC = {"static": True}
 
@@ -38,13 +42,15 @@ _STATIC = {"static": True}
 class Sample(NamedTuple):
     """What changes from sample to sample. A matrix is None if the system holds it as a constant."""
 
+    number: Array  # in the record, from zero
     u: Array
     y: Array
     interval: Array | None  # since the sample before, in continuous time
     G: Array | None
     measurement: Array | None
     disturbance: Array | None
-    plan: Array | None = None  # (2, r), a given true input before and at this sample, or NaN
+    planned: Array | None = None  # (r,), a given true input, or NaN
+    planned_before: Array | None = None  # the same for the sample before
 
 
 class Tangent(NamedTuple):
@@ -100,9 +106,13 @@ class LargerSystem:
         """The length of the linear state."""
         return self.layout.size + self.inputs * self.layout.continuous
 
-    def own(self, point: Array) -> Array:
-        """The sample's own `(x, u)`."""
+    def current(self, point: Array) -> Array:
+        """The `(x, u)` of the point's own sample, without those of the sample before."""
         return point[..., self.states :] if self.layout.continuous else point
+
+    def blind(self, y: Array) -> Array:
+        """Measurements `(..., outputs)` in which only the observed inputs are left."""
+        return jnp.where(np.arange(y.shape[-1]) < len(self.layout.observed), y, np.nan)
 
     def matrix(self, name: str, sample: Sample) -> Array:
         """`G`, `measurement` or `disturbance` at this sample."""
@@ -119,14 +129,14 @@ class LargerSystem:
     def dynamics(self, x: Array, true_input: Array) -> Array:
         """The next state without the disturbance, or the derivative of the state."""
         n = self.layout.n
-        own = self.functions.f(x[:n], true_input)
-        return jnp.concatenate([own, product(self.A, x[n:])]) if self.layout.places else own
+        value = self.functions.f(x[:n], true_input)
+        return end_to_end(value, product(self.A, x[n:])) if self.layout.places else value
 
-    def outputs(self, own: Array, sample: Sample) -> Array:
+    def outputs(self, current: Array, sample: Sample) -> Array:
         """The observed inputs, the readings without their white noise, and the layout's probes."""
-        layout, planned = self.layout, None if sample.plan is None else sample.plan[1]
-        x, u = own[: layout.size], own[layout.size :]
-        y = self.functions.h(x[: layout.n], self.true_input(x, u, planned))
+        layout = self.layout
+        x, u = current[: layout.size], current[layout.size :]
+        y = self.functions.h(x[: layout.n], self.true_input(x, u, sample.planned))
         if not layout.places:
             return y
         outputs = product(self.C, x) + product(self.D, u)
@@ -135,39 +145,40 @@ class LargerSystem:
             outputs += jnp.pad(y, (first, len(outputs) - first - layout.m))
         return outputs
 
-    def output_tangent(self, own: Array, sample: Sample) -> Tangent:
+    def output_tangent(self, current: Array, sample: Sample) -> Tangent:
         """The outputs, linearised at this `(x, u)`."""
-        return _tangent(lambda own: self.outputs(own, sample), own)
+        return _tangent(lambda at: self.outputs(at, sample), current)
 
     def dynamics_tangent(self, point: Array, sample: Sample) -> tuple[Tangent, Array | None]:
         """The dynamics, linearised; and in continuous time what the disturbance adds."""
         size = self.layout.size
         if not self.layout.continuous:
-            planned = None if sample.plan is None else sample.plan[1]
 
-            def following(own: Array) -> Array:
-                return self.dynamics(own[:size], self.true_input(own[:size], own[size:], planned))
+            def following(at: Array) -> Array:
+                x, u = at[:size], at[size:]
+                return self.dynamics(x, self.true_input(x, u, sample.planned))
 
             return _tangent(following, point), None
         assert self.G is not None and self.disturbance is not None
         start = self._start_of_interval(point)
         density = self.G @ self.disturbance @ self.G.T if self.G.size else self.disturbance[:0, :0]
-        flow = integrate(
-            _field, (self, sample.plan), start[:size], start[size:], density, sample.interval
-        )
+        constants = self, sample.planned_before, sample.planned
+        flow = integrate(_field, constants, start[:size], start[size:], density, sample.interval)
         return Tangent(flow.state, flow.jacobian, start), flow.covariance
 
     def tangents(self, point: Array, sample: Sample) -> Tangents:
         """Both functions, linearised at one point."""
         dynamics, covariance = self.dynamics_tangent(point, sample)
-        return Tangents(dynamics, self.output_tangent(self.own(point), sample), covariance)
+        return Tangents(dynamics, self.output_tangent(self.current(point), sample), covariance)
 
     def arguments(self, point: Array) -> tuple[Array, Array]:
         """The parts of a point that the dynamics and the outputs depend on."""
-        return self._start_of_interval(point) if self.layout.continuous else point, self.own(point)
+        return self._start_of_interval(point) if self.layout.continuous else point, self.current(
+            point
+        )
 
     def _start_of_interval(self, point: Array) -> Array:
-        return jnp.concatenate([point[: self.states], self.own(point)[self.layout.size :]])
+        return end_to_end(point[: self.states], self.current(point)[self.layout.size :])
 
 
 def larger_system(
@@ -195,20 +206,28 @@ def larger_system(
     )
     steps = problem.timeline and intervals(problem.timeline, len(problem.y))
     varying = {name: M if M.ndim == 3 else None for name, M in matrices.items()}
-    samples = Sample(jnp.asarray(larger.u), jnp.asarray(larger.y), steps, **varying)
+    numbers = jnp.arange(len(problem.y), dtype=np.int32)
+    samples = Sample(numbers, jnp.asarray(larger.u), jnp.asarray(larger.y), steps, **varying)
     if larger.prior is None:
         return system, samples, None
     mean, cov, unknown = resolve_prior(larger.prior, layout.size, dtype)
     cov = jnp.pad(jnp.where(jnp.diag(unknown), np.inf, cov), (0, system.states - layout.size))
-    if layout.continuous:  # the input before the first sample acts for no time, but `f` sees it
-        mean = jnp.concatenate([mean, first_inputs(layout, samples)])
+    if layout.continuous:  # The input before the first sample acts for no time, but `f` sees it.
+        mean = end_to_end(mean, first_inputs(layout, samples))
     return system, samples, Gaussian.unchecked(mean=mean, cov=cov)
+
+
+def intervals(timeline: Timeline, length: int) -> Array:
+    """The time from the sample before to each sample of one record; NaN if the stamps are bad."""
+    steps = jnp.asarray(timeline.steps)[np.minimum(np.arange(length), len(timeline.steps) - 1)]
+    return jnp.where(timeline.valid, steps, np.nan)
 
 
 def first_inputs(layout: Augmentation, samples: Sample) -> Array:
     """Where a missing input is linearised before any estimate: at its first measured value."""
-    measured = jax.lax.stop_gradient(jnp.asarray(layout.by_channel(samples.u, samples.y)[0]))
-    measured = jax.lax.optimization_barrier(measured)  # XLA takes seconds to search a constant
+    u, _ = layout.by_channel(samples.u, samples.y)
+    # Without the barrier, XLA would take seconds to search a constant while it compiles.
+    measured = jax.lax.optimization_barrier(jax.lax.stop_gradient(jnp.asarray(u)))
     first = jnp.take_along_axis(measured, jnp.argmax(jnp.isfinite(measured), 0)[None], 0)[0]
     first = jnp.where(jnp.isfinite(first), first, 0)
     return first[np.array(layout.inputs, int)]
@@ -233,10 +252,10 @@ def linear_sample(
     system: LargerSystem, tangents: Tangents, sample: Sample, origin: Array, next_origin: Array
 ) -> LinearSample:
     """The linear system that takes the deviation from `origin` to that from `next_origin`."""
-    dynamics, outputs, W = tangents
+    dynamics, outputs, W = tangents.dynamics, tangents.outputs, tangents.covariance
     size, r, dtype = system.layout.size, system.inputs, origin.dtype
     at_input = jnp.where(jnp.isnan(sample.u), outputs.point[size:], 0)
-    centre = jnp.concatenate([origin, at_input])
+    centre = end_to_end(origin, at_input)
     V, H = system.matrix("measurement", sample), None
     y = nearest_turn(sample.y, outputs.value, np.array(system.periods))
     # Each map is a matrix over (state, input), and its value at the centre.
@@ -246,7 +265,7 @@ def linear_sample(
         G, W = system.matrix("G", sample), system.matrix("disturbance", sample)
     else:
         to_state = jnp.vstack([to_state, jnp.eye(r, len(centre), system.states, dtype)])
-        following, G = jnp.append(following, at_input), jnp.eye(system.states, len(W), dtype=dtype)
+        following, G = end_to_end(following, at_input), jnp.eye(system.states, len(W), dtype=dtype)
         to_output = jnp.vstack([product(outputs.jacobian, to_state), to_state[:size]])
         reported = jnp.append(outputs.at(following), following[:size])
         H = jnp.vstack([product(outputs.jacobian, G), G[:size]])
@@ -277,18 +296,17 @@ def points_of(system: LargerSystem, rows: Rows, centres: Array) -> Array:
     """The points that an estimate of the linear system stands for."""
     state = rows.x + centres[..., : system.states]
     u = rows.u[..., :-1] + centres[..., system.states :]
-    own = [rows.y[..., len(system.periods) :]] if system.layout.continuous else []
-    return jnp.concatenate([state, *own, u], -1)
+    x = [rows.y[..., len(system.periods) :]] if system.layout.continuous else []
+    return end_to_end(state, *x, u)
 
 
-def larger_rows(system: LargerSystem, rows: Rows, centres: Array) -> dict[str, Array | None]:
+def larger_rows(system: LargerSystem, rows: Rows, centres: Array) -> Fields:
     """The fields of `Rows` for the larger model, from an estimate of the linear system."""
     size, m, continuous = system.layout.size, len(system.periods), system.layout.continuous
-    own = system.own(points_of(system, rows, centres))
-    fields: dict[str, Array | None] = dict.fromkeys(vars(Rows.unchecked()))
-    fields |= {"x": own[..., :size], "u": own[..., size:], "y": rows.y[..., :m]}
-    if not continuous:
-        fields |= {"d": rows.d, "d_cov": rows.d_cov, "x_cov": rows.x_cov}
+    current = system.current(points_of(system, rows, centres))
+    fields: Fields = dict.fromkeys(vars(Rows.unchecked()))
+    fields |= {"x": current[..., :size], "u": current[..., size:], "y": rows.y[..., :m]}
+    fields |= {"d": rows.d, "d_cov": rows.d_cov, "x_cov": rows.x_cov}
     if rows.u_cov is not None and rows.y_cov is not None:
         fields |= {"u_cov": rows.u_cov[..., :-1, :-1], "y_cov": rows.y_cov[..., :m, :m]}
         fields |= {"x_cov": rows.y_cov[..., m:, m:]} if continuous else {}
@@ -303,17 +321,21 @@ def _tangent(function: Callable[[Array], Array], point: Array) -> Tangent:
 
 
 def _field(
-    constants: tuple[LargerSystem, Array | None], x: Array, inputs: Array, share: Array
+    constants: tuple[LargerSystem, Array | None, Array | None],
+    x: Array,
+    inputs: Array,
+    share: Array,
 ) -> Array:
-    """The derivative of the state, at this share of the way from one sample to the next."""
-    system, plan = constants
-    true_input = functools.partial(system.true_input, x)
+    """The derivative of the state, at this share of the way from one sample to the next.
+
+    `constants` holds the planned inputs at both ends, and `inputs` stacks the others.
+    """
+    system, *plans = constants
     earlier, later = inputs[: system.inputs], inputs[system.inputs :]
-    if system.hold == "zero":
-        return system.dynamics(x, true_input(earlier, None if plan is None else plan[0]))
-    if plan is not None:  # an input with a prior follows that, unless both ends are planned
+    if system.hold == "first" and plans[0] is not None:
+        # An input with a prior follows that, unless both ends are planned.
         has_prior = system.layout.sums("true_input").any(1)
-        plan = jnp.where(has_prior & jnp.isnan(plan).any(0), np.nan, plan)
-    first = true_input(earlier, None if plan is None else plan[0])
-    last = true_input(later, None if plan is None else plan[1])
-    return system.dynamics(x, first + share * (last - first))
+        both = jnp.array(plans)
+        plans = list(jnp.where(has_prior & jnp.isnan(both).any(0), np.nan, both))
+    first, last = map(functools.partial(system.true_input, x), (earlier, later), plans)
+    return system.dynamics(x, first if system.hold == "zero" else first + share * (last - first))

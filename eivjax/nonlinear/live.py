@@ -14,11 +14,11 @@ from eivjax.model.noise import Gaussian, Noise
 from eivjax.model.nonlinear import NonlinearSystem
 from eivjax.model.results import Estimate, FilterState, Rows
 from eivjax.nonlinear.calls import assemble_nonlinear, expected_of, require_start, state_width
-from eivjax.nonlinear.extended import ROBUST, first_belief
+from eivjax.nonlinear.extended import first_belief
 from eivjax.nonlinear.faults import Fault, raise_if_faulty
 from eivjax.nonlinear.filtering import filtered, per_sample, record_of
+from eivjax.nonlinear.forms import GENERAL, ROBUST
 from eivjax.nonlinear.functions import Functions, needed_inputs, output_width
-from eivjax.nonlinear.samples import ORDINARY
 from eivjax.numerics.compilation import frugal_jit
 from eivjax.sensors.augmentation import Augmentation
 from eivjax.sensors.readout import read_estimate
@@ -80,23 +80,21 @@ def _width(name: str, sample: ArrayLike | None) -> int:
 
 @frugal_jit("options", "robust")
 def _start(functions: Functions, problem: Problem, options: Options, robust: bool) -> FilterState:
-    system, samples, prior = record_of(functions, problem, options)
-    belief = first_belief(
-        system, samples, prior, per_sample(options), ROBUST if robust else ORDINARY
-    )
+    record, form = record_of(functions, problem, options), ROBUST if robust else GENERAL
+    belief = first_belief(record.system, record.samples, record.start, per_sample(options), form)
     return FilterState(belief, None, problem.timeline and problem.timeline.clock, options.lag)
 
 
-@frugal_jit("options", is_small=lambda *_: False)  # it runs again and again
+@frugal_jit("options", is_small=lambda *_: False)  # It runs again and again.
 def _advance(
     functions: Functions, problem: Problem, options: Options
 ) -> tuple[FilterState, Estimate, Fault]:
     assert problem.state is not None
     robust = problem.state.belief.deviation.rivals is not None
-    estimate, _, fault = filtered(functions, problem, options, robust)
-    estimate = read_estimate(Augmentation.of(problem.system, problem.noise, True), estimate)
+    found = filtered(functions, problem, options, robust)
+    estimate = read_estimate(Augmentation.of(problem.system, problem.noise, True), found.estimate)
     rows = vars(estimate.revised or estimate)
     fields = {name: rows[name] for name in vars(Rows.unchecked())}
     fields["innovations"] = estimate.innovations
     fields = jax.tree.map(lambda field: jnp.take(field, 0, estimate.ok.ndim), fields)
-    return estimate.final, estimate.replace(**fields, final=None, revised=None), fault
+    return estimate.final, estimate.replace(**fields, final=None, revised=None), found.fault

@@ -1,6 +1,7 @@
 """The true states and outputs of a nonlinear system, for `simulate`."""
 
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,8 @@ from jax import Array
 
 from eivjax.estimation.program import Problem
 from eivjax.model.noise import white_part
-from eivjax.model.results import Simulation
+from eivjax.model.results import Rows, Simulation
+from eivjax.nonlinear.arrays import end_to_end
 from eivjax.nonlinear.faults import Cause, Fault, fault_of, no_fault
 from eivjax.nonlinear.functions import Functions
 from eivjax.nonlinear.linearisation import Sample, Tangent, Tangents, larger_system
@@ -17,6 +19,14 @@ from eivjax.numerics.compilation import frugal_jit
 from eivjax.numerics.gaussian import gaussian_rows
 from eivjax.numerics.small import product
 from eivjax.sensors.arrays import each_record
+
+
+class _Before(NamedTuple):
+    """What a sample takes over from the one before."""
+
+    x: Array  # the state at that sample in continuous time, and at this one in discrete time
+    u: Array
+    fault: Fault
 
 
 @frugal_jit("hold")
@@ -32,10 +42,10 @@ def with_functions(
     batch = problem.batch
     numbers = jnp.arange(int(np.prod(batch))).reshape(batch)
     of_record = functools.partial(_record, key, functions, hold, drawn)
-    x, y, fault = each_record(of_record, problem, numbers)
-    completed = drawn.replace(x=x, y=y, y_measured=y + drawn.y_measured)
+    rows, fault = each_record(of_record, problem, numbers)
+    completed = drawn.replace(x=rows.x, y=rows.y, y_measured=rows.y + drawn.y_measured)
     failed = (fault.cause != Cause.NONE)[..., None, None]
-    return jax.tree.map(lambda rows: jnp.where(failed, np.nan, rows), completed), fault
+    return jax.tree.map(lambda field: jnp.where(failed, np.nan, field), completed), fault
 
 
 def _record(
@@ -45,35 +55,34 @@ def _record(
     drawn: Simulation,
     problem: Problem,
     number: Array,
-) -> tuple[Array, Array, Fault]:
+) -> tuple[Rows, Fault]:
     system, samples, _ = larger_system(functions, problem, hold, False)
     place = jnp.unravel_index(number, drawn.y.shape[:-2])
     key, start = jax.random.fold_in(key, number), drawn.x[place][0]
     d = samples.u[:, :0] if drawn.d is None else drawn.d[place]
 
-    def advance(carry: tuple, numbered: tuple[Array, Sample, Array]) -> tuple[tuple, tuple]:
-        (x, earlier_input, fault), (index, sample, d) = carry, numbered
-        own = jnp.concatenate([x, sample.u])
+    def advance(before: _Before, given: tuple[Sample, Array]) -> tuple[_Before, Rows]:
+        (sample, d), x = given, before.x
         if system.layout.continuous:
-            dynamics, W = system.dynamics_tangent(jnp.concatenate([x, earlier_input, own]), sample)
-            added = (
-                gaussian_rows(jax.random.fold_in(key, index), W, ())
-                if W is not None and W.size
-                else 0
-            )
-            following = x = dynamics.value + added
-            own = jnp.concatenate([x, sample.u])
+            point = end_to_end(x, before.u, x, sample.u)
+            dynamics, W = system.dynamics_tangent(point, sample)
+            x = dynamics.value
+            if W is not None and W.size:
+                x = x + gaussian_rows(jax.random.fold_in(key, sample.number), W, ())
+            following, dynamics = x, _without_slope(dynamics.value, dynamics.point)
         else:
-            dynamics = _without_slope(system.dynamics(x, sample.u), own)
+            dynamics = _without_slope(system.dynamics(x, sample.u), end_to_end(x, sample.u))
             following = dynamics.value + product(system.matrix("G", sample), d)
-        outputs = _without_slope(system.outputs(own, sample), own)
-        found = Tangents(_without_slope(dynamics.value, dynamics.point), outputs, None)
-        fault = fault_of(system, found, jnp.ones((), bool), index).unless_earlier(fault)
-        return (following, sample.u, fault), (x, outputs.value)
+        current = end_to_end(x, sample.u)
+        outputs = _without_slope(system.outputs(current, sample), current)
+        fault = fault_of(system, Tangents(dynamics, outputs, None), jnp.bool(True), sample.number)
+        return _Before(following, sample.u, fault.unless_earlier(before.fault)), Rows.unchecked(
+            x=x, y=outputs.value
+        )
 
-    first = start, samples.u[0], no_fault(system, start.dtype)
-    (_, _, fault), (x, y) = jax.lax.scan(advance, first, (jnp.arange(len(d)), samples, d))
-    return x, y, fault
+    first = _Before(start, samples.u[0], no_fault(system, start.dtype))
+    last, rows = jax.lax.scan(advance, first, (samples, d))
+    return rows, last.fault
 
 
 def _without_slope(value: Array, point: Array) -> Tangent:

@@ -23,7 +23,9 @@ from eivjax.model.noise import Gaussian
 from eivjax.model.results import Estimate, FilterState
 from eivjax.nonlinear.extended import ExtendedBelief
 from eivjax.nonlinear.fixed_points import response
+from eivjax.nonlinear.forms import LinearForm
 from eivjax.nonlinear.linearisation import (
+    Fields,
     LargerSystem,
     Sample,
     Tangents,
@@ -32,7 +34,8 @@ from eivjax.nonlinear.linearisation import (
     linear_sample,
     points_of,
 )
-from eivjax.nonlinear.samples import LinearForm, nearest_turn
+from eivjax.nonlinear.periods import nearest_turn
+from eivjax.numerics.backend import select
 
 MOST_STEPS = 300
 _MOST_HALVINGS = 40
@@ -51,11 +54,18 @@ class NonlinearRecord(NamedTuple):
     start: Gaussian | ExtendedBelief
 
 
+class LinearisedRecord(NamedTuple):
+    """The linear problem around some points."""
+
+    problem: Problem
+    centres: Array  # the `LinearSample.centre` of each sample
+
+
 class LinearisedSolution(NamedTuple):
     """The linear smoother's result, in terms of the larger model."""
 
     points: Array
-    rows: dict[str, Array | None]
+    rows: Fields
     cost: Array
     ok: Array
 
@@ -65,18 +75,17 @@ class Convergence(NamedTuple):
 
     converged: Array
     steps: Array
-    points: Array  # of the last linearisation
     scale: Array  # of each entry of the points
 
 
 class _Direction(NamedTuple):
     """A Gauss-Newton step, and what it should do to the values of the functions."""
 
-    points: Array  # where it begins
+    points: Array  # (T, width), where it begins
     step: Array
-    scale: Array
-    values: Array
-    change: Array
+    scale: Array  # about the standard deviation of each entry of the points
+    values: Array  # (T, states + outputs), of the dynamics and the outputs at the points
+    change: Array  # of the values over the whole step, if the functions were linear
     value_scale: Array
 
 
@@ -91,15 +100,15 @@ class _Search(NamedTuple):
     converged: Array
 
 
-def linearised(record: NonlinearRecord, points: Array) -> tuple[Problem, Array]:
-    """The linear problem around these points, and the centre of each of its samples."""
+def linearised(record: NonlinearRecord, points: Array) -> LinearisedRecord:
+    """The linear problem around these points, `(T, width)`."""
     return _linear(record, points, jax.vmap(record.system.tangents)(points, record.samples))
 
 
 def gauss_newton(form: LinearForm, record: NonlinearRecord, points: Array) -> LinearisedSolution:
     """One full step."""
-    problem, centres = linearised(record, points)
-    return _read(record.system, form.smooth(problem, Options("smooth")), centres)
+    linear = linearised(record, points)
+    return _read(record.system, form.smooth(linear.problem, Options("smooth")), linear.centres)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -109,25 +118,29 @@ def smoothed(
     """The least-squares trajectory that the iteration reaches from these points."""
     dtype, zero = first_points.dtype, jnp.zeros((), np.int32)
     shapes = jax.eval_shape(functools.partial(_take_step, form), record, first_points)
-    direction, result = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
+    direction, result = jax.tree.map(jnp.zeros_like, shapes)
     first = _Search(
         direction._replace(points=first_points),
         result,
-        *(jnp.ones((), dtype), jnp.full((), np.inf, dtype), zero, zero, zero, jnp.zeros((), bool)),
+        share=jnp.ones((), dtype),
+        smallest=jnp.full((), np.inf, dtype),
+        stalled=zero,
+        halvings=zero,
+        steps=zero,
+        converged=jnp.zeros((), bool),
     )
 
     def unfinished(search: _Search) -> Array:
         return ~search.converged & (search.steps < MOST_STEPS) & (search.halvings < _MOST_HALVINGS)
 
     last = jax.lax.while_loop(unfinished, functools.partial(_iterate, form, record), first)
-    points, scale = last.direction.points, last.direction.scale
-    return last.smoothed, Convergence(last.converged, last.steps, points, scale)
+    return last.smoothed, Convergence(last.converged, last.steps, last.direction.scale)
 
 
 @smoothed.defjvp
 def _smoothed_jvp(form: LinearForm, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     """At the minimum a step leads back to its own points, and that equation is differentiated."""
-    record, moved = primals[0], tangents[0]
+    (record, _), (moved, _) = primals, tangents
     result, convergence = smoothed(form, *primals)
     still = jax.tree.map(_zero_tangent, record)
     _, slope = jax.linearize(functools.partial(gauss_newton, form), record, result.points)
@@ -177,7 +190,7 @@ def _iterate(form: LinearForm, record: NonlinearRecord, search: _Search) -> _Sea
             converged,
         )
         is_finite = jnp.isfinite(new.step).all() & jnp.isfinite(result.cost)
-        return jax.tree.map(lambda a, b: jnp.where(is_finite, a, b), following, halved)
+        return select(is_finite, following, halved)
 
     return jax.lax.cond(holds, advance, lambda: halved)
 
@@ -188,27 +201,28 @@ def _take_step(
     system = record.system
     if tangents is None:
         tangents = jax.vmap(system.tangents)(points, record.samples)
-    problem, centres = _linear(record, points, tangents)
-    found = form.smooth(problem, Options("smooth"))
-    result = _read(system, found, centres)
+    linear = _linear(record, points, tangents)
+    found = form.smooth(linear.problem, Options("smooth"))
+    result = _read(system, found, linear.centres)
     step, root_eps = result.points - points, jnp.finfo(points.dtype).eps ** 0.5
 
     def through(gain: Callable[[Array], Array], vectors: Array) -> Array:
         """Apply a function of each Jacobian to the arguments that these vectors hold."""
-        pairs = zip(tangents[:2], jax.vmap(system.arguments)(vectors), strict=True)
+        pairs = zip(
+            (tangents.dynamics, tangents.outputs), jax.vmap(system.arguments)(vectors), strict=True
+        )
         parts = [jnp.einsum("tij,tj->ti", gain(tangent.jacobian), part) for tangent, part in pairs]
         return jnp.concatenate(parts, 1)
 
-    # Rounding is relative to the largest value of each entry, and to the terms that make up a
-    # state.
+    # Rounding is relative to each entry's largest value, and to the terms that make up a state.
     magnitude = jnp.maximum(jnp.abs(points), jnp.abs(result.points))
     terms = through(jnp.abs, magnitude).max(0) + jnp.abs(_values(tangents)).max(0)
-    of_own = jnp.pad(terms[: system.layout.size], (0, system.inputs))
-    magnitude = jnp.maximum(magnitude.max(0), jnp.tile(of_own, 1 + system.layout.continuous))
+    of_terms = jnp.pad(terms[: system.layout.size], (0, system.inputs))
+    magnitude = jnp.maximum(magnitude.max(0), jnp.tile(of_terms, 1 + system.layout.continuous))
     deviations = _deviations(system, found)
     floor = root_eps * magnitude + jnp.finfo(points.dtype).tiny ** 0.25
     scale = jnp.where(jnp.isfinite(deviations), deviations, magnitude) + floor
-    spread = through(jnp.abs, scale) + _noise_deviations(system, problem) + root_eps * terms
+    spread = through(jnp.abs, scale) + _noise_deviations(system, linear.problem) + root_eps * terms
     spread += jnp.finfo(points.dtype).tiny ** 0.25
     change = through(lambda jacobian: jacobian, step)
     return _Direction(points, step, scale, _values(tangents), change, spread), result
@@ -223,12 +237,12 @@ def _next_share(old: _Direction, new: _Direction, share: Array) -> Array:
     return jnp.minimum(jnp.where(best > 0, jnp.maximum(best, share / 100), 2 * share), largest)
 
 
-def _linear(record: NonlinearRecord, points: Array, tangents: Tangents) -> tuple[Problem, Array]:
-    system, samples, start = record
+def _linear(record: NonlinearRecord, points: Array, tangents: Tangents) -> LinearisedRecord:
+    system, samples, start = record.system, record.samples, record.start
     # The result does not depend on the origins, so they need no derivative.
     fixed = jax.lax.stop_gradient(points)
     origins = fixed[:, : system.states]
-    last = system.own(fixed[-1]) if system.layout.continuous else tangents.dynamics.value[-1]
+    last = system.current(fixed[-1]) if system.layout.continuous else tangents.dynamics.value[-1]
     initial: Gaussian | FilterState
     if isinstance(start, Gaussian):
         mean = jnp.where(jnp.isinf(jnp.diagonal(start.cov)), 0, start.mean - origins[0])
@@ -239,7 +253,7 @@ def _linear(record: NonlinearRecord, points: Array, tangents: Tangents) -> tuple
     linear = jax.vmap(functools.partial(linear_sample, system))(
         tangents, samples, origins, following
     )
-    return linear_problem(linear, initial), linear.centre
+    return LinearisedRecord(linear_problem(linear, initial), linear.centre)
 
 
 def _read(system: LargerSystem, found: Estimate, centres: Array) -> LinearisedSolution:

@@ -2,6 +2,7 @@
 
 `verbs` reads the call and `sampling` turns it into a `DiscreteCall`, whatever its system and terms.
 `horizon`, `free_run` and `future` then compute the readings, with the filter and the smoother.
+`nonlinear` and `weighted` do the same for a nonlinear system and for `Weights`.
 """
 
 from eivjax.prediction.result import Prediction

@@ -9,7 +9,7 @@ import numpy as np
 
 from eivjax.estimation.program import Options
 from eivjax.model.noise import Gaussian
-from eivjax.model.resolved import Model
+from eivjax.numerics.backend import on_host, xp
 from eivjax.prediction import readings
 from eivjax.prediction.readings import DiscreteCall, Readings, gaps, may_be_true
 from eivjax.sensors.arrays import Numbers, array_module, block_diagonal, joined, padded
@@ -17,21 +17,18 @@ from eivjax.sensors.arrays import Numbers, array_module, block_diagonal, joined,
 
 def free_run(call: DiscreteCall) -> Readings:
     """The sum of both parts, whose covariances add up too."""
-    if not isinstance(call.start, Gaussian):  # the earlier samples have fixed the start
+    if not isinstance(call.start, Gaussian):  # The earlier samples have fixed the start.
         return readings.from_input_alone(call)
-    xp, o, start_xp = call.xp, call.z.shape[-1], array_module(call.start)
+    # NumPy keeps the pattern of a constant prior known, even inside `jit`.
+    variances = array_module(call.start).diagonal(call.start.cov)
     # The start of a `true_input` needs no reading, since the measured input shows it.
-    unknown = start_xp.isinf(start_xp.diagonal(call.start.cov)) & ~call.of_true_input
-    missing = gaps(call.u)
+    unknown, missing = (variances == np.inf) & ~call.of_true_input, gaps(call.u)
     if not may_be_true(unknown) and not may_be_true(missing):
         return readings.from_input_alone(call)
-    known = Gaussian.unchecked(
-        mean=start_xp.where(unknown, 0, call.start.mean),
-        cov=start_xp.where(unknown[:, None] | unknown, 0, call.start.cov),
-    )
-    rest = call._replace(start=known, u=xp.where(missing, 0, call.u))
-    fixed = response_to_unknowns(rest, unknown, missing)
-    run = readings.from_input_alone(rest._replace(z=call.z - fixed.mean[..., :o]))
+    rest = call._replace(start=known_at(call.start, unknown, 0), u=xp.where(missing, 0, call.u))
+    fixed, o = response_to_unknowns(rest, unknown, missing), call.z.shape[-1]
+    rest, _ = _without_idle_states(rest._replace(z=call.z - fixed.mean[..., :o]))
+    run = readings.from_input_alone(rest)
     undetermined = fixed.undetermined[..., o:] | fixed.undetermined[..., :o].any(-1, keepdims=True)
     return Readings(
         run.mean + fixed.mean[..., o:],
@@ -41,31 +38,68 @@ def free_run(call: DiscreteCall) -> Readings:
     )
 
 
+def known_at(prior: Gaussian, states: Numbers, values: Numbers | float) -> Gaussian:
+    """A prior in full, in which the marked `states` `(n,)` have exactly these values."""
+    where = array_module(prior, states, values).where
+    return Gaussian.unchecked(
+        mean=where(states, values, prior.mean), cov=where(states[:, None] | states, 0, prior.cov)
+    )
+
+
 def response_to_unknowns(rest: DiscreteCall, unknown: Numbers, missing: Numbers) -> Readings:
-    """Smooth a model with both parts as states, and probe what the second adds to the outputs."""
-    A, B, C, D, G, H, V, Vd = rest.model
-    xp, (n, r), q = rest.xp, B.shape[-2:], G.shape[-1]
-    assert isinstance(rest.start, Gaussian)
+    """Smooth a model with both parts as states, and probe what the unknowns add to the outputs.
+
+    Args:
+        rest: The call in which the unknowns are zero.
+        unknown: The states whose start is one of them, `(n,)`.
+        missing: The inputs that are, shaped like `rest.u`.
+    """
+    model, prior = rest.model, rest.start
+    assert isinstance(prior, Gaussian)
+    (n, r), q = model.B.shape[-2:], model.G.shape[-1]
     # Further exact inputs, ahead of the others, are unknown in the gaps and zero elsewhere.
     k = r * may_be_true(missing)
     in_gaps = xp.where(missing, np.nan, xp.zeros_like(rest.u))[..., :k]
-    both = Model._make(
-        (
-            block_diagonal([A, A]),
-            block_diagonal([B[..., :k], B]),
-            joined([C, C], -1),
-            joined([D[..., :k], D], -1),
-            padded(G, (n, 0), (0, 0)),
-            H,
-            padded(V, (k, 0), (k, 0)),
-            Vd,
-        )
+    both = readings.changed(
+        model,
+        A=block_diagonal([model.A, model.A]),
+        B=block_diagonal([model.B[..., :k], model.B]),
+        C=joined([model.C, model.C], -1),
+        D=joined([model.D[..., :k], model.D], -1),
+        G=padded(model.G, (n, 0), (0, 0)),
+        measurement=padded(model.measurement, (k, 0), (k, 0)),
     )
     start = Gaussian.unchecked(
-        mean=xp.concatenate([xp.zeros_like(rest.start.mean), rest.start.mean]),
-        cov=block_diagonal([xp.diag(xp.where(unknown, np.inf, 0)), rest.start.cov]),
+        mean=xp.concatenate([xp.zeros_like(prior.mean), prior.mean]),
+        cov=block_diagonal([xp.diag(xp.where(unknown, np.inf, 0)), prior.cov]),
     )
-    parts = padded(C, (0, 0), (0, n)), padded(D[..., :k], (0, 0), (0, r + q))
-    call = rest._replace(model=both, start=start, u=joined([in_gaps, rest.u], -1))
-    found = readings.estimate(call, Options("smooth"), joined(parts, -1))
-    return readings.last_outputs(found, C.shape[-2], xp)
+    call, kept = _without_idle_states(
+        rest._replace(model=both, start=start, u=joined([in_gaps, rest.u], -1))
+    )
+    of_states = padded(model.C, (0, 0), (0, n))[..., kept]
+    probes = joined([of_states, padded(model.D[..., :k], (0, 0), (0, r + q))], -1)
+    found = readings.estimate(call, Options("smooth"), probes)
+    return readings.last_outputs(found, model.C.shape[-2])
+
+
+def _without_idle_states(call: DiscreteCall) -> tuple[DiscreteCall, np.ndarray | slice]:
+    """The call without the states that stay exactly zero, and the indices of the others.
+
+    Each term usually belongs to only one of the two parts, and a smaller model is much faster.
+    """
+    model, prior = call.model, call.start
+    assert isinstance(prior, Gaussian)
+    if not on_host():
+        return call, slice(None)
+    links, drives = (
+        (M != 0).any(0) if M.ndim == 3 else M != 0
+        for M in (model.A, joined([model.B, model.G], -1))
+    )
+    active = drives.any(1) | (prior.mean != 0) | (np.diagonal(prior.cov) != 0)
+    for _ in active:
+        active = active | links @ active
+    kept = np.flatnonzero(active)
+    B, G = model.B[..., kept, :], model.G[..., kept, :]
+    model = model._replace(A=model.A[..., kept[:, None], kept], B=B, C=model.C[..., kept], G=G)
+    prior = Gaussian.unchecked(mean=prior.mean[kept], cov=prior.cov[kept[:, None], kept])
+    return call._replace(model=model, start=prior), kept

@@ -8,27 +8,44 @@ the state less a share of its uncertainty, the covariance `reserve`, which each 
 before it begins. That changes no result, and keeps the information finite.
 """
 
-import functools
-from types import ModuleType
+from collections.abc import Callable
 
-import jax
 import numpy as np
 
+from eivjax.estimation.program import Options
+from eivjax.numerics.backend import stop_gradient, xp
 from eivjax.prediction import readings
 from eivjax.prediction.readings import DiscreteCall, Readings, gaps, may_be_true, shared_gaps
 from eivjax.prediction.windows import Windows, join, sliding, times
-from eivjax.sensors.arrays import Numbers, joined
+from eivjax.sensors.arrays import Numbers, block_diagonal, joined, padded
+
+# Gives `rows @ x[k + 1]` for each sample `k` of a call, from the samples up to `k`.
+NextState = Callable[[DiscreteCall, Numbers], Readings]
 
 _GOLDEN = (5**0.5 - 1) / 2
 
 
-def ahead(call: DiscreteCall, horizon: int) -> Readings:
+def _filtered(call: DiscreteCall, rows: Numbers) -> Readings:
+    """The `NextState` of the filter."""
+    model = call.model
+    # A power of two brings each probe to about unit size, and rounds nothing.
+    size = xp.abs(stop_gradient(rows)).max(-1, initial=0)
+    _, exponent = xp.frexp(size)
+    scale = xp.ldexp(xp.ones_like(size), xp.maximum(exponent - 1, 0))
+    probes = rows / scale[..., None] @ joined([model.A, model.B, model.G], -1)
+    found = readings.estimate(call, Options("filter"), probes)
+    scaled = readings.last_outputs(found, rows.shape[-2])
+    cov = scaled.cov * scale[..., None] * scale[..., None, :]
+    return scaled._replace(mean=scaled.mean * scale, cov=cov)
+
+
+def ahead(call: DiscreteCall, horizon: int, next_state: NextState = _filtered) -> Readings:
     """The readings of a whole record. Those of the first `horizon` rows rest on the input alone."""
-    length, xp = call.y.shape[-2], call.xp
+    length = call.y.shape[-2]
     head = readings.from_input_alone(call.first(min(horizon, length)))
     if horizon >= length:
         return head
-    rest = _after_windows(call, horizon)
+    rest = _after_windows(call, horizon, next_state)
     batch = np.broadcast_shapes(head.ok.shape, rest.mean.shape[:-2])
 
     def whole(name: str, rank: int) -> Numbers:
@@ -38,27 +55,24 @@ def ahead(call: DiscreteCall, horizon: int) -> Readings:
     return Readings(whole("mean", 2), whole("cov", 3), whole("undetermined", 2), head.ok & rest.ok)
 
 
-def _after_windows(call: DiscreteCall, horizon: int) -> Readings:
+def _after_windows(call: DiscreteCall, horizon: int, next_state: NextState) -> Readings:
     """The rows from `horizon` on."""
-    xp, watched, n = call.xp, call.watched, call.model.A.shape[-1]
+    watched, n = call.watched, call.model.A.shape[-1]
     reserve = _reserve(call)
     to_state, to_reading = _steps(call, reserve)
     window = last = to_reading.at(slice(horizon, None))
     terms = xp.abs(last.b[1:])
     if horizon > 1:
-        joining = functools.partial(join, watched=watched, xp=xp)
-        before = sliding(to_state.at(slice(1, -1)), horizon - 1, joining, xp)
-        window, terms = (
-            joining(before, last),
-            terms + times(xp.abs(last.F), xp.abs(before.b[1:]), xp),
-        )
+        before = sliding(to_state.at(slice(1, -1)), horizon - 1, watched)
+        window = join(before, last, watched)
+        terms = terms + times(xp.abs(last.F), xp.abs(before.b[1:]))
     # The effect of a missing input counts unless it is only the rounding of terms that cancel.
     undetermined = (xp.abs(window.b[1:]) > 8 * n * np.finfo(call.dtype).eps * terms).any(0)
 
     # An unstable system can overflow within the window. Its reading is then undetermined.
     overflows = ~(xp.abs(window.F) < np.finfo(call.dtype).max).all(-1)
     wanted = joined([np.eye(n)[watched], xp.where(overflows[..., None], 0, window.F)], -2)
-    found = _filtered(call.first(call.y.shape[-2] - horizon), wanted)
+    found = next_state(call.first(call.y.shape[-2] - horizon), wanted)
     mean, cov, p = found.mean, found.cov, len(watched)
     if p:
         # The window's inputs cannot be weighed against a watched state of infinite variance.
@@ -67,29 +81,17 @@ def _after_windows(call: DiscreteCall, horizon: int) -> Readings:
         undetermined = undetermined | unknown
         weight = np.eye(p) + window.J @ cov[..., :p, :p]
         gain = xp.linalg.solve(weight.mT, cov[..., :p, p:]).mT
-        pull = window.eta[0] - times(window.J, mean[..., :p], xp)
-        mean = mean[..., p:] + times(gain, pull, xp)
+        pull = window.eta[0] - times(window.J, mean[..., :p])
+        mean = mean[..., p:] + times(gain, pull)
         cov = cov[..., p:, p:] - gain @ window.J @ cov[..., :p, p:]
         cov = (cov + cov.mT) / 2
     undetermined = undetermined | overflows | found.undetermined[..., p:]
     return Readings(mean + window.b[0], cov + window.Q, undetermined, found.ok)
 
 
-def _filtered(call: DiscreteCall, rows: Numbers) -> Readings:
-    """`rows @ x[k + 1]`, given the samples up to `k`."""
-    xp, model = call.xp, call.model
-    # A power of two brings each probe to about unit size, and rounds nothing.
-    size = xp.abs(rows if xp is np else jax.lax.stop_gradient(rows)).max(-1, initial=0)
-    scale = xp.ldexp(xp.ones_like(size), xp.maximum(xp.frexp(size)[1] - 1, 0))
-    probes = rows / scale[..., None] @ joined([model.A, model.B, model.G], -1)
-    found = readings.last_outputs(readings.estimate(call, probes=probes), rows.shape[-2], xp)
-    cov = found.cov * scale[..., None] * scale[..., None, :]
-    return found._replace(mean=found.mean * scale, cov=cov)
-
-
 def _reserve(call: DiscreteCall) -> Numbers:
     """What the disturbances add to the watched states in as many steps as there are such states."""
-    model, xp = call.model, call.xp
+    model = call.model
     chosen = np.diag(np.isin(np.arange(model.A.shape[-1]), call.watched) * 1.0)
     total = xp.zeros(chosen.shape, model.A.dtype)
     if not len(call.watched):
@@ -102,17 +104,25 @@ def _reserve(call: DiscreteCall) -> Numbers:
 
 
 def _steps(call: DiscreteCall, reserve: Numbers) -> tuple[Windows, Windows]:
-    """Each sample as a window that ends in the next state, and as one that ends in its reading."""
-    xp, n, o = call.xp, call.model.A.shape[-1], call.z.shape[-1]
-    A, B_state, C, D, G_state, H, _, W = readings.with_noise_as_disturbance(call.model, xp)
+    """Each sample as a window that ends in the next state, and as one that ends in its reading.
+
+    Their vectors lead with the axis of `_with_trial_input`.
+    """
+    model, n, o = call.model, call.model.A.shape[-1], call.z.shape[-1]
+    # The noises join the disturbance: the true input is the measured one less its noise, and a
+    # reading is the output plus its noise.
+    outputs, W = model.C.shape[-2], block_diagonal([model.disturbance, model.measurement])
+    noise_to_state = joined([model.G, padded(-model.B, (0, 0), (0, outputs))], -1)
+    noise_to_output = joined([model.H, -model.D, np.eye(outputs)], -1)
+    pairs = (model.A, model.C), (model.B, model.D), (noise_to_state, noise_to_output)
     # These rows give (z, next state, reading).
     F, B, G = (
-        joined([of_output[..., :o, :], of_state, of_output[..., o:, :]], -2)
-        for of_state, of_output in ((A, C), (B_state, D), (G_state, H))
+        joined([to_output[..., :o, :], to_state, to_output[..., o:, :]], -2)
+        for to_state, to_output in pairs
     )
     Q = F @ reserve @ F.mT + G @ W @ G.mT
-    u, z = _lanes(call.u, call.z, xp)
-    b, J, eta = times(B, u, xp)[..., o:], np.zeros((0, 0)), z
+    u, z = _with_trial_input(call.u, call.z)
+    b, J, eta = times(B, u)[..., o:], xp.zeros((0, 0), F.dtype), z
     if o:
         missing = shared_gaps(call.z)
         assert missing is not None
@@ -120,11 +130,8 @@ def _steps(call: DiscreteCall, reserve: Numbers) -> tuple[Windows, Windows]:
         precision = xp.where(seen, xp.linalg.inv(xp.where(seen, S, np.eye(o))), 0)
         gain, sensed = link @ precision, F[..., :o, call.watched]
         F, Q = F[..., o:, :] - gain @ F[..., :o, :], Q[..., o:, o:] - gain @ link.mT
-        b, J, eta = (
-            b + times(gain, z, xp),
-            sensed.mT @ precision @ sensed,
-            times(sensed.mT @ precision, z, xp),
-        )
+        J, eta = sensed.mT @ precision @ sensed, times(sensed.mT @ precision, z)
+        b = b + times(gain, z)
     time = max(F.shape[:-2], Q.shape[:-2])
     F, Q, J = (xp.broadcast_to(M, time + M.shape[-2:]) for M in (F, Q, J))
     return (
@@ -133,10 +140,10 @@ def _steps(call: DiscreteCall, reserve: Numbers) -> tuple[Windows, Windows]:
     )
 
 
-def _lanes(u: Numbers, z: Numbers, xp: ModuleType) -> tuple[Numbers, Numbers]:
-    """The inputs along a new first axis, with zeros in their gaps.
+def _with_trial_input(u: Numbers, z: Numbers) -> tuple[Numbers, Numbers]:
+    """The inputs as entry 0 of a new first axis, with zeros in their gaps.
 
-    If an input without a prior may be missing, a second lane holds arbitrary values in its gaps and
+    If an input without a prior may be missing, entry 1 holds arbitrary values in its gaps and
     zeros elsewhere. A reading that responds to them is undetermined.
     """
     missing = gaps(u)

@@ -16,7 +16,7 @@ from eivjax.model.arrays import as_numbers, cast, concrete
 from eivjax.model.checks import count
 from eivjax.model.columns import is_table
 from eivjax.model.labels import Labels
-from eivjax.model.noise import Gaussian, Noise
+from eivjax.model.noise import Gaussian, Noise, Weights
 from eivjax.model.records import as_signal
 from eivjax.model.results import FilterState
 from eivjax.model.systems import DifferenceEquation, System
@@ -26,7 +26,7 @@ from eivjax.tables.dates import dated_index
 from eivjax.tables.names import Expected, matched_noise
 from eivjax.tables.reading import Record, expectations, read_batch
 
-Part = TypeVar("Part", bound=System | Noise)
+Part = TypeVar("Part", bound=System | Noise | Weights)
 
 _COPIES = 4  # of the future's covariances, which the filter and this package hold at one time
 
@@ -42,7 +42,7 @@ class Plan(NamedTuple):
 
 def read_plan(
     system: System,
-    noise: Noise,
+    noise: Noise | Weights,
     signals: tuple[ArrayLike | None, ArrayLike, ArrayLike],
     initial: Gaussian | FilterState | None,
     stamps: tuple[ArrayLike | None, ArrayLike | None],
@@ -75,9 +75,9 @@ def read_plan(
     late = (
         _entries(part, slice(length - 1, None)) for part in (system, matched_noise(noise, labels))
     )
-    model = jax.tree.map(lambda leaf: cast(leaf, dtype), tuple(late))
-    unread = np.full((rows, system.n_outputs), np.nan, dtype)
-    later = Problem._make((*model, None, None, cast(planned.u, dtype), unread, timeline))
+    late_system, late_noise = jax.tree.map(lambda leaf: cast(leaf, dtype), tuple(late))
+    unread = cast(np.full((rows, system.n_outputs), np.nan), dtype)
+    later = Problem(late_system, late_noise, None, None, cast(planned.u, dtype), unread, timeline)
     try:
         np.broadcast_shapes(past.batch, later.batch)
     except ValueError:
@@ -89,9 +89,9 @@ def read_plan(
     return Plan(past, later, names, record_time)
 
 
-def _varying(part: System | Noise) -> dict[str, int]:
+def _varying(part: System | Noise | Weights) -> dict[str, int]:
     """The length of each matrix that varies in time, by its name in messages."""
-    if isinstance(part, DifferenceEquation):
+    if isinstance(part, DifferenceEquation | Weights):
         return {}
     owner = "noise" if isinstance(part, Noise) else "system"
     return {f"{owner}.{k}": len(M) for k, M in vars(part).items() if getattr(M, "ndim", 0) == 3}
@@ -187,6 +187,6 @@ def _future_time(
 def _as_index(t: ArrayLike) -> "Index | None":
     """Time stamps as an index; None if they are traced, or differ between the records."""
     if is_calendar(t) and hasattr(t, "nlevels"):
-        return t  # a pandas index keeps its time zone
+        return t  # A pandas index keeps its time zone.
     stamps = as_stamps("t", t)
     return stamps if isinstance(stamps, np.ndarray) and stamps.ndim == 1 else None

@@ -5,7 +5,7 @@ exactly whether the data determine it. So any linear function of one sample's st
 disturbance can be asked for as a further output that is never measured. That is called a probe.
 """
 
-from types import ModuleType
+from contextlib import AbstractContextManager
 from typing import NamedTuple
 
 import jax
@@ -17,7 +17,9 @@ from eivjax.model.noise import Gaussian, Noise
 from eivjax.model.resolved import Model
 from eivjax.model.results import Estimate, FilterState
 from eivjax.model.systems import StateSpace
-from eivjax.sensors.arrays import Numbers, block_diagonal, joined, padded
+from eivjax.numerics.backend import running_on, xp
+from eivjax.numerics.compilation import is_plain_call
+from eivjax.sensors.arrays import Numbers, array_module, block_diagonal, joined, padded, running_for
 
 
 class DiscreteCall(NamedTuple):
@@ -29,10 +31,9 @@ class DiscreteCall(NamedTuple):
         u: The measured inputs that have no prior, `(..., T, r)`.
         z: The measured inputs that have one, `(..., T, o)`. They are the model's first outputs.
         y: The readings, `(..., T, m)`. They are its other outputs.
+        dtype: The precision of the estimators.
         watched: The indices of the states that `z` depends on. They depend on no other state.
         of_true_input: Whether each state belongs to a `true_input`.
-        dtype: The precision of the estimators.
-        xp: NumPy in a plain call, and otherwise `jax.numpy`.
     """
 
     model: Model
@@ -40,10 +41,9 @@ class DiscreteCall(NamedTuple):
     u: Numbers
     z: Numbers
     y: Numbers
-    watched: np.ndarray
-    of_true_input: np.ndarray
     dtype: np.dtype
-    xp: ModuleType
+    watched: np.ndarray = np.zeros(0, int)
+    of_true_input: np.ndarray = np.zeros((), bool)
 
     def first(self, count: int) -> "DiscreteCall":
         """The same call on the first samples alone."""
@@ -58,6 +58,16 @@ class Readings(NamedTuple):
     cov: Numbers
     undetermined: Numbers  # (..., T, m)
     ok: Numbers  # (...), false for a record that the estimators refused
+
+
+def back_end_for(values: object) -> AbstractContextManager[None]:
+    """NumPy for a plain call on the CPU, in which JAX would compile each operation by itself."""
+    return running_for(values) if is_plain_call(values) else running_on("cpu")
+
+
+def changed(model: Model, **matrices: Numbers) -> Model:
+    """The model with other matrices, which may be NumPy's."""
+    return Model._make((model._asdict() | matrices).values())
 
 
 def entries(model: Model, rows: slice | np.ndarray) -> Model:
@@ -87,62 +97,75 @@ def may_be_true(mask: Numbers) -> bool:
     return bool(mask.size if values is None else values.any())
 
 
-def estimate(
-    call: DiscreteCall,
-    options: Options = Options("filter"),  # noqa: B008
-    probes: Numbers | None = None,
-) -> Estimate:
-    """Run an estimator. `probes` has a row over (state, input, disturbance) for each probe."""
-    A, B, C, D, G, H, V, Vd = call.model
-    (n, r), xp = B.shape[-2:], call.xp
-    signals = [call.z, call.y]
-    if probes is not None:
-        pairs = zip((C, D, H), xp.split(probes, [n, n + r], -1), strict=True)
-        C, D, H = (joined(pair, -2) for pair in pairs)  # type: ignore[assignment]
-        V = block_diagonal([V, np.eye(probes.shape[-2])])  # type: ignore[assignment]
-        signals.append(np.full((call.y.shape[-2], probes.shape[-2]), np.nan, call.dtype))
-    disturbed = bool(G.shape[-1])
-    system = StateSpace.unchecked(A=A, B=B, C=C, D=D, **({"G": G, "H": H} if disturbed else {}))
+def as_problem(call: DiscreteCall) -> Problem:
+    """The call as the estimators take it."""
+    model, r = call.model, call.u.shape[-1]
+    V, is_disturbed = model.measurement, bool(model.G.shape[-1])
+    system = StateSpace.unchecked(
+        **{name: getattr(model, name) for name in ("ABCDGH" if is_disturbed else "ABCD")}
+    )
     noise = Noise.unchecked(
         input=V[..., :r, :r],
         output=V[..., r:, r:],
         cross=V[..., r:, :r],
-        disturbance=Vd if disturbed else None,
+        disturbance=model.disturbance if is_disturbed else None,
     )
     prior, state = (None, call.start) if isinstance(call.start, FilterState) else (call.start, None)
-    parts = system, noise, prior, call.u, joined(signals, -1)
+    parts = system, noise, prior, call.u, joined([call.z, call.y], -1)
     system, noise, prior, u, y = jax.tree.map(lambda leaf: cast(leaf, call.dtype), parts)
-    problem = Problem(system, noise, prior, state, u, y, None)
-    return estimate_records(problem, options)
+    return Problem(system, noise, prior, state, u, y, None)
 
 
-def last_outputs(found: Estimate, count: int, xp: ModuleType) -> Readings:
+def estimate(call: DiscreteCall, options: Options, probes: Numbers | None = None) -> Estimate:
+    """Run an estimator. `probes` is `(k, n + r + q)`, or has that shape for each sample."""
+    if probes is not None:
+        model, (n, r), k = call.model, call.model.B.shape[-2:], probes.shape[-2]
+        pairs = zip("CDH", xp.split(probes, [n, n + r], -1), strict=True)
+        rows = {name: joined([getattr(model, name), more], -2) for name, more in pairs}
+        model = changed(model, **rows, measurement=block_diagonal([model.measurement, np.eye(k)]))
+        unread = np.full((call.y.shape[-2], k), np.nan, call.dtype)
+        call = call._replace(model=model, y=joined([call.y, unread], -1))
+    return estimate_records(as_problem(call), options)
+
+
+def last_outputs(found: Estimate, count: int) -> Readings:
     """The last outputs of an estimate."""
     mean, cov = xp.asarray(found.y)[..., -count:], xp.asarray(found.y_cov)[..., -count:, -count:]
     undetermined = xp.isinf(xp.diagonal(cov, axis1=-2, axis2=-1))
     return Readings(mean, xp.where(xp.isinf(cov), 0, cov), undetermined, xp.asarray(found.ok))
 
 
-def with_noise_as_disturbance(model: Model, xp: ModuleType) -> Model:
-    """The same model with exact signals, whose true outputs are the readings.
+def with_noise_as_input(call: DiscreteCall, rows: slice) -> DiscreteCall:
+    """The call in which these outputs, which must be missing, include their white noise.
 
-    The true input is the measured one less its noise, and a reading is the output plus its noise.
+    That noise becomes the noise of further inputs, ahead of the others, which are measured as zero.
+    Their true values are then minus the noise, with all its correlations.
     """
-    A, B, C, D, G, H, V, Vd = model
-    (m, r), G_noise = D.shape[-2:], padded(-B, (0, 0), (0, D.shape[-2]))
-    G, H = joined([G, G_noise], -1), joined([H, -D, np.eye(m)], -1)  # type: ignore[assignment]
-    return Model._make((A, B, C, D, G, H, np.zeros((r + m, r + m)), block_diagonal([Vd, V])))
+    model, r = call.model, call.u.shape[-1]
+    outputs = np.arange(model.C.shape[-2])
+    chosen, k = outputs[rows], len(outputs[rows])
+    order = np.concatenate([r + chosen, np.arange(r + len(outputs))])
+    is_spare = np.pad(np.isin(outputs, chosen), (k + r, 0))
+    V = xp.where(
+        is_spare[:, None] | is_spare,
+        np.eye(len(order), dtype=model.measurement.dtype),
+        model.measurement[..., order[:, None], order],
+    )
+    D = joined([-np.eye(len(outputs), dtype=model.D.dtype)[:, chosen], model.D], -1)
+    model = changed(model, B=padded(model.B, (0, 0), (k, 0)), D=D, measurement=V)
+    return call._replace(model=model, u=padded(call.u, (0, 0), (k, 0)))
 
 
 def from_input_alone(call: DiscreteCall) -> Readings:
     """Each reading, given the input up to its sample and no reading at all."""
     length, m = call.y.shape[-2:]
-    unseen = np.full((length, m), np.nan, call.dtype)
-    blind = call._replace(model=with_noise_as_disturbance(call.model, call.xp), y=unseen)
-    return last_outputs(estimate(blind), m, call.xp)
+    blind = call._replace(y=np.full((length, m), np.nan, call.dtype))
+    found = estimate(with_noise_as_input(blind, slice(-m, None)), Options("filter"))
+    return last_outputs(found, m)
 
 
-def marked(cov: Numbers, undetermined: Numbers, xp: ModuleType) -> Numbers:
-    """Give the undetermined entries an infinite variance, and no covariance with the others."""
+def marked(cov: Numbers, undetermined: Numbers) -> Numbers:
+    """Give the entries `(..., k)` an infinite variance in `(..., k, k)`, and no covariance."""
     marks = np.diag(np.full(cov.shape[-1], np.inf, cov.dtype))
-    return xp.where(undetermined[..., None] | undetermined[..., None, :], marks, cov)
+    is_marked = undetermined[..., None] | undetermined[..., None, :]
+    return array_module(cov, undetermined).where(is_marked, marks, cov)

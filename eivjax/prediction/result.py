@@ -55,6 +55,10 @@ class Prediction(Labelled):
         """
         return signals_frame({"y": (self.y, self.y_cov)}, self.labels)
 
+    def _with(self, **fields: object) -> Self:
+        """A copy with these fields, or notes beside them, which keeps its labels."""
+        return self.unchecked(**vars(self) | fields)
+
     def _scored(self) -> Self:
         """The prediction with its figures of merit, if there are readings to hold it against."""
         if self._measured is None:
@@ -66,9 +70,8 @@ class Prediction(Labelled):
         count = used.sum(-2).astype(y.dtype)
         known = xp.where(used, measured, 0)
         # Deviations from one of the readings keep their digits at any level.
-        centred = xp.where(
-            used, known - xp.take_along_axis(known, used.argmax(-2)[..., None, :], -2), 0
-        )
+        largest = xp.where(used, measured, -np.inf).max(-2, keepdims=True)
+        centred = xp.where(used, known - xp.where(xp.isfinite(largest), largest, 0), 0)
         centre = centred.sum(-2) / xp.maximum(count, 1)
         spread = xp.square(xp.where(used, centred - centre[..., None, :], 0)).sum(-2)
         error = known - xp.where(used, y, 0)
@@ -81,10 +84,10 @@ class Prediction(Labelled):
         coverage = xp.where(count > 0, inside / xp.maximum(count, 1), np.nan)
         fields = {"y": y, "y_cov": y_cov, "_measured": measured}
         fields |= {"score": score, "coverage": coverage}
-        return self.unchecked(**vars(self) | on_device(fields))
+        return self._with(**on_device(fields))
 
     def __repr__(self) -> str:
-        return Labelled.__repr__(self.unchecked(**vars(self) | {"_measured": None}))
+        return Labelled.__repr__(self._with(_measured=None))
 
 
 def _half_width(cov: Numbers, level: float) -> Numbers:

@@ -1,6 +1,5 @@
 """Any checked call as a `DiscreteCall`: terms become states, and continuous time is sampled."""
 
-from types import ModuleType
 from typing import NamedTuple
 
 import jax
@@ -15,7 +14,8 @@ from eivjax.model.resolved import Model, resolve, resolve_prior
 from eivjax.model.results import FilterState
 from eivjax.model.systems import ContinuousStateSpace
 from eivjax.model.terms import Drift, Offset, Term
-from eivjax.prediction.readings import DiscreteCall, entries, marked
+from eivjax.numerics.backend import namespace, on_host, xp
+from eivjax.prediction.readings import DiscreteCall, changed, entries, marked
 from eivjax.sensors.arrays import Numbers, array_module
 from eivjax.sensors.augmentation import Augmentation, without_terms
 
@@ -29,20 +29,25 @@ class TermPlace(NamedTuple):
     term: Term
 
 
-def discrete_call(
-    given: Problem, hold: str, xp: ModuleType, next_step: Numbers | None = None
-) -> DiscreteCall:
+class StateOwners(NamedTuple):
+    """For each state of the larger model, the term that it belongs to."""
+
+    roles: np.ndarray  # the name of the term's list; "" for the system's states
+    channels: np.ndarray  # -1 for those
+
+
+def discrete_call(given: Problem, hold: str, next_step: Numbers | None = None) -> DiscreteCall:
     """The call on a discrete model without terms.
 
     Records with time stamps or continuous states of their own must come one at a time. `next_step`
     is the interval after the last sample, where the state after that matters.
     """
     layout, problem = without_terms(given)
-    model, dtype = full_model(problem, xp), given.y.dtype
-    start = _start(problem, model, hold, xp)
+    model, dtype = full_model(problem), given.y.dtype
+    start = _start(problem, model, hold)
     if problem.timeline is not None:
         steps = intervals(problem.timeline, given.y.shape[-2], next_step)
-        model = sampled(model, steps, hold, xp)
+        model = sampled(model, steps, hold)
 
     # A continuous input whose error moves between samples is both an input and an output of the
     # larger model. At the samples it is an ordinary input again: its measurement less its terms.
@@ -60,11 +65,11 @@ def discrete_call(
             measurement=model.measurement[..., order[:, None], order],
         )
 
-    roles, channels = state_owners(layout)
-    watched = np.flatnonzero((roles != "output_terms") & np.isin(channels, described))
+    owners = state_owners(layout)
+    watched = np.flatnonzero((owners.roles != "output_terms") & np.isin(owners.channels, described))
     u, y = (array_module(signal).asarray(signal) for signal in (given.u, given.y))
     signals = u[..., free], u[..., described], y
-    return DiscreteCall(model, start, *signals, watched, roles == "true_input", dtype, xp)
+    return DiscreteCall(model, start, *signals, dtype, watched, owners.roles == "true_input")
 
 
 def with_merged_levels(call: DiscreteCall, given: Problem) -> DiscreteCall:
@@ -88,8 +93,8 @@ def with_merged_levels(call: DiscreteCall, given: Problem) -> DiscreteCall:
     identity, change = np.eye(layout.size), np.zeros((layout.size, layout.size))
     for place in offsets:
         change[levels[place.channel], place.state] = 1
-    A, C = (call.xp.matmul(M, identity - change) for M in (call.model.A, call.model.C))
-    A, G = (call.xp.matmul(identity + change, M) for M in (A, call.model.G))
+    A, C = (xp.matmul(M, identity - change) for M in (call.model.A, call.model.C))
+    A, G = (xp.matmul(identity + change, M) for M in (A, call.model.G))
     model = call.model._replace(A=A, C=C, G=G)
     watched = np.setdiff1d(call.watched, [place.state for place in offsets])
     return call._replace(model=model, watched=watched)
@@ -114,26 +119,28 @@ def constant_parts(
     The level of a ramp is its value at sample 0, so the matrix then has an entry for each sample.
     """
     levels = {role: np.zeros_like(layout.sums(role)) for role in TERM_LISTS}
-    for role, channel, state, term in term_places(given, layout):
-        value = np.zeros(layout.sums(role).shape)
-        value[channel, state] = isinstance(term, Offset | Drift)
-        if isinstance(term, Drift) and term.order == 2:  # the next state is the slope
+    for place in term_places(given, layout):
+        value = np.zeros(layout.sums(place.role).shape)
+        value[place.channel, place.state] = isinstance(place.term, Offset | Drift)
+        if isinstance(place.term, Drift) and place.term.order == 2:  # The next state is the slope.
             value = value - samples[:, None, None] * np.roll(value, 1, axis=1)
-        levels[role] = levels[role] + value
+        levels[place.role] = levels[place.role] + value
     return levels
 
 
-def full_model(problem: Problem, xp: ModuleType) -> Model:
+def full_model(problem: Problem) -> Model:
     """The matrices of a call without terms. NumPy works in float64, and rounds once at the end."""
-    return resolve(problem.system, problem.random_noise, float if xp is np else problem.y.dtype, xp)
+    return resolve(
+        problem.system, problem.random_noise, float if on_host() else problem.y.dtype, namespace()
+    )
 
 
-def state_owners(layout: Augmentation) -> tuple[np.ndarray, np.ndarray]:
-    """For each state of the larger model, its list of terms and its channel; "" and -1 for none."""
+def state_owners(layout: Augmentation) -> StateOwners:
+    """The owners for this layout."""
     roles, channels = np.full(layout.size, "", object), np.full(layout.size, -1)
     for role, channel, first in layout.places:
         roles[first:], channels[first:] = role, channel
-    return roles, channels
+    return StateOwners(roles, channels)
 
 
 def with_feedback(model: Model, gain: np.ndarray) -> Model:
@@ -143,15 +150,15 @@ def with_feedback(model: Model, gain: np.ndarray) -> Model:
 
 def intervals(timeline: Timeline, length: int, next_step: Numbers | None = None) -> Numbers:
     """The interval that ends at each sample, and then one more. Invalid stamps give NaN."""
-    xp = array_module(timeline.steps, timeline.valid, next_step)
-    known = xp.asarray(timeline.steps)
+    module = array_module(timeline.steps, timeline.valid, next_step)  # An even grid stays known.
+    known = module.asarray(timeline.steps)
     steps = known[np.minimum(np.arange(length + 1), len(known) - 1)]
     if next_step is not None:
-        steps = xp.append(steps[:-1], next_step)
-    return xp.where(timeline.valid, steps, np.nan)
+        steps = module.append(steps[:-1], next_step)
+    return module.where(timeline.valid, steps, np.nan)
 
 
-def sampled(model: Model, steps: Numbers, hold: str, xp: ModuleType) -> Model:
+def sampled(model: Model, steps: Numbers, hold: str) -> Model:
     """The exact discrete model of a continuous one, for the intervals that `intervals` gives.
 
     Its state is `x[k] - B1 u[k]`, where `B1 u[k]` is what interpolating towards `u[k]` has added
@@ -181,26 +188,28 @@ def sampled(model: Model, steps: Numbers, hold: str, xp: ModuleType) -> Model:
     matrices = (xp.asarray(M, model.A.dtype) for M in (discrete.A, discrete.B, discrete.D, W))
     A, B, B1, W = (M[1:] if M.ndim == 3 else M for M in matrices)
     G, H = np.eye(n, W.shape[-1]), np.zeros((model.C.shape[-2], W.shape[-1]))
-    return Model._make((A, B, model.C, model.D + model.C @ B1, G, H, model.measurement, W))
+    return changed(model, A=A, B=B, D=model.D + model.C @ B1, G=G, H=H, disturbance=W)
 
 
-def _start(problem: Problem, model: Model, hold: str, xp: ModuleType) -> Gaussian | FilterState:
+def _start(problem: Problem, model: Model, hold: str) -> Gaussian | FilterState:
     """What is known of the discrete model's first state."""
     if problem.state is None:
-        prior_xp = array_module(problem.prior)
+        # NumPy keeps the pattern of a constant prior known, even inside `jit`.
         mean, cov, unknown = resolve_prior(
-            problem.prior, model.A.shape[-1], problem.y.dtype, prior_xp
+            problem.prior, model.A.shape[-1], problem.y.dtype, array_module(problem.prior)
         )
-        return Gaussian.unchecked(mean=mean, cov=marked(cov, unknown, prior_xp))
+        return Gaussian.unchecked(mean=mean, cov=marked(cov, unknown))
     state = problem.state.replace(backlog=None, lag=0, rivals=None)
     if problem.timeline is None:
         return state
     # The state at the first time stamp if the input there is zero, which is `x[0] - B1 u[0]`.
-    A, B, C, D, G, _, _, Vd = entries(model, slice(1))
-    (m, r), disturbed = D.shape[-2:], bool(G.shape[-1])
-    system = ContinuousStateSpace.unchecked(A=A, B=B, C=C, D=D, G=G if disturbed else None)
+    model = entries(model, slice(1))
+    (m, r), disturbed = model.D.shape[-2:], bool(model.G.shape[-1])
+    system = ContinuousStateSpace.unchecked(
+        **{name: getattr(model, name) for name in ("ABCDG" if disturbed else "ABCD")}
+    )
     noise = Noise.unchecked(
-        input=np.zeros(()), output=np.ones(()), disturbance=Vd if disturbed else None
+        input=np.zeros(()), output=np.ones(()), disturbance=model.disturbance if disturbed else None
     )
     parts = system, noise, np.zeros((1, r)), np.full((1, m), np.nan)
     system, noise, u, y = jax.tree.map(lambda leaf: cast(leaf, problem.y.dtype), parts)

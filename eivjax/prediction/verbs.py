@@ -2,12 +2,11 @@
 
 import functools
 from collections.abc import Callable
-from types import ModuleType
 from typing import NoReturn
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from numpy.typing import ArrayLike
 
 from eivjax import estimators
@@ -17,11 +16,10 @@ from eivjax.estimators import prepare
 from eivjax.interop import AnySystem
 from eivjax.model.arrays import common_dtype, concrete
 from eivjax.model.labels import NO_LABELS
-from eivjax.model.noise import Gaussian, Noise, with_wrap, wrap_periods
+from eivjax.model.noise import Gaussian, Noise, Weights, with_wrap, wrap_periods
 from eivjax.model.nonlinear import NonlinearSystem
 from eivjax.model.records import require_no_infinity
 from eivjax.model.results import FilterState
-from eivjax.model.systems import System
 from eivjax.nonlinear.calls import (
     NonlinearCall,
     expected_of,
@@ -33,15 +31,16 @@ from eivjax.nonlinear.calls import (
 )
 from eivjax.nonlinear.faults import raise_if_faulty
 from eivjax.nonlinear.functions import Widths, checked_functions
-from eivjax.nonlinear.samples import nearest_turn
-from eivjax.numerics.compilation import is_plain_call, is_traced
+from eivjax.nonlinear.periods import nearest_turn
+from eivjax.numerics.backend import on_host, xp
 from eivjax.numerics.precision import full_precision
-from eivjax.prediction import nonlinear
+from eivjax.numerics.sharding import placed_by_compiler
+from eivjax.prediction import nonlinear, weighted
 from eivjax.prediction.free_run import free_run
 from eivjax.prediction.future import after_record
 from eivjax.prediction.horizon import ahead
 from eivjax.prediction.plans import Plan, read_plan
-from eivjax.prediction.readings import Readings, marked, shared_gaps
+from eivjax.prediction.readings import Readings, back_end_for, marked, shared_gaps
 from eivjax.prediction.result import Prediction
 from eivjax.prediction.sampling import discrete_call, with_merged_levels
 from eivjax.sensors.arrays import Numbers, array_module, each_record, on_device
@@ -54,7 +53,7 @@ _PLAUSIBLE_SAMPLES, _PLAUSIBLE_RECORDS = 1000, 10
 
 def predict(
     system: AnySystem | NonlinearSystem,
-    noise: Noise,
+    noise: Noise | Weights,
     u: ArrayLike | None,
     y: ArrayLike,
     horizon: int | None = 1,
@@ -71,8 +70,8 @@ def predict(
     to the horizon.
 
     Args:
-        system, u, y, initial, t, hold: As in `filter`.
-        noise: A `Noise`.
+        system, noise, u, y, initial, t, hold: As in `filter`. With `Weights`, a reading holds the
+            mean of the white noise over one interval.
         horizon: How many samples ahead to predict. None gives a free run on `u`, in which `y` only
             fixes what has no prior: the start, the offsets and missing inputs.
 
@@ -86,30 +85,28 @@ def predict(
         >>> print(f"{ahead.y[1, 0]:.2f}, variance {ahead.y_cov[1, 0, 0]:.3f}")
         1.25, variance 2.125
     """
+    options = Options("filter", hold)
     if isinstance(system, NonlinearSystem):
-        call = read_nonlinear(system, noise, u, y, initial, t, Options("filter", hold))
-        _require_horizon(horizon, call.problem.y.shape[-2])
-        return _nonlinear_prediction(call, horizon)
-    system = _checked_system(system, noise)
-    problem, labels = prepare(system, noise, u, y, initial, t, Options("filter", hold))
-    _require_horizon(horizon, problem.y.shape[-2])
-    xp = _back_end(problem)
+        call = read_nonlinear(system, noise, u, y, initial, t, options)
+        return _nonlinear_prediction(call, _checked_horizon(horizon, call.problem))
+    problem, labels = prepare(system, noise, u, y, initial, t, options)
+    horizon = _checked_horizon(horizon, problem)
 
-    def readings(problem: Problem) -> Readings:
-        call = with_merged_levels(discrete_call(problem, hold, xp), problem)
-        return free_run(call) if horizon is None else ahead(call, int(horizon))
+    def of_one_model(problem: Problem) -> Readings:
+        if isinstance(problem.noise, Weights):
+            return weighted.within_record(problem, horizon)
+        call = with_merged_levels(discrete_call(problem, hold), problem)
+        return free_run(call) if horizon is None else ahead(call, horizon)
 
-    shared = _shares_model(problem, gaps_count=horizon is not None)
-    compute = readings if shared else functools.partial(each_record, readings)
-    y_mean, y_cov = _computed(lambda: compute(problem), problem, problem.batch, hold, xp)
-    measured = _repeated(problem.y, problem.batch, 2)
-    rows = as_given(Prediction.unchecked(y=y_mean, y_cov=y_cov, _measured=measured), labels)
-    return rows._scored()
+    is_shared = _shares_model(problem, gaps_count=horizon is not None)
+    compute = of_one_model if is_shared else functools.partial(each_record, of_one_model)
+    found, measured = _computed(compute, hold, problem), _repeated(problem.y, problem.batch, 2)
+    return as_given(found._with(_measured=measured), labels)._scored()
 
 
 def forecast(
     system: AnySystem | NonlinearSystem,
-    noise: Noise,
+    noise: Noise | Weights,
     u: ArrayLike | None,
     y: ArrayLike,
     future: ArrayLike,
@@ -125,9 +122,8 @@ def forecast(
     sensor will show, with its terms and its white noise.
 
     Args:
-        system, u, y, initial, t, hold: As in `filter`. A matrix that varies in time needs an entry
-            for each sample of the record and then for each of the future.
-        noise: A `Noise`.
+        system, noise, u, y, initial, t, hold: As in `predict`. A matrix that varies in time needs
+            an entry for each sample of the record and then for each of the future.
         future: The planned true input, `(..., H, r)`. It is exact, and says nothing of the past.
             Where it is NaN the input follows its `true_input`, and is undetermined without one. An
             integer `H` means `H` rows of NaN.
@@ -152,7 +148,7 @@ def forecast(
 
 def planned_readings(
     system: AnySystem | NonlinearSystem,
-    noise: Noise,
+    noise: Noise | Weights,
     u: ArrayLike | None,
     y: ArrayLike,
     future: ArrayLike,
@@ -167,91 +163,82 @@ def planned_readings(
     options = Options("filter", hold)
     if isinstance(system, NonlinearSystem):
         return _nonlinear_forecast(system, noise, (u, y, future), initial, (t, t_future), options)
-    system = _checked_system(system, noise)
+    system = require_model(system, noise)
     plan = read_plan(system, noise, (u, y, future), initial, (t, t_future), options)
-    past, later = plan.past, plan.future
-    xp, batch = _back_end(past, later), np.broadcast_shapes(past.batch, later.batch)
 
-    def readings() -> Readings:
-        if _shares_model(past, gaps_count=False) and _shares_model(later, gaps_count=True):
-            return after_record(past, later, hold, xp, has_levels)
+    def of_one_model(past: Problem, later: Problem) -> Readings:
+        if isinstance(past.noise, Weights):
+            return weighted.after_record(past, later)
+        return after_record(past, later, hold, has_levels)
 
-        def of_one_record(past: Problem, u: jax.Array, *stamps: jax.Array) -> Readings:
-            timeline = later.timeline and later.timeline._replace(steps=stamps[0], valid=stamps[1])
-            return after_record(past, later._replace(u=u, timeline=timeline), hold, xp, has_levels)
-
-        own = [_repeated(later.u, batch, 2)]
-        if later.timeline is not None:
-            own.append(_repeated(later.timeline.steps, batch, 1))
-            own.append(_repeated(later.timeline.valid, batch, 0))
-        return each_record(of_one_record, past._replace(y=_repeated(past.y, batch, 2)), *own)
-
-    return _as_forecast(*_computed(readings, past, batch, hold, xp), plan)
+    is_shared = _shares_model(plan.past, gaps_count=False)
+    is_shared &= _shares_model(plan.future, gaps_count=True)
+    compute = of_one_model if is_shared else functools.partial(_each_plan, of_one_model)
+    return _as_forecast(_computed(compute, hold, plan.past, plan.future), plan)
 
 
-def _as_forecast(y_mean: Numbers, y_cov: Numbers, plan: Plan) -> Prediction:
-    fields = on_device({"y": y_mean, "y_cov": y_cov})
-    result = as_given(Prediction.unchecked(**fields), plan.labels)
-    return result.unchecked(**vars(result), _record_time=plan.record_time)
+def _each_plan(
+    compute: Callable[[Problem, Problem], Readings], past: Problem, later: Problem
+) -> Readings:
+    """`compute` for one record and its plan at a time."""
+    batch, timeline = np.broadcast_shapes(past.batch, later.batch), later.timeline
+
+    def of_record(past: Problem, u: Array, *stamps: Array) -> Readings:
+        if timeline is None:
+            return compute(past, later._replace(u=u))
+        steps, valid = stamps
+        return compute(
+            past, later._replace(u=u, timeline=timeline._replace(steps=steps, valid=valid))
+        )
+
+    plans = [_repeated(later.u, batch, 2)]
+    if timeline is not None:
+        plans += [_repeated(timeline.steps, batch, 1), _repeated(timeline.valid, batch, 0)]
+    return each_record(of_record, past._replace(y=_repeated(past.y, batch, 2)), *plans)
+
+
+def _as_forecast(found: Prediction, plan: Plan) -> Prediction:
+    return as_given(on_device(found), plan.labels)._with(_record_time=plan.record_time)
 
 
 def _nonlinear_prediction(call: NonlinearCall, horizon: int | None) -> Prediction:
-    functions, problem, options, labels = call
-    if horizon is None:
-        has_unknowns = nonlinear.has_unknowns(problem)
-        found, fault = nonlinear.free_run(functions, problem, has_unknowns, options.hold)
-    else:
-        found, fault = nonlinear.ahead(functions, problem, int(horizon), options.hold)
-    raise_if_faulty(fault, functions, problem, labels)
-    y_mean, y_cov = _finished(found, problem)
-    periods = wrap_periods(problem.random_noise.wrap, y_mean.shape[-1])
-    measured = nearest_turn(_repeated(problem.y, problem.batch, 2), y_mean, periods)
-    rows = Prediction.unchecked(y=y_mean, y_cov=y_cov, _measured=measured)
-    return as_given(rows, labels)._scored()
+    functions, problem = call.functions, call.problem
+    run = nonlinear.within_record(functions, problem, horizon, call.options.hold)
+    raise_if_faulty(run.fault, functions, problem, call.labels)
+    found = _as_prediction(run.readings, problem.y.dtype)
+    periods = wrap_periods(problem.random_noise.wrap, found.y.shape[-1])
+    measured = nearest_turn(_repeated(problem.y, problem.batch, 2), found.y, periods)
+    return as_given(found._with(_measured=measured), call.labels)._scored()
 
 
 def _nonlinear_forecast(
     system: NonlinearSystem,
-    noise: Noise,
+    noise: Noise | Weights,
     signals: tuple[ArrayLike | None, ArrayLike, ArrayLike],
     initial: Gaussian | FilterState | None,
     stamps: tuple[ArrayLike | None, ArrayLike | None],
     options: Options,
 ) -> Prediction:
     require_start(noise, initial)
-    record = read_batch(*signals[:2], stamps[0], expected_of(system, noise, initial))
+    assert isinstance(noise, Noise)
+    (u, y, _), (t, _) = signals, stamps
+    record = read_batch(u, y, t, expected_of(system, noise, initial))
     widths = Widths(state_width(initial), record.u.shape[-1], record.y.shape[-1])
-    dtype = common_dtype(system, noise, getattr(initial, "belief", initial), signals[:2])
+    dtype = common_dtype(system, noise, getattr(initial, "belief", initial), u, y)
     blank = in_precision(skeleton(system, widths), dtype).labelled(system.labels)
     plan = read_plan(blank, with_wrap(noise, None), signals, initial, stamps, options)
     past = plan.past._replace(noise=with_wrap(plan.past.random_noise, noise.wrap))
     require_fitting_noise(past)
     functions = checked_functions(system, widths, past.y.dtype)
-    found, fault = nonlinear.after_record(functions, past, plan.future, options.hold)
-    raise_if_faulty(fault, functions, past, NO_LABELS)
-    return _as_forecast(*_finished(found, past), plan)
+    run = nonlinear.after_record(functions, past, plan.future, options.hold)
+    raise_if_faulty(run.fault, functions, past, NO_LABELS)
+    return _as_forecast(_as_prediction(run.readings, past.y.dtype), plan)
 
 
-def _finished(found: Readings, problem: Problem) -> tuple[Numbers, Numbers]:
-    """`_computed`, for readings whose failures have been reported already."""
-    xp = _back_end(problem) if not is_traced(found) else jnp
-    found = Readings._make(map(xp.asarray, found))
-    return _computed(lambda: found, problem, found.ok.shape, "zero", xp)
-
-
-def _checked_system(system: AnySystem, noise: Noise) -> System:
-    system = require_model(system, noise)
-    if not isinstance(noise, Noise):
-        raise TypeError(
-            "noise is a Weights, which defines a cost but says nothing of how a reading scatters. "
-            "Pass a Noise, with the variance of one sample of each sensor."
-        )
-    return system
-
-
-def _require_horizon(horizon: int | None, length: int) -> None:
+def _checked_horizon(horizon: int | None, problem: Problem) -> int | None:
     if horizon is None:
-        return
+        return None
+    length = problem.y.shape[-2]
     if isinstance(horizon, bool) or not isinstance(horizon, int | np.integer):
         raise TypeError(
             f"horizon is {horizon!r}, but must be a plain integer that counts samples, or None for "
@@ -267,15 +254,13 @@ def _require_horizon(horizon: int | None, length: int) -> None:
             f"horizon is {horizon:,}, but it counts samples and the record has only {length:,}. "
             "Pass horizon=None for a free run, or call forecast for the time after the record."
         )
-
-
-def _back_end(*problems: Problem) -> ModuleType:
-    """NumPy for a plain call, in which each operation of JAX would be compiled by itself."""
-    return array_module(problems) if is_plain_call(problems) else jnp
+    return int(horizon)
 
 
 def _shares_model(problem: Problem, gaps_count: bool) -> bool:
     """Whether all the records have one discrete model, which may depend on the input's gaps."""
+    if isinstance(problem.noise, Weights):  # `weighted` takes one record at a time.
+        return False
     batches = problem.batches()
     if problem.timeline is not None and (batches["timeline"] or batches["state"]):
         return False
@@ -284,43 +269,57 @@ def _shares_model(problem: Problem, gaps_count: bool) -> bool:
     )
 
 
-def _repeated(array: Numbers, batch: tuple[int, ...], rank: int) -> jax.Array:
+def _repeated(array: Numbers, batch: tuple[int, ...], rank: int) -> Array:
     """An array of this rank for each record."""
-    xp = array_module(array)
-    return xp.broadcast_to(xp.asarray(array), batch + np.shape(array)[np.ndim(array) - rank :])
+    module, shape = array_module(array), batch + np.shape(array)[np.ndim(array) - rank :]
+    return module.broadcast_to(module.asarray(array), shape)
 
 
-def _computed(
-    readings: Callable[[], Readings],
-    problem: Problem,
-    batch: tuple[int, ...],
-    hold: str,
-    xp: ModuleType,
-) -> tuple[Numbers, Numbers]:
-    """The means and covariances as the user gets them. A failure raises where it can."""
-    require_no_infinity("u", problem.u)
-    require_no_infinity("y", problem.y)
+def _computed(compute: Callable[..., Readings], hold: str, *problems: Problem) -> Prediction:
+    """`compute(*problems)`, of which the first is the record's. A failure raises where it can."""
+    record, batch = problems[0], np.broadcast_shapes(*(problem.batch for problem in problems))
+    require_no_infinity("u", record.u)
+    require_no_infinity("y", record.y)
 
-    def finished() -> tuple[Numbers, Numbers]:
-        mean, cov, undetermined, ok = readings()
-        if (flags := concrete(ok)) is not None and not flags.all():
-            _explain_failure(problem, hold)
-        mean, cov = mean.astype(problem.y.dtype), cov.astype(problem.y.dtype)
+    def of_every_record(problems: tuple[Problem, ...]) -> Readings:
+        found, record_y = compute(*problems), xp.asarray(problems[0].y)
+        # Readings that need no `y` would otherwise not lie on the devices of the records.
+        ok = xp.broadcast_to(found.ok & ~xp.isinf(record_y[..., 0, 0]), batch)
+        return Readings(
+            xp.where(ok[..., None, None], found.mean, np.nan),
+            xp.where(ok[..., None, None, None], found.cov, np.nan),
+            ok[..., None, None] & found.undetermined,
+            ok,
+        )
+
+    axes = len(batch) if record.y.shape[:-2] == batch else 0
+    with back_end_for(problems):
+        run = of_every_record if on_host() else full_precision(of_every_record)
+        found = placed_by_compiler(run, problems, record.y, axes)
+    if (ok := concrete(found.ok)) is not None and not ok.all():
+        _explain_failure(record, hold)
+    return _as_prediction(found, record.y.dtype)
+
+
+@full_precision
+def _as_prediction(found: Readings, dtype: np.dtype) -> Prediction:
+    """The readings with what is undetermined marked, and with NaN for a record that has failed."""
+    with back_end_for(found):
+        found = jax.tree.map(xp.asarray, found)
+        mean, cov, ok = found.mean.astype(dtype), found.cov.astype(dtype), found.ok[..., None, None]
         is_finite = xp.isfinite(mean) & xp.isfinite(xp.diagonal(cov, axis1=-2, axis2=-1))
         cov = xp.where(np.eye(cov.shape[-1], dtype=bool) & (cov < 0), 0, cov)
-        cov = marked(cov, undetermined | ~is_finite, xp)
-        ok = xp.broadcast_to(ok, batch)[..., None, None]
+        cov = marked(cov, found.undetermined | ~is_finite)
         mean = xp.where(xp.isfinite(mean), mean, 0)
-        return xp.where(ok, mean, np.nan), xp.where(ok[..., None], cov, np.nan)
-
-    with np.errstate(all="ignore"):
-        return finished() if xp is np else full_precision(finished)()
+        return Prediction.unchecked(
+            y=xp.where(ok, mean, np.nan), y_cov=xp.where(ok[..., None], cov, np.nan)
+        )
 
 
 def _explain_failure(problem: Problem, hold: str) -> NoReturn:
     """Raise the filter's error, which speaks of the caller's own arguments."""
-    system, noise, prior, state, u, y, timeline = problem
-    estimators.filter(system, noise, u, y, initial=state or prior, t=timeline, hold=hold)
+    u, y, initial, t = problem.u, problem.y, problem.state or problem.prior, problem.timeline
+    estimators.filter(problem.system, problem.noise, u, y, initial=initial, t=t, hold=hold)
     raise ValueError(
         f"The prediction leaves the range of {y.dtype}, as that of an unstable system does. Use a "
         "shorter horizon or a shorter record, or rescale the data."

@@ -5,12 +5,11 @@ parallelization of Bayesian smoothers, 2021). Two adjacent windows join into one
 windows of any length cost a few joins for each sample.
 """
 
-from collections.abc import Callable
-from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
 
+from eivjax.numerics.backend import xp
 from eivjax.sensors.arrays import Numbers
 
 
@@ -34,36 +33,30 @@ class Windows(NamedTuple):
         return Windows(F, Q, J, self.b[..., rows, :], self.eta[..., rows, :])
 
 
-Join = Callable[[Windows, Windows], Windows]
-
-
-def times(matrix: Numbers, vectors: Numbers, xp: ModuleType) -> Numbers:
+def times(matrix: Numbers, vectors: Numbers) -> Numbers:
     """The product of each vector with one matrix, or with its own."""
     if matrix.ndim == 2:
         return vectors @ matrix.T
     return xp.einsum("...ij,...j->...i", matrix, vectors)
 
 
-def join(first: Windows, second: Windows, watched: np.ndarray, xp: ModuleType) -> Windows:
+def join(first: Windows, second: Windows, watched: np.ndarray) -> Windows:
     """Each window of `first`, followed by that of `second`."""
-    F, Q, J, b, eta = first
+    F, Q, J, b, eta = first.F, first.Q, first.J, first.b, first.eta
     if len(watched):
         # The inputs in the second window correct the state between the two.
         weight = xp.linalg.inv(np.eye(len(watched)) + second.J @ Q[..., watched[:, None], watched])
-        pull = times(weight, second.eta - times(second.J, b[..., watched], xp), xp)
-        precision, link, back = (
-            weight @ second.J,
-            Q[..., watched],
-            F[..., watched[:, None], watched],
-        )
-        J, eta = J + back.mT @ precision @ back, eta + times(back.mT, pull, xp)
+        pull = times(weight, second.eta - times(second.J, b[..., watched]))
+        precision, link = weight @ second.J, Q[..., watched]
+        back = F[..., watched[:, None], watched]
+        J, eta = J + back.mT @ precision @ back, eta + times(back.mT, pull)
         gain = link @ precision
-        F, Q, b = F - gain @ F[..., watched, :], Q - gain @ link.mT, b + times(link, pull, xp)
+        F, Q, b = F - gain @ F[..., watched, :], Q - gain @ link.mT, b + times(link, pull)
     Q = second.F @ Q @ second.F.mT + second.Q
-    return Windows(second.F @ F, (Q + Q.mT) / 2, J, times(second.F, b, xp) + second.b, eta)
+    return Windows(second.F @ F, (Q + Q.mT) / 2, J, times(second.F, b) + second.b, eta)
 
 
-def sliding(steps: Windows, length: int, join: Join, xp: ModuleType) -> Windows:
+def sliding(steps: Windows, length: int, watched: np.ndarray) -> Windows:
     """Every window of `length` consecutive steps, in the order of their first steps.
 
     A window of odd length is a shorter window of pairs, with one step after or before it. So the
@@ -74,17 +67,19 @@ def sliding(steps: Windows, length: int, join: Join, xp: ModuleType) -> Windows:
     if length == 1:
         return steps
     if length % 2 == 0:
-        shorter = sliding(steps.at(slice(-1)), length - 1, join, xp)
-        return join(shorter, steps.at(slice(length - 1, None)))
-    pairs = join(steps.at(slice(0, total - 1, 2)), steps.at(slice(1, None, 2)))
-    inner = sliding(pairs, length // 2, join, xp)
-    even = join(inner.at(slice((count + 1) // 2)), steps.at(slice(length - 1, None, 2)))
-    odd = join(steps.at(slice(1, count, 2)), inner.at(slice(1, None)))
+        shorter = sliding(steps.at(slice(-1)), length - 1, watched)
+        return join(shorter, steps.at(slice(length - 1, None)), watched)
+    pairs = join(steps.at(slice(0, total - 1, 2)), steps.at(slice(1, None, 2)), watched)
+    inner = sliding(pairs, length // 2, watched)
+    even = join(inner.at(slice((count + 1) // 2)), steps.at(slice(length - 1, None, 2)), watched)
+    odd = join(steps.at(slice(1, count, 2)), inner.at(slice(1, None)), watched)
     order = np.arange(count) // 2 + np.arange(count) % 2 * ((count + 1) // 2)
 
-    def alternating(evens: Numbers, odds: Numbers, axis: int) -> Numbers:
-        if evens.ndim < -axis:
+    def alternating(name: str, time_axis: int) -> Numbers:
+        evens, odds = getattr(even, name), getattr(odd, name)
+        if evens.ndim < -time_axis:  # All the windows share this matrix.
             return evens
-        return xp.take(xp.concatenate([evens, odds], axis), order, axis)
+        return xp.take(xp.concatenate([evens, odds], time_axis), order, time_axis)
 
-    return Windows._make(map(alternating, even, odd, (-3, -3, -3, -2, -2)))
+    matrices = {name: alternating(name, -3) for name in ("F", "Q", "J")}
+    return Windows(**matrices, b=alternating("b", -2), eta=alternating("eta", -2))

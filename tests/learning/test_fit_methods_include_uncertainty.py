@@ -127,7 +127,7 @@ def test_bands_cover_a_plan_far_outside_the_training_range():
         readings = truth + np.random.default_rng([seed, 1]).normal(size=20)
         fit = eiv.fit(build, START, u, y)
         both = fit.forecast(u, y, PLAN), eiv.forecast(fit.system, fit.noise, u, y, PLAN)
-        limits = np.array([own.interval() for own in both])[..., 0]
+        limits = np.array([each.interval() for each in both])[..., 0]
         covered.append((limits[:, 0] < readings) & (readings < limits[:, 1]))
     with_fit, without = np.mean(covered, (0, 2))
     print(f"95% bands cover {with_fit:.1%}, and {without:.1%} if the fit is taken as exact")

@@ -40,10 +40,10 @@ def as_nonlinear(linear, continuous=False):
 def assert_same(found, expected, tolerance=1e-8, fields=FIELDS):
     """Every field of two results agrees."""
     for name in fields:
-        own, other = getattr(found, name), getattr(expected, name)
-        assert (own is None) == (other is None), name
-        if own is not None:
-            np.testing.assert_allclose(own, other, rtol=tolerance, atol=tolerance, err_msg=name)
+        value, other = getattr(found, name), getattr(expected, name)
+        assert (value is None) == (other is None), name
+        if value is not None:
+            np.testing.assert_allclose(value, other, rtol=tolerance, atol=tolerance, err_msg=name)
 
 
 def run(system, x, u, d=None):
@@ -101,7 +101,7 @@ def least_squares(system, deviations, u, y, mean, spread, guess=None):
 def textbook_filter(system, Vu, Vy, Vd, u, y, mean, cov):
     """The extended Kalman filter on the joint state (x, u), for complete records."""
     n, means, total = len(mean), [], 0.0
-    f, h = (lambda z, own=own: own(z[:n], z[n:], system.params) for own in (system.f, system.h))
+    f, h = (lambda z, g=g: g(z[:n], z[n:], system.params) for g in (system.f, system.h))
     F, H = jax.jit(jax.jacfwd(f)), jax.jit(jax.jacfwd(h))
     for measured, reading in zip(u, y, strict=True):
         z, P = np.append(mean, measured), scipy.linalg.block_diag(cov, Vu)

@@ -100,8 +100,8 @@ def test_outliers_are_found_as_for_the_linear_system():
     u[20], y[50] = 30, -40
     for verb in (eiv.filter, eiv.smooth):
         found, expected = (
-            verb(own, noise, u, y, initial=eiv.Gaussian([0], 1), robust=True)
-            for own in (as_nonlinear(system), system)
+            verb(each, noise, u, y, initial=eiv.Gaussian([0], 1), robust=True)
+            for each in (as_nonlinear(system), system)
         )
         assert found.y_weight[50, 0] == 0
         assert_same(found, expected, 1e-6, (*ROWS, "u_weight", "y_weight"))
@@ -134,16 +134,28 @@ def test_the_textbook_form_with_terms_and_correlated_noise():
     )
 
 
+@pytest.mark.parametrize("case", ["discrete", pytest.param("continuous", marks=pytest.mark.slow)])
+def test_a_system_without_inputs_and_with_correlated_outputs(case):
+    linear, stamps = CASES[case]
+    linear = linear.replace(B=np.zeros((2, 0)), D=np.zeros((2, 0)))
+    noise = eiv.Noise(0, [[0.3, 0.1], [0.1, 0.2]], disturbance=0.2)
+    found, expected = (
+        eiv.smooth(system, noise, None, Y, initial=eiv.Gaussian([1, 2], 1), **stamps)
+        for system in (as_nonlinear(linear, case == "continuous"), linear)
+    )
+    assert_same(found, expected, 1e-7)
+
+
 @pytest.mark.slow
 def test_a_simulation_has_the_linear_draws():
     found, expected = (
         eiv.simulate(
             jax.random.key(0),
-            own,
+            each,
             WITH_TERMS,
             np.nan_to_num([U, Y]),
             initial=eiv.Gaussian([1, 2], 1),
         )
-        for own in (as_nonlinear(DISCRETE), DISCRETE)
+        for each in (as_nonlinear(DISCRETE), DISCRETE)
     )
     assert_same(found, expected, 1e-9, ("u", "y", "x", "d", "u_measured", "y_measured", "y_bias"))

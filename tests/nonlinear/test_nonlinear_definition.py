@@ -49,7 +49,10 @@ def test_the_filter_with_an_exact_input_is_that_of_dynamax():
     peer = pytest.importorskip("dynamax.nonlinear_gaussian_ssm")
     u, y = record(PENDULUM, [1.0, 0], 50, (0, 0.05))
     u = np.ones_like(u)  # dynamax's releases differ in which sample's input drives a step
-    f, h = (lambda x, u, own=own: own(x, u, PENDULUM.params) for own in (PENDULUM.f, PENDULUM.h))
+    f, h = (
+        lambda x, u, function=function: function(x, u, PENDULUM.params)
+        for function in (PENDULUM.f, PENDULUM.h)
+    )
     model = peer.ParamsNLGSSM(
         START.mean, 0.25 * jnp.eye(2), f, 1e-4 * jnp.eye(2), h, 0.0025 * jnp.eye(1)
     )

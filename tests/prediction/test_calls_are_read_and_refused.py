@@ -117,10 +117,6 @@ def test_the_plot_shows_readings_band_and_score():
         (lambda: eiv.forecast(*MODEL, U, Y, 1, t_future=[7]), "t_future= is for"),
         (lambda: eiv.forecast(MODEL[0], eiv.Noise(1, np.ones((6, 1, 1))), U, Y, 2), "Give 8"),
         (lambda: eiv.forecast(*MODEL, U, Y, 3).interval(95), "level is 95"),
-        (
-            lambda: eiv.predict(eiv.ContinuousStateSpace(-1, 1, 1), eiv.Weights(1, 1), U, Y),
-            "Pass a Noise",
-        ),
     ],
 )
 def test_bad_calls_name_their_cause(call, message):

@@ -19,11 +19,11 @@ def test_the_groundwater_runs_free_from_2008(data_folder):
     weather, head = log[["rain", "evap"]], log["head"]
 
     def reservoir(p):
-        noise = eiv.Noise(0, p[3] ** 2, disturbance=p[4] ** 2, output_terms=[eiv.Offset()])
+        noise = eiv.Noise(0, p[3] ** 2, output_terms=[eiv.Offset()])
         return eiv.StateSpace(p[0], p[None, 1:3], 1), noise
 
     past = weather[:"2007"], head[:"2007"]
-    fit = eiv.fit(reservoir, np.array([0.99, 5, -5, 0.05, 0.02]), *past, progress=False)
+    fit = eiv.fit(reservoir, np.array([0.99, 5, -5, 0.1]), *past, progress=False)
     frame = fit.forecast(*past, weather["2008":]).to_frame()
     error = (frame["y", "head"] - head).dropna()
     rms, inside = (
@@ -31,7 +31,7 @@ def test_the_groundwater_runs_free_from_2008(data_folder):
         error.abs() < 1.96 * frame["y_std", "head"][error.index],
     )
     print(f"{len(error)} readings: RMS error {rms:.4f} m, {inside.mean():.1%} inside the band")
-    assert len(error) == 173 and rms < 0.117 and 0.95 < inside.mean() < 1
+    assert len(error) == 173 and rms < 0.115 and 0.95 < inside.mean() < 1
 
 
 def arx_scores(u, y, lags, horizons):
@@ -48,7 +48,7 @@ def arx_scores(u, y, lags, horizons):
     runs = [
         [run(k - h + 1, k)[-1] for k in range(500, 1000)] if h else run(500, 999) for h in horizons
     ]
-    return [score(y[500:], own) for own in runs]
+    return [score(y[500:], each) for each in runs]
 
 
 def score(measured, predicted):
@@ -64,8 +64,8 @@ def test_the_dryer_is_validated_as_well_as_by_an_arx_model(data_folder):
     state = fit.filter(u[:500], y[:500]).final
     found = [fit.predict(u, y, h) for h in horizons[:2]]
     found.append(fit.predict(u[500:], y[500:], None, initial=state))
-    scores = np.array([score(y[500:], np.asarray(own.y)[-500:, 0]) for own in found])
-    limits = np.array([np.array(own.interval())[:, -500:, 0] for own in found])
+    scores = np.array([score(y[500:], np.asarray(each.y)[-500:, 0]) for each in found])
+    limits = np.array([np.array(each.interval())[:, -500:, 0] for each in found])
     coverage = ((limits[:, 0] < y[500:]) & (y[500:] < limits[:, 1])).mean(1)
     arx = {lags: np.round(arx_scores(u, y, lags, horizons), 2) for lags in (4, 10)}
     print(f"Horizons {horizons}: scores {scores.round(2)}, coverage {coverage}; ARX by lags {arx}")

@@ -206,7 +206,7 @@ def test_a_missing_input_leaves_undetermined_only_what_it_reaches():
     u[5] = np.nan
     found = eiv.predict(system, BASE[1], u, y, 3, initial=PRIOR)
     unknown = np.isinf(np.diagonal(found.y_cov, axis1=1, axis2=2))
-    assert [np.flatnonzero(own).tolist() for own in unknown.T] == [[6, 7, 8], [7, 8]]
+    assert [np.flatnonzero(each).tolist() for each in unknown.T] == [[6, 7, 8], [7, 8]]
     assert np.isfinite(found.y).all()
     assert np.isinf(eiv.forecast(*BASE, 2).y_cov[:, 0, 0]).tolist() == [False, True]
 
