@@ -1,15 +1,10 @@
 """The Bode plot of an identified system."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from eivjax.identification import Identification
-from eivjax.plot.layout import Z95, panels
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from eivjax.plot.layout import Z95, GivenAxes, panels
 
 
 def bode(
@@ -17,7 +12,7 @@ def bode(
     frequencies: ArrayLike | None = None,
     *,
     label: str | None = None,
-    axes: "np.ndarray | list[Axes] | None" = None,
+    axes: GivenAxes = None,
 ) -> np.ndarray:
     """Draw the magnitude and the phase of an identified system, each with its 95% band.
 

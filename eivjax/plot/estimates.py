@@ -1,31 +1,46 @@
 """Estimated signals over their measurements."""
 
+import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import ndtri
 
+from eivjax.continuous.stamps import TimeStamps
+from eivjax.model.arrays import NumbersLike
 from eivjax.model.columns import index_of, names_of
 from eivjax.model.records import as_signal
 from eivjax.model.results import Estimate, Simulation
-from eivjax.plot.layout import DOTS, channel_names, channels_of, finish, isolated, panels, time_axis
+from eivjax.plot.layout import (
+    DOTS,
+    GivenAxes,
+    channel_names,
+    channels_of,
+    finish,
+    isolated,
+    panels,
+    time_axis,
+)
 from eivjax.tables.names import Expected, matched_columns
 from eivjax.tables.reading import require_same_index
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def signals(
     estimate: Estimate,
-    u: Any = None,
-    y: Any = None,
+    u: NumbersLike | None = None,
+    y: NumbersLike | None = None,
     *,
-    t: Any = None,
+    t: TimeStamps = None,
     truth: Simulation | None = None,
     show: Sequence[str] = "uy",
     names: Sequence[str] | None = None,
     rows: slice = slice(None),
     level: float = 0.95,
-    axes: Any = None,
+    axes: GivenAxes = None,
 ) -> np.ndarray:
     """Draw each estimated channel with its error band, over its measurements.
 
@@ -64,8 +79,8 @@ def signals(
         raise ValueError(f"names has {len(names)} entries, but there are {len(channels)} panels.")
     drawn, order = np.arange(len(time))[rows], estimate.labels.order
     drawn = drawn if order is None else order[np.isin(order, drawn)]
-    axes, time = panels(axes, len(channels))[:, 0], time[drawn]
-    for ax, name, (signal, channel) in zip(axes, names, channels, strict=True):
+    column, time = panels(axes, len(channels))[:, 0], time[drawn]
+    for ax, name, (signal, channel) in zip(column, names, channels, strict=True):
         if (values := measured.get(signal)) is not None:
             weights = getattr(estimate, f"{signal}_weight")
             rejected = weights is not None and np.asarray(weights)[drawn, channel] < 0.5
@@ -79,10 +94,10 @@ def signals(
             band = {"color": color, "alpha": 0.25, "linewidth": 0}
             ax.fill_between(time, mean - half, mean + half, label=f"{100 * level:g}% band", **band)
         ax.set_ylabel(name)
-    return finish(axes, time_name)
+    return finish(column, time_name)
 
 
-def _measured(name: str, signal: Any, estimate: Estimate) -> np.ndarray | None:
+def _measured(name: str, signal: NumbersLike | None, estimate: Estimate) -> np.ndarray | None:
     if signal is None:
         return None
     require_same_index(f"{name} and the estimate", estimate.labels.time, index_of(signal))
@@ -105,20 +120,18 @@ def _determined(estimate: Estimate, signal: str, channel: int) -> tuple[np.ndarr
     variance = np.asarray(cov)[:, channel, channel]
     unknown = np.isinf(variance)
     std = np.sqrt(np.where(unknown, np.nan, np.maximum(variance, 0)))
-    if estimate.innovations is None:  # continuous white noise is infinite on known signals too
+    if estimate.innovations is None:  # With `Weights`, known signals have infinite variances too.
         unknown &= signal == "x" or np.isinf(np.asarray(estimate.x_cov)).any(axis=(1, 2))
     return np.where(unknown, np.nan, mean), std
 
 
-def _draw_measured(ax: Any, time: np.ndarray, values: np.ndarray, rejected: np.ndarray) -> None:
-    missing, values = (
-        np.isnan(values),
-        np.where(rejected, np.nan, values),
-    )  # keep them off the scale
-    layer = 3 if missing.mean() > 0.5 else 0.5  # a few dots go on top, a cloud behind
+def _draw_measured(ax: "Axes", time: np.ndarray, values: np.ndarray, rejected: np.ndarray) -> None:
+    missing = np.isnan(values)
+    values = np.where(rejected, np.nan, values)  # An outlier must not set the scale.
+    layer = 3 if missing.mean() > 0.5 else 0.5  # A few dots go on top, and a cloud behind.
     ax.plot(time, values, color="0.45", label="measured", zorder=layer, **DOTS)
-    edge = {"transform": ax.get_xaxis_transform(), "alpha": 0.7, "markersize": 5}
+    edge = functools.partial(ax.plot, transform=ax.get_xaxis_transform(), alpha=0.7, markersize=5)
     marks = {"missing": (missing, 0.03, "|C3"), "rejected": (rejected, 0.97, "xC3")}
     for label, (rows, height, style) in marks.items():
         if rows.any():
-            ax.plot(time[rows], np.full(rows.sum(), height), style, label=label, **edge)
+            edge(time[rows], np.full(rows.sum(), height), style, label=label)

@@ -2,22 +2,27 @@
 
 import datetime
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 from scipy.special import ndtri
 
-from eivjax.continuous.stamps import as_stamps, first_entry, has_zone, is_calendar
+from eivjax.continuous.stamps import TimeStamps, as_stamps, first_entry, has_zone, is_calendar
 from eivjax.diagnostics import FaultScores
 from eivjax.model.labels import Labels
 from eivjax.model.results import Estimate
 from eivjax.prediction import Prediction
 from eivjax.tables.dates import dated_index
 
-Drawable = Estimate | FaultScores | Prediction
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
 
-DOTS = {"linestyle": "none", "marker": ".", "markersize": 4}
-LIMIT = {"color": "C3", "linestyle": "--", "linewidth": 0.8}
+Drawable = Estimate | FaultScores | Prediction
+GivenAxes: TypeAlias = "Axes | Sequence[Axes] | np.ndarray | None"
+
+DOTS: dict = {"linestyle": "none", "marker": ".", "markersize": 4}
+LIMIT: dict = {"color": "C3", "linestyle": "--", "linewidth": 0.8}
 Z95 = ndtri(0.975)
 
 
@@ -41,10 +46,11 @@ def channels_of(result: Drawable, show: Sequence[str]) -> list[tuple[str, int]]:
 
 
 def channel_names(labels: Labels, channels: list[tuple[str, int]]) -> list[str]:
+    """The name of each panel."""
     return [labels.name(signal[0], i) + signal[1:].replace("_", " ") for signal, i in channels]
 
 
-def time_axis(t: Any, result: Drawable) -> tuple[np.ndarray, str]:
+def time_axis(t: TimeStamps, result: Drawable) -> tuple[np.ndarray, str]:
     """The position of each sample, and the name of the axis."""
     if t is None and (t := dated_index(result.labels.time)) is None:
         t = None if getattr(result.labels.time, "nlevels", 1) > 1 else result.labels.time
@@ -52,7 +58,7 @@ def time_axis(t: Any, result: Drawable) -> tuple[np.ndarray, str]:
         return np.arange(len(result.y)), "sample"
     name = str(getattr(t, "name", None) or "time")
     time = as_stamps("t", t) if is_calendar(t) else np.asarray(t)
-    if has_zone(t):  # so that the axis shows the log's own clock
+    if has_zone(t):  # The axis should show the log's clock, and not UTC.
         zone, instants = first_entry(t).tzinfo, time.astype("M8[us]").tolist()
         time = np.array(
             [
@@ -74,7 +80,7 @@ def isolated(values: np.ndarray) -> np.ndarray:
 
 
 def panels(
-    axes: Any, rows: int, widths: tuple[int, ...] = (1,), size: tuple[float, float] = (9, 1.9)
+    axes: GivenAxes, rows: int, widths: tuple[int, ...] = (1,), size: tuple[float, float] = (9, 1.9)
 ) -> np.ndarray:
     """The given axes as a grid, or those of a new figure; `size` is that of one row."""
     shape = (rows, len(widths))
@@ -85,9 +91,10 @@ def panels(
             raise ImportError("eivjax.plot needs matplotlib: pip install matplotlib") from error
         figure = pyplot.figure(figsize=(size[0], rows * size[1] + 0.6), layout="constrained")
         axes = figure.subplots(*shape, sharex="col", width_ratios=widths)
-    if np.size(axes) != rows * len(widths):
-        raise ValueError(f"axes has {np.size(axes)} entries, but this plot needs the grid {shape}.")
-    return np.reshape(axes, shape)
+    grid = np.asarray(axes)
+    if grid.size != rows * len(widths):
+        raise ValueError(f"axes has {grid.size} entries, but this plot needs the grid {shape}.")
+    return grid.reshape(shape)
 
 
 def finish(axes: np.ndarray, time_name: str) -> np.ndarray:
@@ -98,7 +105,7 @@ def finish(axes: np.ndarray, time_name: str) -> np.ndarray:
     axis.set_label_text(time_name)
     if isinstance(locator := axis.get_major_locator(), dates.AutoDateLocator):
         axis.set_major_formatter(dates.ConciseDateFormatter(locator, locator.tz))
-    entries: dict[str, Any] = {}
+    entries: dict[str, Artist] = {}
     for ax in axes:
         handles, labels = ax.get_legend_handles_labels()
         entries.update(zip(labels, handles, strict=True))

@@ -1,7 +1,6 @@
 """Predicted readings over the real ones."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,13 +8,19 @@ from numpy.typing import ArrayLike
 from eivjax.model.columns import index_of, names_of
 from eivjax.model.labels import Labels
 from eivjax.model.records import as_signal
-from eivjax.plot.layout import DOTS, channel_names, channels_of, finish, isolated, panels, time_axis
+from eivjax.plot.layout import (
+    DOTS,
+    GivenAxes,
+    channel_names,
+    channels_of,
+    finish,
+    isolated,
+    panels,
+    time_axis,
+)
 from eivjax.prediction import Prediction
 from eivjax.tables.dates import dated_index
 from eivjax.tables.names import Expected, matched_columns
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 def prediction(
@@ -25,7 +30,7 @@ def prediction(
     t: ArrayLike | None = None,
     names: Sequence[str] | None = None,
     level: float = 0.95,
-    axes: "Axes | Sequence[Axes] | None" = None,
+    axes: GivenAxes = None,
 ) -> np.ndarray:
     """Draw each output's prediction and its band over the readings, with the score in the legend.
 

@@ -1,16 +1,18 @@
 """Pictures of the diagnostics: innovations and fault scores."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import ndtri
 
+from eivjax.continuous.stamps import TimeStamps
 from eivjax.diagnostics import FaultScores, diagnose
 from eivjax.model.results import Estimate
 from eivjax.plot.layout import (
     DOTS,
     LIMIT,
     Z95,
+    GivenAxes,
     channel_names,
     channels_of,
     finish,
@@ -18,9 +20,12 @@ from eivjax.plot.layout import (
     time_axis,
 )
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 
 def innovations(
-    estimate: Estimate, *, t: Any = None, lags: int = 10, axes: Any = None
+    estimate: Estimate, *, t: TimeStamps = None, lags: int = 10, axes: GivenAxes = None
 ) -> np.ndarray:
     """Draw each output's innovations, their autocorrelation and their normal quantile plot.
 
@@ -37,9 +42,9 @@ def innovations(
     """
     channels, diagnosis = channels_of(estimate, "y"), diagnose(estimate, lags=lags)
     time, time_name = time_axis(t, estimate)
-    axes = panels(axes, len(channels), widths=(2, 1, 1))
+    grid = panels(axes, len(channels), widths=(2, 1, 1))
     for channel, name in enumerate(channel_names(estimate.labels, channels)):
-        (series, memory, quantiles), z = axes[channel], np.asarray(estimate.innovations)[:, channel]
+        (series, memory, quantiles), z = grid[channel], np.asarray(estimate.innovations)[:, channel]
         usable = ~np.isnan(z) & (z != 0)
         series.plot(time[usable], z[usable], **DOTS)
         _draw_limits(series, Z95)
@@ -52,16 +57,16 @@ def innovations(
         quantiles.plot(expected, np.sort(z[usable]), **DOTS)
         quantiles.axline((0, 0), slope=1, **LIMIT)
         quantiles.set_ylabel("quantile")
-        for ax, test in zip(axes[channel], ("variance", "whiteness", "outlier"), strict=True):
+        for ax, test in zip(grid[channel], ("variance", "whiteness", "outlier"), strict=True):
             p_value = getattr(diagnosis, f"{test}_p")[channel]
             ax.set_title(f"{test}: p = {p_value:.2g}", fontsize="medium")
-    finish(axes[:, 0], time_name)
-    axes[-1, 1].set_xlabel("lag")
-    axes[-1, 2].set_xlabel("normal quantile")
-    return axes
+    finish(grid[:, 0], time_name)
+    grid[-1, 1].set_xlabel("lag")
+    grid[-1, 2].set_xlabel("normal quantile")
+    return grid
 
 
-def faults(scores: FaultScores, *, t: Any = None, axes: Any = None) -> np.ndarray:
+def faults(scores: FaultScores, *, t: TimeStamps = None, axes: GivenAxes = None) -> np.ndarray:
     """Draw the fault scores of each channel, and ring the worst if it crosses the dashed limits.
 
     With no fault, at least 95% of records stay within the limits on every channel.
@@ -75,21 +80,21 @@ def faults(scores: FaultScores, *, t: Any = None, axes: Any = None) -> np.ndarra
     """
     channels, worst = channels_of(scores, "uy"), scores.worst()
     time, time_name = time_axis(t, scores)
-    values, axes = np.hstack([scores.u, scores.y]), panels(axes, len(channels))[:, 0]
+    values, column = np.hstack([scores.u, scores.y]), panels(axes, len(channels))[:, 0]
     limit = -ndtri(0.025 / np.count_nonzero(~np.isnan(values)))
-    for ax, name, column in zip(
-        axes, channel_names(scores.labels, channels), values.T, strict=True
+    for ax, name, series in zip(
+        column, channel_names(scores.labels, channels), values.T, strict=True
     ):
-        ax.plot(time, column, **DOTS)
+        ax.plot(time, series, **DOTS)
         _draw_limits(ax, limit)
         reach = 1.15 * max(limit, abs(worst.score))
         ax.set(ylabel=f"{name} score", ylim=(-reach, reach))
     if abs(worst.score) > limit:
-        ax = axes[channels.index((worst.signal, worst.channel))]
+        ax = column[channels.index((worst.signal, worst.channel))]
         ax.plot(time[worst.sample], worst.score, "oC3", markersize=10, fillstyle="none")
-    return finish(axes, time_name)
+    return finish(column, time_name)
 
 
-def _draw_limits(ax: Any, limit: float) -> None:
+def _draw_limits(ax: "Axes", limit: float) -> None:
     for height in (-limit, limit):
         ax.axhline(height, **LIMIT)
