@@ -34,7 +34,7 @@ from eivjax.model.noise import Weights
 from eivjax.model.resolved import Model, is_valid, resolve
 from eivjax.model.results import Estimate, FilterState, Rows
 from eivjax.model.systems import ContinuousStateSpace, DifferenceEquation
-from eivjax.numerics.backend import namespace, xp
+from eivjax.numerics.backend import xp
 from eivjax.numerics.batching import nan_in_place_unless, nan_unless
 from eivjax.numerics.compilation import frugal_jit
 from eivjax.numerics.sharding import placed_by_compiler
@@ -154,9 +154,9 @@ def lowered(problem: Problem, options: Options) -> Lowered:
         problem.timeline,
         problem.y.dtype,
     )
-    model = resolve(system, noise, dtype, namespace())
+    model = resolve(system, noise, dtype)
     sizes = sizes_of(model, timeline)
-    valid = xp.reshape(is_valid(system, noise, model, problem.prior, namespace()), 1)
+    valid = xp.reshape(is_valid(system, noise, model, problem.prior), 1)
     if timeline is None:
         stages = jax.tree.map(lambda a: a[None], stages_of(model, None, options.hold))
     else:

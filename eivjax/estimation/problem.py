@@ -14,7 +14,7 @@ from eivjax.model.noise import Gaussian, Noise, Weights
 from eivjax.model.resolved import Model, resolve_prior
 from eivjax.model.results import FilterState
 from eivjax.model.systems import System
-from eivjax.numerics.backend import namespace, xp
+from eivjax.numerics.backend import xp
 from eivjax.numerics.literals import literal
 from eivjax.numerics.small import padded
 
@@ -91,7 +91,7 @@ def stages_of(model: Model, timeline: Timeline | None, hold: str) -> Stages:
 
 def belief_of(prior: Gaussian | None, sizes: Sizes, dtype: np.dtype) -> Belief:
     """Before the first sample. A sampled model's earlier input meets an interval of length zero."""
-    parts = resolve_prior(prior, sizes.reported, dtype, namespace())
+    parts = resolve_prior(prior, sizes.reported, dtype)
     spare = sizes.n - sizes.reported
     return gaussian_belief(*(padded(part, *[spare] * part.ndim) for part in parts))
 

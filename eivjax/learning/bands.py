@@ -28,11 +28,12 @@ from eivjax.model.systems import DifferenceEquation, System
 from eivjax.model.warning import DataWarning
 from eivjax.nonlinear.calls import read_nonlinear, skeleton, state_width
 from eivjax.nonlinear.functions import Widths
+from eivjax.numerics.backend import namespace
 from eivjax.numerics.compilation import is_plain_call
 from eivjax.numerics.precision import full_precision
 from eivjax.prediction import Prediction
 from eivjax.prediction.readings import marked
-from eivjax.sensors.arrays import Numbers, array_module, on_device
+from eivjax.sensors.arrays import Numbers, array_module, on_device, running_for
 from eivjax.sensors.augmentation import Augmentation
 from eivjax.tables.rows import as_given
 
@@ -205,11 +206,10 @@ def _is_usable(model: CandidateModel) -> Numbers:
             system, Widths(state_width(initial), noise.input.shape[-1], noise.output.shape[-1])
         )
     prior = initial if isinstance(initial, Gaussian) else None
-    xp, dtype = array_module(system, noise, prior), noise.output.dtype
-    with np.errstate(all="ignore"):
+    with running_for(system, noise, prior):
         if has_terms(noise):
             if isinstance(system, DifferenceEquation):
                 system = system.to_state_space()
-            parts = jax.tree.map(xp.asarray, (system, noise, prior))
+            parts = jax.tree.map(namespace().asarray, (system, noise, prior))
             system, noise, prior = Augmentation.of(system, noise).matrices(*parts)  # type: ignore[assignment]
-        return is_valid(system, noise, resolve(system, noise, dtype, xp), prior, xp)
+        return is_valid(system, noise, resolve(system, noise, noise.output.dtype), prior)

@@ -1,7 +1,6 @@
 """What is uncertain: noise covariances, their deterministic counterpart, and a prior."""
 
 from collections.abc import Sequence
-from types import ModuleType
 from typing import TypeAlias
 
 import numpy as np
@@ -13,7 +12,7 @@ from eivjax.model.labels import Labelled, named_blocks
 from eivjax.model.rounding import warn_if_rounded
 from eivjax.model.struct import Struct
 from eivjax.model.terms import Term, as_terms
-from eivjax.numerics import backend
+from eivjax.numerics.backend import running_on, xp
 from eivjax.numerics.literals import literal
 
 TERM_LISTS = ("input_terms", "output_terms", "true_input")
@@ -248,7 +247,7 @@ def wrap_periods(wrap: Wrap, outputs: int) -> np.ndarray:
     return np.broadcast_to(np.array(wrap or 0.0), (outputs,))
 
 
-def expand(name: str, block: Numbers, shape: tuple[int, int], xp: ModuleType = backend.xp) -> Array:
+def expand(name: str, block: Numbers, shape: tuple[int, int]) -> Array:
     """A scalar or diagonal block as a matrix of this shape; matrices pass through, checked."""
     if block.shape[-2:] not in ((), (min(shape),), shape):
         hint = " Did you mean its transpose?" if block.shape[-2:] == shape[::-1] else ""
@@ -265,14 +264,12 @@ def expand(name: str, block: Numbers, shape: tuple[int, int], xp: ModuleType = b
     return xp.where(np.eye(*shape, dtype=bool), block, 0)
 
 
-def joint_covariance(
-    input: Numbers, output: Numbers, cross: Numbers, r: int, m: int, xp: ModuleType = backend.xp
-) -> Array:
+def joint_covariance(input: Numbers, output: Numbers, cross: Numbers, r: int, m: int) -> Array:
     """The covariance of (input noise, output noise), with a time axis if any block has one."""
     blocks = {
-        "noise.input": expand("noise.input", input, (r, r), xp),
-        "noise.output": expand("noise.output", output, (m, m), xp),
-        "noise.cross": expand("noise.cross", cross, (m, r), xp),
+        "noise.input": expand("noise.input", input, (r, r)),
+        "noise.output": expand("noise.output", output, (m, m)),
+        "noise.cross": expand("noise.cross", cross, (m, r)),
     }
     lengths = {name: len(block) for name, block in blocks.items() if block.ndim == 3}
     time = tuple(set(lengths.values()))
@@ -289,7 +286,7 @@ def require_joint_covariance(noise: Noise, r: int, m: int) -> None:
         return
     Vu, Vy, Vyu = (concrete(block) for block in (noise.input, noise.output, noise.cross))
     if Vu is not None and Vy is not None and Vyu is not None:
-        with backend.running_on("host"):
+        with running_on("host"):
             joint = joint_covariance(Vu, Vy, Vyu, r, m)
         require_semidefinite(
             "The joint covariance of noise.input, noise.output and noise.cross",

@@ -1,6 +1,5 @@
 """A system and its noise as full matrices, which is what the algorithms take."""
 
-from types import ModuleType
 from typing import NamedTuple
 
 import jax
@@ -19,7 +18,7 @@ from eivjax.model.noise import (
     require_joint_covariance,
 )
 from eivjax.model.systems import DifferenceEquation, System
-from eivjax.numerics import backend
+from eivjax.numerics.backend import on_host, xp
 from eivjax.numerics.literals import literal
 
 
@@ -48,16 +47,13 @@ def varies_in_time(system: System, noise: Noise) -> bool:
     return any(np.ndim(M) > 2 for M in jax.tree.leaves(matrices))
 
 
-def system_matrices(
-    system: System, disturbed: bool, dtype: DTypeLike, xp: ModuleType = backend.xp
-) -> tuple[Array, ...]:
+def system_matrices(system: System, disturbed: bool, dtype: DTypeLike) -> tuple[Array, ...]:
     """A, B, C, D, G, H with the absent ones filled in."""
     system = jax.tree.map(lambda leaf: xp.asarray(leaf, dtype), system)
     n, r, m = system.n_states, system.n_inputs, system.n_outputs
     D: Array | None
     if isinstance(system, DifferenceEquation):
-        with backend.running_on("host" if xp.ndarray is np.ndarray else "cpu"):
-            (A, B, C, D), G, H = forms.observer_form(system.a, system.b), None, None
+        (A, B, C, D), G, H = forms.observer_form(system.a, system.b), None, None
     else:
         A, B, C, D, G, H = system.A, system.B, system.C, system.D, system.G, system.H
     if not disturbed:
@@ -69,21 +65,19 @@ def system_matrices(
     return A, B, C, *(xp.zeros(shape, dtype) if M is None else M for M, shape in optional)
 
 
-def resolve(system: System, noise: Noise, dtype: DTypeLike, xp: ModuleType = backend.xp) -> Model:
+def resolve(system: System, noise: Noise, dtype: DTypeLike) -> Model:
     """Expand every default and shorthand. Raises if the noise does not fit the system."""
-    A, B, C, D, G, H = system_matrices(system, noise.disturbance is not None, dtype, xp)
+    A, B, C, D, G, H = system_matrices(system, noise.disturbance is not None, dtype)
     Vu, Vy, Vyu, Vd = (
         xp.asarray(0 if block is None else block, dtype)
         for block in (noise.input, noise.output, noise.cross, noise.disturbance)
     )
     q = G.shape[-1]
-    measurement = joint_covariance(Vu, Vy, Vyu, system.n_inputs, system.n_outputs, xp)
-    return Model(A, B, C, D, G, H, measurement, expand("noise.disturbance", Vd, (q, q), xp))
+    measurement = joint_covariance(Vu, Vy, Vyu, system.n_inputs, system.n_outputs)
+    return Model(A, B, C, D, G, H, measurement, expand("noise.disturbance", Vd, (q, q)))
 
 
-def resolve_prior(
-    initial: Gaussian | None, n: int, dtype: DTypeLike, xp: ModuleType = backend.xp
-) -> tuple[Array, Array, Array]:
+def resolve_prior(initial: Gaussian | None, n: int, dtype: DTypeLike) -> tuple[Array, Array, Array]:
     """The mean `(n,)`, a finite covariance `(n, n)`, and which states have no prior."""
     if initial is None:
         return xp.zeros(n, dtype), xp.zeros((n, n), dtype), xp.ones(n, bool)
@@ -92,19 +86,13 @@ def resolve_prior(
             f"initial.mean has shape {initial.mean.shape}, but should be ({n},), "
             "one entry for each state of the system."
         )
-    cov = expand("initial.cov", xp.asarray(initial.cov, dtype), (n, n), xp)
+    cov = expand("initial.cov", xp.asarray(initial.cov, dtype), (n, n))
     unknown = xp.diagonal(cov).real == np.inf
     mean = xp.broadcast_to(xp.asarray(initial.mean, dtype), (n,))
     return mean, xp.where(xp.diag(unknown), 0, cov), unknown
 
 
-def is_valid(
-    system: System,
-    noise: Noise,
-    model: Model,
-    initial: Gaussian | None = None,
-    xp: ModuleType = backend.xp,
-) -> Array:
+def is_valid(system: System, noise: Noise, model: Model, initial: Gaussian | None = None) -> Array:
     """Whether the values would pass the constructors' checks, which tracers slip past."""
     measured = [noise.input, noise.output] if noise.cross is None else [model.measurement]
     covariances, finite = (
@@ -112,24 +100,16 @@ def is_valid(
         [model.A, model.B, model.C, model.D, model.G, model.H],
     )
     if initial is not None:
-        mean, cov, _ = resolve_prior(initial, system.n_states, model.A.dtype, xp)
+        mean, cov, _ = resolve_prior(initial, system.n_states, model.A.dtype)
         covariances, finite = [*covariances, cov], [*finite, mean]
     valid = xp.isfinite(xp.concatenate([matrix.ravel() for matrix in finite])).all()
     if isinstance(system, DifferenceEquation) and system.n_outputs > 1:
-        leading = (
-            np.nan_to_num(system.a) if xp.ndarray is np.ndarray else jax.lax.stop_gradient(system.a)
-        )
-        with backend.running_on("host" if xp.ndarray is np.ndarray else "cpu"):
-            valid &= forms.is_invertible(literal(leading[0]))
+        leading = np.nan_to_num(system.a) if on_host() else jax.lax.stop_gradient(system.a)
+        valid &= forms.is_invertible(literal(leading[0]))
     for block in covariances:
         if block is not None:
-            valid &= _is_semidefinite(xp.asarray(block, model.A.dtype), xp)
+            valid &= is_semidefinite(xp.asarray(block, model.A.dtype))
     return valid
-
-
-def _is_semidefinite(block: Array, xp: ModuleType) -> Array:
-    with backend.running_on("host" if xp.ndarray is np.ndarray else "cpu"):
-        return is_semidefinite(block)
 
 
 def require_valid(system: System, noise: Noise | Weights, initial: Gaussian | None = None) -> None:

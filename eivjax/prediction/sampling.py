@@ -14,9 +14,9 @@ from eivjax.model.resolved import Model, resolve, resolve_prior
 from eivjax.model.results import FilterState
 from eivjax.model.systems import ContinuousStateSpace
 from eivjax.model.terms import Drift, Offset, Term
-from eivjax.numerics.backend import namespace, on_host, xp
+from eivjax.numerics.backend import on_host, xp
 from eivjax.prediction.readings import DiscreteCall, changed, entries, marked
-from eivjax.sensors.arrays import Numbers, array_module
+from eivjax.sensors.arrays import Numbers, array_module, running_for
 from eivjax.sensors.augmentation import Augmentation, without_terms
 
 
@@ -130,9 +130,7 @@ def constant_parts(
 
 def full_model(problem: Problem) -> Model:
     """The matrices of a call without terms. NumPy works in float64, and rounds once at the end."""
-    return resolve(
-        problem.system, problem.random_noise, float if on_host() else problem.y.dtype, namespace()
-    )
+    return resolve(problem.system, problem.random_noise, float if on_host() else problem.y.dtype)
 
 
 def state_owners(layout: Augmentation) -> StateOwners:
@@ -195,9 +193,8 @@ def _start(problem: Problem, model: Model, hold: str) -> Gaussian | FilterState:
     """What is known of the discrete model's first state."""
     if problem.state is None:
         # NumPy keeps the pattern of a constant prior known, even inside `jit`.
-        mean, cov, unknown = resolve_prior(
-            problem.prior, model.A.shape[-1], problem.y.dtype, array_module(problem.prior)
-        )
+        with running_for(problem.prior):
+            mean, cov, unknown = resolve_prior(problem.prior, model.A.shape[-1], problem.y.dtype)
         return Gaussian.unchecked(mean=mean, cov=marked(cov, unknown))
     state = problem.state.replace(backlog=None, lag=0, rivals=None)
     if problem.timeline is None:

@@ -109,7 +109,7 @@ def _inverse_weights(
     def weight(name: str, size: int, share: Array | int) -> Array:
         block = getattr(weights, name)
         block = jnp.asarray(0 if block is None else share * block, dtype)
-        return expand(f"weights.{name}", block, (size, size), jnp)
+        return expand(f"weights.{name}", block, (size, size))
 
     # The inverse of an absent weight comes out as zero, which is an exact signal.
     R, Q = weight("input", r, misfit * has_noisy_input), weight("output", m, misfit)

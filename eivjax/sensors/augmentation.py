@@ -27,7 +27,7 @@ from eivjax.model.resolved import disturbance_width
 from eivjax.model.results import FilterState
 from eivjax.model.systems import ContinuousStateSpace, DifferenceEquation, StateSpace, System
 from eivjax.model.terms import Offset
-from eivjax.numerics.backend import namespace, xp
+from eivjax.numerics.backend import xp
 from eivjax.numerics.compilation import frugal_jit
 from eivjax.sensors.arrays import Numbers, array_module, block_diagonal, joined, padded, running_for
 from eivjax.sensors.listing import listed_terms, require_values
@@ -298,7 +298,7 @@ def _system(layout: Augmentation, system: Matrices, processes: list[Process]) ->
 def _noise(layout: Augmentation, noise: Noise, processes: list[Process]) -> Noise:
     r, m, q, k = layout.r, layout.m, layout.q, len(layout.inputs)
     cross = np.zeros(()) if noise.cross is None else noise.cross
-    V = joint_covariance(noise.input, noise.output, cross, r, m, namespace())
+    V = joint_covariance(noise.input, noise.output, cross, r, m)
     # What is never measured gets an independent unit variance, which no result depends on.
     order = np.array([*layout.inputs, *layout.observed, *range(r, r + m)])
     blank = np.arange(k + layout.probe_edges[-1]) >= len(order)
@@ -309,7 +309,7 @@ def _noise(layout: Augmentation, noise: Noise, processes: list[Process]) -> Nois
 
     blocks = [xp.diag(xp.concatenate([part.variance for part in processes]))]
     if noise.disturbance is not None:
-        blocks.insert(0, expand("noise.disturbance", noise.disturbance, (q, q), namespace()))
+        blocks.insert(0, expand("noise.disturbance", noise.disturbance, (q, q)))
     W = block_diagonal(blocks)
     return Noise.unchecked(
         input=V[..., :k, :k],
@@ -320,7 +320,7 @@ def _noise(layout: Augmentation, noise: Noise, processes: list[Process]) -> Nois
 
 
 def _prior(layout: Augmentation, prior: Gaussian | None, processes: list[Process]) -> Gaussian:
-    n, diagonal = layout.n, functools.partial(expand, "initial.cov", xp=namespace())
+    n, diagonal = layout.n, functools.partial(expand, "initial.cov")
     mean = np.zeros(n) if prior is None else xp.broadcast_to(prior.mean, (n,))
     of_system = diagonal(np.full(n, np.inf) if prior is None else prior.cov, (n, n))
     starts = xp.concatenate([part.start for part in processes])

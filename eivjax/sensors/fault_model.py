@@ -13,7 +13,7 @@ from jax import Array
 
 from eivjax.estimation.program import Problem
 from eivjax.model.resolved import Model, resolve
-from eivjax.numerics.backend import fori_loop, namespace, xp
+from eivjax.numerics.backend import fori_loop, xp
 from eivjax.numerics.literals import ZERO, literal
 from eivjax.sensors.arrays import joined
 
@@ -62,7 +62,7 @@ class FaultModel(NamedTuple):
 def fault_model(problem: Problem, hold: str, outputs: int) -> FaultModel:
     """For a call with one axis of records, of which the first `outputs` outputs are measured."""
     dtype = problem.y.dtype
-    model = resolve(problem.system, problem.random_noise, dtype, namespace())
+    model = resolve(problem.system, problem.random_noise, dtype)
     model = Model._make(_with_time_and_records(xp.asarray(matrix)) for matrix in model)
     n, r = model.B.shape[-2:]
     w = r + outputs

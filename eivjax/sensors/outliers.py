@@ -12,7 +12,14 @@ from eivjax.estimation.program import Options, Problem, fault_records
 from eivjax.model.noise import Noise, joint_covariance
 from eivjax.numerics.backend import scan, xp
 from eivjax.numerics.compilation import is_traced
-from eivjax.sensors.arrays import Numbers, array_module, joined, with_batch, with_one_batch_axis
+from eivjax.sensors.arrays import (
+    Numbers,
+    array_module,
+    joined,
+    running_for,
+    with_batch,
+    with_one_batch_axis,
+)
 from eivjax.sensors.hypotheses import Decisions
 from eivjax.sensors.screening import gross_errors, repeats, spread_of
 from eivjax.sensors.search import on_either_back_end, search, starting_hypotheses
@@ -46,9 +53,10 @@ def with_gaps(problem: Problem, rejected: Numbers) -> Problem:
 def measurement_cov(problem: Problem) -> Numbers:
     """The joint covariance of one sample's noise, with a time axis if it varies."""
     noise, r, m = problem.random_noise, problem.u.shape[-1], problem.y.shape[-1]
-    xp, blocks = array_module(noise), (noise.input, noise.output, noise.cross)
-    Vu, Vy, Vyu = (xp.asarray(0 if block is None else block, problem.y.dtype) for block in blocks)
-    return joint_covariance(Vu, Vy, Vyu, r, m, xp)
+    blocks, dtype = (noise.input, noise.output, noise.cross), problem.y.dtype
+    with running_for(noise):
+        Vu, Vy, Vyu = (xp.asarray(0 if block is None else block, dtype) for block in blocks)
+        return joint_covariance(Vu, Vy, Vyu, r, m)
 
 
 def gross_outliers(problem: Problem) -> Numbers:

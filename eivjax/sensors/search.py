@@ -13,7 +13,7 @@ from eivjax.estimation.program import Options, Problem, estimate_records, runs_o
 from eivjax.model.resolved import resolve_prior
 from eivjax.model.results import FilterState, Hypotheses
 from eivjax.model.systems import DifferenceEquation
-from eivjax.numerics.backend import namespace, on_host, running_on, scan, select, stop_gradient, xp
+from eivjax.numerics.backend import on_host, running_on, scan, select, stop_gradient, xp
 from eivjax.numerics.compilation import frugal_jit, trial_arithmetic
 from eivjax.sensors import moments
 from eivjax.sensors.arrays import array_module
@@ -47,7 +47,7 @@ def starting_hypotheses(problem: Problem, options: Options, outputs: int) -> Hyp
     problem = stop_gradient(problem)
     n, (records, _, r) = problem.system.n_states, problem.u.shape
     if problem.state is None:
-        prior = resolve_prior(problem.prior, n, problem.y.dtype, namespace())
+        prior = resolve_prior(problem.prior, n, problem.y.dtype)
         mean, cov, unknown = (xp.broadcast_to(part, (records, *part.shape)) for part in prior)
     else:
         mean, cov = _resumed_state(problem, problem.state, options.hold)
