@@ -115,7 +115,8 @@ def no_constants(unknown: Array, dtype: np.dtype) -> Constants:
     """Before any have been taken from these unknown coordinates, which may lead with records."""
     vector = xp.zeros(unknown.shape, dtype)
     matrix = xp.zeros(unknown.shape + unknown.shape[-1:], dtype)
-    metric, total = matrix + np.eye(unknown.shape[-1], dtype=dtype), xp.sum(vector, axis=-1)
+    metric = matrix + np.eye(unknown.shape[-1], dtype=dtype)
+    total = xp.sum(vector, axis=-1)
     return Constants(matrix, vector, matrix, vector, metric, total, xp.any(unknown, axis=-1))
 
 

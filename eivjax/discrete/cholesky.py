@@ -36,7 +36,8 @@ class Band(NamedTuple):
 def coefficients(stage: Stages, sizes: Sizes) -> Array:
     """`[-b[k], a[k]]` for the lags 0 to `n`, stacked, read from the observer form."""
     size, r, m = sizes.n, sizes.r, sizes.m
-    a, inputs = -stage.rows[m : m + size, :m], -stage.rows[: m + size, size : size + r]
+    a = -stage.rows[m : m + size, :m]
+    inputs = -stage.rows[: m + size, size : size + r]
     b = jnp.concatenate([inputs[:m], inputs[m:] + product(a, inputs[:m])])
     return jnp.concatenate([-b, jnp.concatenate([np.eye(m, dtype=a.dtype), a])], axis=1)
 
@@ -107,10 +108,8 @@ def run(stage: Stages, u: Array, y: Array, request: Request) -> Passes:
         )
 
     zeros = jnp.zeros((size, size), V.dtype)
-    start, samples = (
-        (Band(zeros, zeros[:, :m]), zeros[0], zeros),
-        (np.arange(len(y)), jnp.hstack([u, y])),
-    )
+    start = (Band(zeros, zeros[:, :m]), zeros[0], zeros)
+    samples = (np.arange(len(y)), jnp.hstack([u, y]))
     (_, sums, cov), (innovations, signals, errors, log_norms) = loops.scan(step, start, samples)
     means = {name: signals[:, at] for name, at in sizes.signals.items()}
     covs = {name: errors[:, at, at] for name, at in sizes.signals.items()}

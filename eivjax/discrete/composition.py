@@ -45,7 +45,8 @@ class Backwards(NamedTuple):
 def compose(first: Stretch, second: Stretch) -> Stretch:
     """Two stretches in succession (their lemma 8)."""
     inverse = invert_identity_plus(second.J, first.C)
-    onward, back = times(second.A, transposed(inverse)), times(transposed(first.A), inverse)
+    onward = times(second.A, transposed(inverse))
+    back = times(transposed(first.A), inverse)
     pairs = list(zip(first.b, first.eta, second.b, second.eta, strict=True))
     return Stretch(
         A=times(onward, first.A),
@@ -67,7 +68,7 @@ def backwards(stretch: Stretch, x: Means, excess: Array) -> Backwards:
 def compose_backwards(first: Backwards, second: Backwards) -> Backwards:
     """The same for two stretches in succession."""
     At = transposed(first.A)
-    b = tuple(own + times(At, later) for own, later in zip(first.b, second.b, strict=True))
+    b = tuple(earlier + times(At, later) for earlier, later in zip(first.b, second.b, strict=True))
     return Backwards(times(second.A, first.A), b, first.J + transformed(second.J, At))
 
 
@@ -76,7 +77,8 @@ def most_information(model: Equations, samples: int) -> Array:
 
     It is infinite or NaN if an output is exact.
     """
-    n, lanes = model.F.shape[1], np.broadcast_shapes(model.F.shape[2:], model.Q.shape[2:])
+    n = model.F.shape[1]
+    lanes = np.broadcast_shapes(model.F.shape[2:], model.Q.shape[2:])
     known = xp.zeros((n, n, *lanes), model.F.dtype)
     C, gain = kalman.gain_step(model, known, xp.ones((len(model.F) - n, *lanes), bool))
     A, slope = kalman.mean_step(model, gain, known + identity(n, known), None)

@@ -145,7 +145,9 @@ def leave(
 
     `means` and `uncertainty` are those just after the entry, with one row for each record.
     """
-    n, stays, smoothed = len(entered), ~entered, smoothed_coordinates(later, uncertainty)
+    n = len(entered)
+    stays = ~entered
+    smoothed = smoothed_coordinates(later, uncertainty)
 
     def back(evidence: Array, mean: Array) -> Array:
         adjoint, value = evidence[:, :n], evidence[:, n:]

@@ -160,7 +160,8 @@ def gain_step(
     exponent = xp.sum(xp.where(claimed, end.exponent[None], 0), axis=1, dtype=np.int32)
     unknown = xp.any(claimed & end.unknown[None], axis=1)
     with_claimed = product(end.cov, choose.T)
-    claimed_cov, on_kept = product(choose, with_claimed), product(end.rows[m:], kept.T)
+    claimed_cov = product(choose, with_claimed)
+    on_kept = product(end.rows[m:], kept.T)
     origin = product(choose, end.origin)
     after = Uncertainty(
         on_kept[:n], origin[m:, len(index) - n :], claimed_cov[m:, m:], exponent[m:], unknown[m:]
@@ -189,14 +190,14 @@ def gain_step(
     log_variances += (usable & ~spent).astype(dtype) * math.log(2 * math.pi)
     standardised = -means[:m] / xp.sqrt(variances)[:, None]
     whiten = xp.where((usable & ~spent)[:, None], standardised, 0)
-    asked, _ = unscaled(xp.where((usable & spent)[:, None], standardised, 0), -exponent[:m, None])
+    implied, _ = unscaled(xp.where((usable & spent)[:, None], standardised, 0), -exponent[:m, None])
     singular = xp.any(seen[r:] & ~usable)
     gains = Gains(means[m:], whiten, filtered, end.log_norm - xp.sum(log_variances) / 2, singular)
     sees = (
         xp.any(spent[:, None] & (origin[:m, :n] != 0), axis=0) | before.unknown & ~end.unknown[:n]
     )
     regression = Regression(on_kept[n:], rest, before.unknown, sees)
-    return Elimination(before, after, gains, regression), asked
+    return Elimination(before, after, gains, regression), implied
 
 
 def on_known(matrix: Array, sizes: Sizes) -> Array:
@@ -233,7 +234,8 @@ def _begin(before: Uncertainty, stage: Stages, seen: Array, sizes: Sizes, target
     rows = xp.concatenate([rows, np.eye(n, width, dtype=dtype)])[: m + n + targets]
     rows = xp.concatenate([rows, np.eye(len(rows), n, -m, dtype)], axis=1)
 
-    identity, missing = np.eye(width + n, dtype=dtype), unknown & (np.arange(width + n) >= n)
+    identity = np.eye(width + n, dtype=dtype)
+    missing = unknown & (np.arange(width + n) >= n)
     cov = block_diagonal(before.cov, padded((stage.noise + stage.noise.T) / 2, n, n))
     cov = xp.where(missing[:, None] | missing[None], identity, cov)
     exponent = padded(before.exponent, width)
@@ -292,7 +294,8 @@ def _eliminate(
     # The new source is `a @ sources`. Beside an unknown, finite variances count for nothing.
     a = xp.where(free & found, entry(rows, row), 0)
     ratios = xp.where(unknown == is_unknown, power_of_two(exponent - size, dtype), 0)
-    share, fine = scaled.residue_share(unknown, dtype), scaled.residue_share(False, dtype)
+    share = scaled.residue_share(unknown, dtype)
+    fine = scaled.residue_share(False, dtype)
     with_new = exact_product(a * ratios, cov, fine)
     variance = exact_product(a * ratios, with_new, fine)
     is_random = variance > xp.where(is_output, info.tiny, faint)
@@ -302,9 +305,9 @@ def _eliminate(
 
     pivot = is_pivot.astype(dtype)
     change, stays = pivot - gain, 1 - pivot
-    cov, own = cov * outer(stays, stays), outer(change * variance, change)
+    cov, of_new = cov * outer(stays, stays), outer(change * variance, change)
     through = outer(change, with_new * stays) + outer(with_new * stays, change)
-    cov = drop_residue(cov + through + own, xp.abs(own), fine)
+    cov = drop_residue(cov + through + of_new, xp.abs(of_new), fine)
 
     gain *= ratios
     origin = stays[:, None] * origin + outer(pivot - gain, product(a, origin))

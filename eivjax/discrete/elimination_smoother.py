@@ -110,18 +110,16 @@ def value_step(
     later: Information, step: Elimination, sizes: Sizes
 ) -> tuple[Information, Smoothing]:
     """Carry both forms back over one sample, and smooth its targets."""
-    n, dtype, gains, regression, after = (
-        sizes.n,
-        later.N.dtype,
-        step.gains,
-        step.regression,
-        step.after,
-    )
+    n = sizes.n
+    dtype = later.N.dtype
+    gains = step.gains
+    regression = step.regression
+    after = step.after
     following = smoothed_coordinates(later, after)
     regress = xp.any(following.by_value)
     readout = select(regress, regression.rest, gains.filtered)
     J, X, F = xp.where(regress, regression.slope, 0), readout.cross, gains.predict
-    own, last = slice(len(J) - n, None), slice(len(J) - len(readout.cov), None)
+    coordinates, last = slice(len(J) - n, None), slice(len(J) - len(readout.cov), None)
 
     with_adjoint = product(following.M, J.T) - product(later.N, X.T)
     with_value = product(following.P, J[last].T) + product(following.M.T, X[last].T)
@@ -140,10 +138,12 @@ def value_step(
         | padded(too_large[::-1], last.start)[::-1]
     )
 
-    P, unknown, sound = cov[len(cov) - n :, len(cov) - n :], regression.unknown, ~overflows[own]
-    terms = xp.abs(readout.mean.T[:n, own]) + product(xp.abs(F.T[:n]), terms[:, own])
-    is_open = undetermined[own] & unknown
-    among_unknowns = xp.where(is_open[:, None] & is_open[None], M[:n, own], 0)
+    P = cov[len(cov) - n :, len(cov) - n :]
+    unknown = regression.unknown
+    sound = ~overflows[coordinates]
+    terms = xp.abs(readout.mean.T[:n, coordinates]) + product(xp.abs(F.T[:n]), terms[:, coordinates])
+    is_open = undetermined[coordinates] & unknown
+    among_unknowns = xp.where(is_open[:, None] & is_open[None], M[:n, coordinates], 0)
     reached = regression.sees | xp.any((F[:, :n] != 0) & later.seen[:, None], axis=0)
     information = Information(
         N=xp.where(unknown[:, None] | unknown[None], 0, plain.N),  # Their faint prior is no data.
@@ -151,10 +151,10 @@ def value_step(
         M=xp.where(
             unknown[:, None],
             scaled.drop_residue(among_unknowns, terms, share),
-            xp.where(sound[None], M[:n, own], 0),
+            xp.where(sound[None], M[:n, coordinates], 0),
         ),
         seen=unknown & reached,
-        overflows=overflows[own],
+        overflows=overflows[coordinates],
         has_values=xp.array(True),
     )
 
@@ -162,7 +162,7 @@ def value_step(
     smoothed = [following.scale[:, None] * corrected, xp.diag(following.by_value).astype(dtype)]
     targets = xp.concatenate([on_known(readout.mean, sizes), X, xp.zeros_like(X)], axis=1)
     targets += product(J, xp.concatenate(smoothed, axis=1))
-    earlier = xp.concatenate([adjoint.sources[:n], xp.where(sound[:, None], targets[own], 0)])
+    earlier = xp.concatenate([adjoint.sources[:n], xp.where(sound[:, None], targets[coordinates], 0)])
     return information, Smoothing(earlier, adjoint, targets, cov, undetermined | overflows, M)
 
 
@@ -184,7 +184,8 @@ class SmoothedCoordinates(NamedTuple):
 def smoothed_coordinates(later: Information, after: Uncertainty) -> SmoothedCoordinates:
     """Take each column of `M`, and each entry of `P`, from the form that keeps its digits."""
     dtype, finite = later.N.dtype, ~after.unknown
-    eps, cov = np.finfo(dtype).eps, xp.where(finite[:, None] & finite[None], after.cov, 0)
+    eps = np.finfo(dtype).eps
+    cov = xp.where(finite[:, None] & finite[None], after.cov, 0)
     M = np.eye(len(cov), dtype=dtype) - product(later.N, cov)
     left, variances = xp.sum(cov * M.T, axis=1), diagonal(cov)
     by_value = later.has_values & (later.seen | (left < eps ** (1 / 6) * variances))

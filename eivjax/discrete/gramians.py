@@ -37,7 +37,8 @@ def gramians(stage: Stages, sizes: Sizes) -> Gramians:
     """Each sum is doubled in length at every turn."""
     n, m = sizes.n, sizes.m
     C, A = stage.rows[:m, :n], stage.rows[m : m + n, :n]
-    Q, short = congruence(stage.rows[: m + n, n:], stage.noise), max(n - 1, 1).bit_length()
+    Q = congruence(stage.rows[: m + n, n:], stage.noise)
+    short = max(n - 1, 1).bit_length()
 
     def double(sums: tuple[Array, Array], _: Array) -> tuple[tuple[Array, Array], Array]:
         power, total = sums

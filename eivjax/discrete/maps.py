@@ -29,11 +29,11 @@ from eivjax.numerics.small import padded, product
 
 
 class Forward(NamedTuple):
-    """A step of the filter. `asked` maps the coordinates as in `elimination.gain_step`."""
+    """A step of the filter. `implied` maps the coordinates as in `elimination.gain_step`."""
 
     after: Uncertainty
     matrix: Array
-    asked: Array
+    implied: Array
     covs: dict[str, Array] | None
     log_norm: Array
     singular: Array
@@ -79,7 +79,7 @@ class TextbookForward(NamedTuple):
         return Forward(
             after=before._replace(cov=self.following),
             matrix=xp.concatenate(self.apply(x, measured, request)).T,
-            asked=xp.zeros((sizes.n, sizes.m), dtype),
+            implied=xp.zeros((sizes.n, sizes.m), dtype),
             covs=self.covariances(request),
             log_norm=kalman.log_norm(self.gain),
             singular=FALSE,
@@ -111,7 +111,8 @@ class TextbookBackward(NamedTuple):
         """This sample's adjoint and the backward results of these columns."""
         _, innovation = kalman.mean_step(self.model, self.gain, x, measured)
         alpha = smoother.adjoint(self.gain, innovation, a)
-        results, given = [smoother.earlier_adjoint(self.model, alpha)], (self.model, self.P, x)
+        results = [smoother.earlier_adjoint(self.model, alpha)]
+        given = (self.model, self.P, x)
         if request.smooth:
             results.append(smoother.signals(*given, measured, alpha))
         if request.differentiates:
@@ -167,17 +168,17 @@ def eliminated_forward(
     returns: bool = False,
 ) -> tuple[Forward, Elimination]:
     """The step of `elimination.py`, which always holds. If it `returns`, a smoother can follow."""
-    sizes, own = request.sizes, request.sizes.n * (returns and request.smooths)
-    total = sizes.stacked + own if request.filter or returns and request.smooths else 0
-    targets = Targets(total, total if request.spreads else own)
-    step, asked = elimination.gain_step(before, stage, seen, scales, sizes, targets)
+    sizes, coordinates = request.sizes, request.sizes.n * (returns and request.smooths)
+    total = sizes.stacked + coordinates if request.filter or returns and request.smooths else 0
+    targets = Targets(total, total if request.spreads else coordinates)
+    step, implied = elimination.gain_step(before, stage, seen, scales, sizes, targets)
     gains, covs = step.gains, None
     signals = gains.filtered.mean[: request.filter * sizes.stacked]
     maps = [prediction(step, sizes), on_known(gains.whiten, sizes), on_known(signals, sizes)]
     if request.filter and request.covariances:
         covs = _signal_covariances(gains.filtered.cov, gains.filtered.undetermined, sizes)
-    matrix, asked = xp.concatenate(maps).T, asked[:, : sizes.n].T
-    return Forward(step.after, matrix, asked, covs, gains.log_norm, gains.singular), step
+    matrix, implied = xp.concatenate(maps).T, implied[:, : sizes.n].T
+    return Forward(step.after, matrix, implied, covs, gains.log_norm, gains.singular), step
 
 
 def eliminated_backward(later: Information, step: Elimination, request: Request) -> Backward:
@@ -209,11 +210,11 @@ def _signal_covariances(cov: Array, undetermined: Array, sizes: Sizes) -> dict[s
 
 
 def regressor_row(regressors: Array, step: Forward, sizes: Sizes) -> Array:
-    """What a forward step makes of the regressors: its results, `asked`, and a sum of squares.
+    """What a forward step makes of the regressors: its results, `implied`, and a sum of squares.
 
     That sum is over the terms of the innovations, before any of them cancel.
     """
     n, m = sizes.n, sizes.m
     terms = product(xp.abs(regressors), xp.abs(step.matrix[:n, n : n + m]))
-    found = product(regressors, xp.concatenate([step.matrix[:n], step.asked], axis=1))
+    found = product(regressors, xp.concatenate([step.matrix[:n], step.implied], axis=1))
     return xp.concatenate([found, xp.sum(terms**2, axis=1, keepdims=True)], axis=1)

@@ -71,10 +71,8 @@ def _absorb_by_library(R: Array, E: Array, e: Array) -> tuple[Array, Array, Arra
     )
     Q, root = np.linalg.qr(np.where(np.abs(matrix) < np.finfo(R.dtype).tiny ** 0.45, 0, matrix))
     z = Q.mT @ right
-    cost, signs = (
-        np.sum((right - Q @ z) ** 2, axis=-2),
-        np.where(root.diagonal(0, -2, -1) < 0, -1, 1).astype(R.dtype),
-    )
+    cost = np.sum((right - Q @ z) ** 2, axis=-2)
+    signs = np.where(root.diagonal(0, -2, -1) < 0, -1, 1).astype(R.dtype)
     root, z = (np.moveaxis(signs[..., None] * a, (-2, -1), (0, 1)) for a in (root, z))
     return literal(root), literal(z), literal(np.moveaxis(cost, -1, 0))
 
@@ -146,7 +144,8 @@ def determined_part(R: Array, scale: Array, metric: Array) -> tuple[Array, Array
     R = R + xp.diag(unseen * R.dtype.type(share))
     T = _invert_triangular(R)
     held = share * scale[:, None] * T  # Its singular values are near one or near zero.
-    free, free_columns = _projector(product(held, held.T)), _projector(product(held.T, held))
+    free = _projector(product(held, held.T))
+    free_columns = _projector(product(held.T, held))
     count = xp.round(stop_gradient(xp.trace(free)))
 
     # The volume of the undetermined directions in the metric must be taken out again.
@@ -160,7 +159,8 @@ def determined_part(R: Array, scale: Array, metric: Array) -> tuple[Array, Array
     log_volume = (k - count) * math.log(2 * math.pi) / 2 + count * xp.log(share / size)
     log_volume -= xp.sum(xp.log(diagonal(R)) + xp.log(diagonal(root)))
 
-    columns, inverse = scale[:, None] * product(T, unit - free_columns), _invert_triangular(root)
+    columns = scale[:, None] * product(T, unit - free_columns)
+    inverse = _invert_triangular(root)
     overlap = product(product(along, inverse).T, product(lengths / size, columns))
     return log_volume, (columns - product(product(free, inverse), overlap)) / scale[:, None]
 

@@ -61,7 +61,8 @@ def make_stages(output: Array, dynamics: Array, report: Array, V: Array, W: Arra
     Each argument is one matrix, or a stack of them.
     """
     (m, k), n, q = output.shape[-2:], dynamics.shape[-2], W.shape[-1]
-    r, count = k - n - q, max(len(M) if M.ndim == 3 else 1 for M in (output, dynamics, V, W))
+    r = k - n - q
+    count = max(len(M) if M.ndim == 3 else 1 for M in (output, dynamics, V, W))
     unit = np.eye(k, dtype=V.dtype)
     maps = (output, dynamics, report, unit[n : n + r], output, unit[n + r :])
     rows = xp.concatenate([xp.broadcast_to(M, (count, *M.shape[-2:])) for M in maps], axis=1)
@@ -69,5 +70,6 @@ def make_stages(output: Array, dynamics: Array, report: Array, V: Array, W: Arra
     rows = xp.concatenate([rows[..., :n], -rows[..., n : n + r], equations, rows[..., n + r :]], 2)
     V, W = (xp.broadcast_to(M, (count, *M.shape[-2:])) for M in (V, W))
     apart = xp.zeros((count, r + m, q), V.dtype)
-    top, bottom = xp.concatenate([V, apart], 2), xp.concatenate([apart.swapaxes(1, 2), W], 2)
+    top = xp.concatenate([V, apart], 2)
+    bottom = xp.concatenate([apart.swapaxes(1, 2), W], 2)
     return Stages(rows, xp.concatenate([top, bottom], axis=1))

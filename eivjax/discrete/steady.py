@@ -92,7 +92,8 @@ def _settle(model: Model) -> _Settled:
 
     sources, innovation = block_diag(P, noise), jnp.hstack([C, feed])
     x, u_noise, y_noise, d = jnp.split(jnp.eye(len(sources), dtype=A.dtype), [n, n + r, n + r + m])
-    signals, next_state = jnp.vstack([x, -u_noise, innovation - y_noise, d]), jnp.hstack([A, drive])
+    signals = jnp.vstack([x, -u_noise, innovation - y_noise, d])
+    next_state = jnp.hstack([A, drive])
     innovation_cov = _transformed(sources, innovation)
     slopes = sources @ innovation.T @ scaled_inverse(innovation_cov)
     gain, K = signals @ slopes, next_state @ slopes
@@ -171,9 +172,9 @@ def _start_shift(prior: Belief, P: Array, information: Array, adjoint: Array) ->
 
 def _covariance(belief: Belief) -> Array:
     """The covariance of the state, infinite where it is undetermined."""
-    own, constants = belief.uncertainty, belief.constants
-    rows, undetermined = finite_part(own.basis, own.exponent, own.unknown)
-    cov = mark_undetermined(_transformed(own.cov, rows), undetermined)
+    uncertainty, constants = belief.uncertainty, belief.constants
+    rows, undetermined = finite_part(uncertainty.basis, uncertainty.exponent, uncertainty.unknown)
+    cov = mark_undetermined(_transformed(uncertainty.cov, rows), undetermined)
     T, threshold = regression.inverse_root(constants.root, constants.scale)
     posterior = regression.Posterior(constants.estimate, T, threshold)
     return regression.widened(cov, rows @ constants.regressors.T @ T, posterior)

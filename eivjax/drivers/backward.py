@@ -14,7 +14,7 @@ from eivjax.discrete.regression import Posterior
 from eivjax.discrete.score import Derivatives
 from eivjax.drivers import constants, eliminations, lanes, sequential
 from eivjax.drivers.data import (
-    Later,
+    BackwardState,
     Segment,
     Smoothed,
     repeated,
@@ -42,7 +42,7 @@ from eivjax.numerics.literals import TRUE, indices
 class _Retreat(NamedTuple):
     """The backward pass so far."""
 
-    later: Later
+    later: BackwardState
     results: Passes
     holds: Array
     workspace: object = None
@@ -71,7 +71,7 @@ def smooth_segments(
     evidence = (xp.zeros((groups, k, request.evidence), moved.dtype) for k in (records, sizes.n))
     nothing = repeated(no_information(sizes.n, moved.dtype), groups)
     done = _Retreat(
-        Later(nothing, (next(evidence), next(evidence)), final.uncertainty), results, TRUE
+        BackwardState(nothing, (next(evidence), next(evidence)), final.uncertainty), results, TRUE
     )
     for job, starts in reversed(parts):
         done = done._replace(
@@ -139,10 +139,10 @@ def _with_derivatives(
         of_cost = put(results.of_cost.stages, a[..., :, None] * s[..., None, :])
         of_norm = put(results.of_norm.stages, determinant[:, None])
     else:
-        own = [(stage == index)[:, None] if stages > 1 else True for index in range(stages)]
-        sums = [xp.matmul(xp.where(at, a, 0).swapaxes(2, 3), s) for at in own]
+        of_stage = [(stage == index)[:, None] if stages > 1 else True for index in range(stages)]
+        sums = [xp.matmul(xp.where(at, a, 0).swapaxes(2, 3), s) for at in of_stage]
         of_cost = results.of_cost.stages + xp.stack(sums, axis=2)
-        sums = [xp.sum(xp.where(xp.expand_dims(at, -1), determinant, 0), axis=1) for at in own]
+        sums = [xp.sum(xp.where(xp.expand_dims(at, -1), determinant, 0), axis=1) for at in of_stage]
         of_norm = results.of_norm.stages + xp.stack(sums, axis=1)[:, None]
     by_data = precisions = None
     if request.data:

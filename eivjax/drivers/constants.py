@@ -76,8 +76,9 @@ def _absorb(filtered: Filtered, request: Request) -> Absorbed:
 
     # Each turn takes the equations of one stretch, and the thresholds of the next.
     E, e = -cut(filtered.regressors[..., :m]), cut(filtered.rows[..., :m])
-    asked, terms = cut(filtered.regressors[..., -1 - m : -1]), cut(filtered.regressors[..., -1:])
-    turns = *(one_more(rows, first=True) for rows in (E, e, asked)), one_more(terms, first=False)
+    implied = cut(filtered.regressors[..., -1 - m : -1])
+    terms = cut(filtered.regressors[..., -1:])
+    turns = *(one_more(rows, first=True) for rows in (E, e, implied)), one_more(terms, first=False)
     estimate = transposed(to_lanes(constants.estimate))
     start = _Fit(
         *to_lanes((constants.root, constants.scale, constants.metric)), 0 * estimate, estimate
@@ -88,7 +89,9 @@ def _absorb(filtered: Filtered, request: Request) -> Absorbed:
     root, scale, metric = from_lanes((end.root, end.scale, end.metric))
     constants = constants._replace(estimate=estimate, root=root, scale=scale, metric=metric)
     belief = shifted(filtered.belief._replace(constants=constants), moved)
-    belief, innovations, running = _without_dead_regressors(belief, posteriors.T[-1]), None, None
+    belief = _without_dead_regressors(belief, posteriors.T[-1])
+    innovations = None
+    running = None
     if has_rows:
         starts = jax.tree.map(lambda a: xp.moveaxis(a[:count], 0, -2), (posteriors, moves, E, e))
         innovations, running = _running(length, *starts)
@@ -98,8 +101,9 @@ def _absorb(filtered: Filtered, request: Request) -> Absorbed:
 def _absorb_stretch(
     fit: _Fit, turn: tuple[Array, ...]
 ) -> tuple[_Fit, tuple[Posterior, Array, Array]]:
-    E, e, asked, terms = (a.reshape(len(a) * a.shape[1], *a.shape[2:]) for a in turn)
-    sizes, share = xp.sqrt(stop_gradient(terms.sum(0))), regression.threshold_share(E.dtype)
+    E, e, implied, terms = (a.reshape(len(a) * a.shape[1], *a.shape[2:]) for a in turn)
+    sizes = xp.sqrt(stop_gradient(terms.sum(0)))
+    share = regression.threshold_share(E.dtype)
     residuals = e - times(E, fit.moved) - times(E, fit.estimate)
     root, z, cost = regression.absorb(
         fit.root, *regression.with_threshold(share * sizes, E, residuals)
@@ -111,7 +115,7 @@ def _absorb_stretch(
     estimate = fit.estimate + change
     moves = xp.where(xp.sum(times(root, estimate) ** 2, axis=0) > _FAR**2, estimate, 0)
     most = float(np.finfo(E.dtype).max) ** 0.4
-    metric, _, _ = regression.absorb(fit.metric, xp.clip(asked, -most, most), asked[:, :0])
+    metric, _, _ = regression.absorb(fit.metric, xp.clip(implied, -most, most), implied[:, :0])
     fit = _Fit(root, scale, metric, fit.moved + moves, estimate - moves)
     return fit, (Posterior(fit.estimate, T, threshold), fit.moved, cost)
 
@@ -186,11 +190,11 @@ def widened(
 
 def count_undetermined(belief: Belief) -> np.ndarray:
     """How many coordinates and constants of each record the data have left open, on the host."""
-    own, batch = belief.constants, belief.coordinates.shape[:-1]
+    constants, batch = belief.constants, belief.coordinates.shape[:-1]
     with running_on("host"):
         root, scale, regressors = (
             xp.asarray(a).reshape(math.prod(batch), *a.shape[len(batch) :])
-            for a in (own.root, own.scale, own.regressors)
+            for a in (constants.root, constants.scale, constants.regressors)
         )
         T, threshold = regression.inverse_root(*to_lanes((root, scale)))
         held = np.round(xp.sum((threshold[:, None] * T) ** 2, axis=(0, 1)))

@@ -6,7 +6,7 @@ length one if all share it. The `K` records of a group follow, and then a segmen
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -19,7 +19,7 @@ from eivjax.discrete.gramians import Gramians
 from eivjax.discrete.kalman import Bounds
 from eivjax.discrete.passes import Request
 from eivjax.discrete.stages import Stages
-from eivjax.numerics.backend import entry, on_host, xp
+from eivjax.numerics.backend import PyTree, entry, on_host, xp
 from eivjax.numerics.literals import literal
 
 T = TypeVar("T")
@@ -83,10 +83,10 @@ class Filtered(NamedTuple):
     covs: dict[str, Array] | None
     log_norm: Array
     singular: Array
-    kept: Any = None
+    kept: PyTree = None
 
 
-class Later(NamedTuple):
+class BackwardState(NamedTuple):
     """What the later samples say of the coordinates that `uncertainty` defines.
 
     `evidence` has the rows of the records, and then those of the regressors.
@@ -100,12 +100,12 @@ class Later(NamedTuple):
 class Smoothed(NamedTuple):
     """A segment's backward pass. The rows are `Request.backward_width` wide."""
 
-    earlier: Later
+    earlier: BackwardState
     rows: Array
     regressors: Array
     covs: dict[str, Array] | None
     determinant: Array | None
-    kept: Any = None
+    kept: PyTree = None
 
 
 def side_by_side(function: Callable[..., T], *groups: object) -> T:

@@ -39,13 +39,17 @@ def scoring(request: Request, moving: set[str]) -> Request:
 
 def of_totals(result: Passes, sizes: Sizes, changes: Leaves) -> Leaves:
     """The changes of each record's totals. A failed record has none."""
-    of_cost, of_norm, zeros = result.of_cost, result.of_norm, jnp.zeros_like(result.cost)
+    of_cost = result.of_cost
+    of_norm = result.of_norm
+    zeros = jnp.zeros_like(result.cost)
     assert of_cost and of_norm
 
     def total(slopes: Leaves) -> Array:
         found = zeros
         for path in sorted(slopes.keys() & changes.keys()):
-            slope, change, axes = slopes[path], changes[path], range(1, slopes[path].ndim)
+            slope = slopes[path]
+            change = changes[path]
+            axes = range(1, slopes[path].ndim)
             change = change[:, :, : sizes.m + sizes.n] if path == ROWS else change
             found += jnp.sum(jnp.where(jnp.expand_dims(result.ok, axes), slope, 0) * change, axes)
         return found

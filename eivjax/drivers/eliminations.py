@@ -16,7 +16,7 @@ from eivjax.discrete.elimination import Elimination
 from eivjax.discrete.elimination_smoother import Information, no_information
 from eivjax.discrete.passes import Request
 from eivjax.discrete.stages import Stages
-from eivjax.drivers.data import Filtered, Later, Segment, Smoothed
+from eivjax.drivers.data import BackwardState, Filtered, Segment, Smoothed
 from eivjax.numerics.backend import cond, on_host, recomputed, scan, select, window, xp
 from eivjax.numerics.small import padded, product
 
@@ -57,11 +57,10 @@ def pending_rows(
         step, kept = maps.eliminated_forward(
             belief.uncertainty, stage, seen, segment.scales, request, returns
         )
-        known, X = (
-            xp.concatenate([belief.coordinates, measured], axis=1),
-            belief.constants.regressors,
-        )
-        found, regressors = product(known, step.matrix), maps.regressor_row(X, step, request.sizes)
+        known = xp.concatenate([belief.coordinates, measured], axis=1)
+        X = belief.constants.regressors
+        found = product(known, step.matrix)
+        regressors = maps.regressor_row(X, step, request.sizes)
         after = Belief(
             found[:, :n], step.after, belief.constants._replace(regressors=regressors[:, :n])
         )
@@ -83,7 +82,7 @@ def _stages(segment: Segment) -> Stages:
 
 
 def smooth(
-    segment: Segment, belief: Belief, later: Later, request: Request, keeps: bool
+    segment: Segment, belief: Belief, later: BackwardState, request: Request, keeps: bool
 ) -> Smoothed:
     """The forward pass of one group once more, and then the backward one.
 
@@ -106,7 +105,7 @@ def smooth(
     (information, evidence), ((rows, regressors), covs, determinant) = scan(
         recomputed(retreat), (information, evidence), samples, reverse=True
     )
-    earlier = Later(information, evidence, belief.uncertainty)
+    earlier = BackwardState(information, evidence, belief.uncertainty)
     return Smoothed(earlier, rows.swapaxes(0, 1), regressors.swapaxes(0, 1), covs, determinant)
 
 
@@ -117,7 +116,9 @@ def _retreat(later: tuple, row: Pending, request: Request) -> tuple[tuple, tuple
     known = row.known, padded(row.regressors, 0, row.known.shape[1] - n)
     pairs = zip(known, evidence, strict=True)
     records, regressors = (product(xp.concatenate(pair, axis=1), back.matrix) for pair in pairs)
-    earlier = Later(back.earlier, (records[:, :width], regressors[:, :width]), row.step.before)
+    earlier = BackwardState(
+        back.earlier, (records[:, :width], regressors[:, :width]), row.step.before
+    )
     means = row.known[:, :n], row.regressors
     earlier = _either(
         row.entered.any(),
@@ -137,10 +138,10 @@ def windows(
     evidence = xp.zeros((rows.known.shape[1], 2 * n), dtype), xp.zeros((n, 2 * n), dtype)
 
     def revise(first: Array) -> tuple[Array, Array, dict | None]:
-        own = jax.tree.map(lambda a: window(a, first, request.lag + 1), rows)
+        samples = jax.tree.map(lambda a: window(a, first, request.lag + 1), rows)
         end = no_information(n, dtype), evidence
         _, ((signals, regressors), covs, _) = scan(
-            lambda later, row: _retreat(later, row, request), end, own, reverse=True
+            lambda later, row: _retreat(later, row, request), end, samples, reverse=True
         )
         return signals, regressors, covs
 
@@ -173,8 +174,8 @@ def with_signals(
 
 
 def leave(
-    later: Later, means: tuple[Array, ...], uncertainty: Uncertainty, entered: Array
-) -> Later:
+    later: BackwardState, means: tuple[Array, ...], uncertainty: Uncertainty, entered: Array
+) -> BackwardState:
     """`diffuse.leave`, for evidence with or without values."""
     width, n = later.evidence[0].shape[1], len(entered)
     evidence = tuple(padded(block, 0, 2 * n - width) for block in later.evidence)
@@ -182,7 +183,7 @@ def leave(
         later.information, evidence, means, uncertainty, entered
     )
     before = uncertainty._replace(unknown=entered)
-    return Later(information, (records[:, :width], regressors[:, :width]), before)
+    return BackwardState(information, (records[:, :width], regressors[:, :width]), before)
 
 
 def is_on(given: Uncertainty, uncertainty: Uncertainty) -> Array:
@@ -193,7 +194,7 @@ def is_on(given: Uncertainty, uncertainty: Uncertainty) -> Array:
 
 
 def rebased(
-    later: Later, wanted: Uncertainty, request: Request, choose: Callable
+    later: BackwardState, wanted: Uncertainty, request: Request, choose: Callable
 ) -> tuple[Information, Array]:
     """The information on those coordinates, and the matrix that takes rows of evidence there."""
     width = request.evidence

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -24,6 +24,7 @@ from eivjax.drivers.data import (
 from eivjax.drivers.schedule import Schedule
 from eivjax.numerics import loops
 from eivjax.numerics.backend import (
+    PyTree,
     cond,
     recomputed,
     scan,
@@ -119,7 +120,9 @@ def _most_information(stages: Stages, sizes: Sizes, samples: int) -> Array:
 def segment_of(job: Job, span: tuple[Array, Array], belief: Belief, ahead: int = 0) -> Segment:
     """The samples of a span, and so many more."""
     first, stop = span
-    records, sizes, length = job.records, job.request.sizes, job.schedule.length + ahead
+    records = job.records
+    sizes = job.request.sizes
+    length = job.schedule.length + ahead
     signals = [window(signal, first, length, axis=2) for signal in (records.u, records.y)]
     # A slice would move a record between devices, and an infinity would spoil the derivatives that
     # its record shares with others. Neither can happen to the sequential driver.
@@ -141,7 +144,8 @@ def segment_of(job: Job, span: tuple[Array, Array], belief: Belief, ahead: int =
 
     def due() -> Array:
         """More outputs are measured than inputs missing, now or a few complete inputs later."""
-        has_input, is_due = seen[..., : sizes.r].all(axis=2), (seen.sum(axis=2) > sizes.r) & real
+        has_input = seen[..., : sizes.r].all(axis=2)
+        is_due = (seen.sum(axis=2) > sizes.r) & real
         for _ in range(min(LOOKAHEAD, length - 1)):
             is_due |= has_input & padded(is_due[:, 1:], 0, 1)
         return is_due & job.reference.is_regular[:, None]
@@ -149,7 +153,8 @@ def segment_of(job: Job, span: tuple[Array, Array], belief: Belief, ahead: int =
     is_over = ~belief.constants.waiting.any() if job.request.may_have_constants else TRUE
     is_due = shortcut(is_over, lambda: xp.zeros(seen.shape[:2], bool), due)
     unit = np.eye(sizes.n, dtype=measured.dtype)[None]
-    own, stage = belief.constants, xp.minimum(times_of, np.uint32(records.stages.rows.shape[1] - 1))
+    constants = belief.constants
+    stage = xp.minimum(times_of, np.uint32(records.stages.rows.shape[1] - 1))
     return Segment(
         stages=records.stages,
         stage=stage[None],
@@ -159,7 +164,7 @@ def segment_of(job: Job, span: tuple[Array, Array], belief: Belief, ahead: int =
         is_due=is_due,
         entry=Entry(job.reference, xp.zeros_like(belief.coordinates), xp.asarray(unit)),
         bounds=job.bounds,
-        has_constants=(own.waiting.any() | (own.regressors != 0).any())[None],
+        has_constants=(constants.waiting.any() | (constants.regressors != 0).any())[None],
     )
 
 
@@ -189,8 +194,8 @@ def solve(
     if schedule.fallback is None:
         return holds.all(), results
 
-    def unless_held(holds: Array, results: T, *own: object) -> T:
-        return cond(holds, lambda: results, lambda: fallback(*own))
+    def unless_held(holds: Array, results: T, *group: object) -> T:
+        return cond(holds, lambda: results, lambda: fallback(*group))
 
     def mended() -> T:
         if in_order and len(holds) > 1:
@@ -201,8 +206,8 @@ def solve(
 
 
 def over_segments(
-    step: Callable[[T, Any], tuple[T, Any]], start: T, xs: Any, reverse: bool = False
-) -> tuple[T, Any]:
+    step: Callable[[T, PyTree], tuple[T, PyTree]], start: T, xs: PyTree, reverse: bool = False
+) -> tuple[T, PyTree]:
     """A scan whose gradient keeps nothing of a segment. A single one needs no loop."""
     if len(jax.tree.leaves(xs)[0]) > 1:
         return scan(recomputed(step), start, xs, reverse=reverse)

@@ -59,8 +59,8 @@ def _part(records: Records, first: int, count: int) -> Records:
     stages = records.stages.rows.shape[1]
     index = np.minimum(np.arange(first, first + (count if stages > 2 else stages)), stages - 1)
     u, y = (signal[:, first : first + count] for signal in (records.u, records.y))
-    own = jax.tree.map(lambda a: a[:, index], records.stages)
-    return Records(own, records.belief, u, y, xp.full(1, count, np.uint32))
+    part = jax.tree.map(lambda a: a[:, index], records.stages)
+    return Records(part, records.belief, u, y, xp.full(1, count, np.uint32))
 
 
 def _end(records: Records, pending: Pending | None, request: Request) -> Lagged:
@@ -82,11 +82,12 @@ def _end(records: Records, pending: Pending | None, request: Request) -> Lagged:
 
 def _by_elimination(records: Records, pending: Pending | None, request: Request) -> Lagged:
     (count, samples, _), sizes, lag = records.y.shape, request.sizes, request.lag
-    records, own = groups.in_groups(records, together=False), request._replace(lag=0)
-    job = prepare(records, own, Schedule(samples, 0, "eliminations"))
+    records = groups.in_groups(records, together=False)
+    unlagged = request._replace(lag=0)
+    job = prepare(records, unlagged, Schedule(samples, 0, "eliminations"))
     segment = segment_of(job, (ZERO, ZERO + samples), records.belief)
     filtered, fresh = side_by_side(
-        partial(eliminations.pending_rows, request=own), segment, records.belief
+        partial(eliminations.pending_rows, request=unlagged), segment, records.belief
     )
     if pending is None:
         earlier = jax.tree.map(lambda a: xp.zeros((count, lag, *a.shape[2:]), a.dtype), fresh)

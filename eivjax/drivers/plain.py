@@ -34,10 +34,8 @@ def in_numpy_until_it_pays(
     kind: Hashable, states: int, in_numpy: Callable[[], T], compiled: Callable[[], T]
 ) -> T:
     """The result of either function. `kind` tells apart the programs that would be compiled."""
-    left, began = (
-        COMPILATION_SECONDS * max(states / 6, 1) - seconds_in_numpy[kind],
-        time.monotonic(),
-    )
+    left = COMPILATION_SECONDS * max(states / 6, 1) - seconds_in_numpy[kind]
+    began = time.monotonic()
     if left > 0:
         try:
             with time_limit(left):
@@ -56,7 +54,8 @@ def is_long(records: int, samples: int, states: int) -> bool:
 
 def run(records: Records, request: Request, method: str) -> Passes:
     """The results of every record, in NumPy."""
-    (count, samples, _), together = records.y.shape, bool(groups.form_one_group(records, request))
+    count, samples, _ = records.y.shape
+    together = bool(groups.form_one_group(records, request))
     room = _rounded_up(count), _rounded_up(samples, coarsely=count <= 8)
     is_idle = not (
         records.belief.constants.waiting.any() or records.belief.constants.regressors.any()
@@ -129,8 +128,8 @@ def _cut(results: Passes, records: Records) -> Passes:
         return jax.tree.map(lambda a: a[:, :rows], tree)
 
     of_cost, of_norm = (
-        own and own._replace(stages=cut(own.stages, stages), data=cut(own.data))
-        for own in (results.of_cost, results.of_norm)
+        slopes and slopes._replace(stages=cut(slopes.stages, stages), data=cut(slopes.data))
+        for slopes in (results.of_cost, results.of_norm)
     )
     means, covs, innovations = cut((results.means, results.covs, results.innovations))
     return results._replace(

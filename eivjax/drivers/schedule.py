@@ -134,7 +134,8 @@ def for_derivatives(
     Each branch and each nested loop multiplies the time to trace and compile a derivative. So
     these have few of them: short records take no chunks, and the eliminations one segment.
     """
-    samples, is_short = shape[2], shape[2] < _CHUNKED_DERIVATIVES and method == "auto"
+    samples = shape[2]
+    is_short = shape[2] < _CHUNKED_DERIVATIVES and method == "auto"
     chosen = choose(platform, request, shape, "sequential" if is_short else method)
     if on_trial:
         return chosen._replace(fallback=None, skips_constants=False)

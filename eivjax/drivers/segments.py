@@ -66,12 +66,12 @@ def run(records: Records, request: Request, schedule: Schedule) -> tuple[Array, 
     moved = xp.zeros_like(records.belief.coordinates)
     done, starts = _Progress(blank(job.records, request), moved, TRUE), []
     for part in parts:
-        own, spans = job._replace(schedule=part.schedule), part.spans()
+        part_job, spans = job._replace(schedule=part.schedule), part.spans()
         # A single segment of the sequential driver is kept whole, and need not be filtered again.
         keeps = returns and part.schedule.is_sequential and len(spans[0]) == 1
-        done = done._replace(workspace=workspace_for(own, spans, sequential.forward_workspace))
-        done, found = over_segments(partial(_filter_segment, own, keeps), done, spans)
-        starts.append((own, found))
+        done = done._replace(workspace=workspace_for(part_job, spans, sequential.forward_workspace))
+        done, found = over_segments(partial(_filter_segment, part_job, keeps), done, spans)
+        starts.append((part_job, found))
     results, determined = with_constants_integrated(done.results, records.belief, request)
     holds = done.holds
     if returns:
@@ -95,18 +95,16 @@ def _filter_segment(
 ) -> tuple[_Progress, Start]:
     request, belief, first = job.request, done.results.final, span[0]
     segment = segment_of(job, span, belief)
-    own = request._replace(lag=0)
-    holds, filtered = _forward(job._replace(request=own), segment, belief, done.workspace, keeps)
-    found, length = estimated(filtered, segment, own), job.schedule.length
-    innovations, rows, covs = found.rows[..., : own.sizes.m], found.rows, found.covs
+    unlagged = request._replace(lag=0)
+    holds, filtered = _forward(job._replace(request=unlagged), segment, belief, done.workspace, keeps)
+    found, length = estimated(filtered, segment, unlagged), job.schedule.length
+    innovations, rows, covs = found.rows[..., : unlagged.sizes.m], found.rows, found.covs
     if request.lag:
         longer = segment_of(job, span, belief, request.lag)
         holds_too, lagged = windows.lagged(job, longer, belief)
         revised = estimated(lagged, longer, request)
-        rows, covs = (
-            revised.rows[:, :, :length],
-            jax.tree.map(lambda a: a[:, :length], revised.covs),
-        )
+        rows = revised.rows[:, :, :length]
+        covs = jax.tree.map(lambda a: a[:, :length], revised.covs)
         holds &= holds_too
 
     results, cost = done.results, found.cost
@@ -118,7 +116,7 @@ def _filter_segment(
         innovations = xp.where(segment.seen[:, None, :, request.sizes.r :], innovations, np.nan)
         results = results._replace(innovations=put_rows(results.innovations, innovations, first))
     if request.filter or request.lag:
-        signals = rows[..., own.sizes.m :]
+        signals = rows[..., unlagged.sizes.m :]
         results = with_rows(results, signals, covs, request.sizes, partial(put_rows, first=first))
     results = results._replace(
         log_norm=results.log_norm + filtered.log_norm,
@@ -178,17 +176,17 @@ def with_constants_integrated(
     results: Passes, start: Belief, request: Request
 ) -> tuple[Passes, Array]:
     """The totals with the constants' share, and the second result of `determined_part`."""
-    own = results.final.constants
+    given = results.final.constants
 
     def integrate() -> tuple[Array, Array]:
-        given = own.root, own.scale, own.metric
-        return loops.kernel(lambda: side_by_side(regression.determined_part, *given))
+        parts = given.root, given.scale, given.metric
+        return loops.kernel(lambda: side_by_side(regression.determined_part, *parts))
 
     is_over = ~start.constants.waiting.any() & (start.constants.regressors == 0).all()
-    unchanged = own.log_volume, xp.zeros_like(own.root)
+    unchanged = given.log_volume, xp.zeros_like(given.root)
     log_volume, determined = shortcut(
         is_over if request.may_have_constants else TRUE, lambda: unchanged, integrate
     )
-    final = results.final._replace(constants=own._replace(log_volume=log_volume))
-    log_norm = results.log_norm + (log_volume - own.log_volume)
+    final = results.final._replace(constants=given._replace(log_volume=log_volume))
+    log_norm = results.log_norm + (log_volume - given.log_volume)
     return results._replace(log_norm=log_norm, final=final), determined

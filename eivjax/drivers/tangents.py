@@ -31,7 +31,8 @@ def _linear_maps(
     """The results of using each map that the wanted results need."""
     is_fresh = moving <= derivatives.OF_A_FRESH_CALL and not call.request.lag
     is_scored = is_fresh and not call.request.differentiates
-    totals, found = [path for path in call.wanted if is_scored and path in derivatives.TOTALS], []
+    totals = [path for path in call.wanted if is_scored and path in derivatives.TOTALS]
+    found = []
     if totals:
         scores = traced.run(records, derivatives.scoring(call.request, moving), call.method)
         found.append(

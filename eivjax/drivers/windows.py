@@ -16,7 +16,8 @@ from eivjax.numerics.small import padded
 
 def lagged(job: Job, segment: Segment, belief: Belief) -> tuple[Array, Filtered]:
     """Whether the pass holds, and that pass. The segment reaches `lag` samples into the next."""
-    request, fallback = job.request, partial(eliminations.lagged, request=job.request)
+    request = job.request
+    fallback = partial(eliminations.lagged, request=job.request)
     if job.schedule.is_sequential and not on_host():
         holds, found = _after_sequential(segment, belief, request)
         return TRUE, cond(holds, lambda: found, lambda: side_by_side(fallback, segment, belief))

@@ -260,7 +260,8 @@ def _require_memory(problem: Problem, options: Options, dtype: np.dtype) -> None
             f"and t {batches['timeline']} count the records and must agree. Give one of each "
             "for every record, or a single one for all."
         ) from None
-    rows, widths = records * (problem.y.shape[-2] + options.lag), signal_widths(*problem[:2])
+    rows = records * (problem.y.shape[-2] + options.lag)
+    widths = signal_widths(*problem[:2])
     means = rows * dtype.itemsize * (sum(widths) + widths[2])
     covariances = options.covariances * rows * dtype.itemsize * sum(k**2 for k in widths)
     # Under jit the caller may keep only part of the result, and the rest is never stored.

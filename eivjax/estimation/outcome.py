@@ -87,12 +87,14 @@ def faults(problem: Problem, options: Options) -> tuple[Array, Array, Array]:
             options.method,
         )
         assert result.of_cost and result.of_norm
-        pull, variance, ok = result.of_cost.data, result.of_norm.data, call.valid & result.ok
+        pull = result.of_cost.data
+        variance = result.of_norm.data
+        ok = call.valid & result.ok
         assert pull is not None and variance is not None
         found = xp.where(variance > 0, -pull / xp.sqrt(xp.where(variance > 0, variance, 1)), 0)
         found = xp.where(ok[:, None, None], found, np.nan)
         pairs = (problem.u, found[..., :r]), (problem.y, found[..., r:])
-        of_u, of_y = (xp.where(xp.isnan(signal), np.nan, own) for signal, own in pairs)
+        of_u, of_y = (xp.where(xp.isnan(signal), np.nan, scores) for signal, scores in pairs)
         return of_u, of_y, ok
 
     return _over_records(of_records, problem)
@@ -148,12 +150,10 @@ def _over_records(function: Callable[[Problem], T], problem: Problem) -> T:
 
 def lowered(problem: Problem, options: Options) -> Lowered:
     """The stages and the beliefs of a `flattened` problem."""
-    system, noise, timeline, dtype = (
-        problem.system,
-        problem.random_noise,
-        problem.timeline,
-        problem.y.dtype,
-    )
+    system = problem.system
+    noise = problem.random_noise
+    timeline = problem.timeline
+    dtype = problem.y.dtype
     model = resolve(system, noise, dtype)
     sizes = sizes_of(model, timeline)
     valid = xp.reshape(is_valid(system, noise, model, problem.prior), 1)

@@ -71,9 +71,9 @@ def _known(problem: Problem, options: Options) -> Known:
 def _lie_on_one_cpu(problem: Problem) -> bool:
     """Data on a mesh do not count, since the results must lie on that mesh too."""
     placed: list = [a.sharding for a in (problem.u, problem.y) if isinstance(a, jax.Array)]
-    devices: list = [device for own in placed for device in own.device_set]
+    devices: list = [device for sharding in placed for device in sharding.device_set]
     is_single = all(
-        len(own.device_set) == 1 and not isinstance(own, NamedSharding) for own in placed
+        len(sharding.device_set) == 1 and not isinstance(sharding, NamedSharding) for sharding in placed
     )
     return is_single and all(device.platform == "cpu" for device in devices)
 

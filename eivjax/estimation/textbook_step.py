@@ -145,7 +145,7 @@ class Stepper:
         matrices = [trial.following, *(step.covs[name] for name in self.names)]
         flat = np.concatenate(matrices, axis=None)
         cov, *covs = self._arrays(flat, tuple(matrix.shape for matrix in matrices))
-        fields = self.blank | {f"{k}_cov": own for k, own in zip(self.names, covs, strict=True)}
+        fields = self.blank | {f"{k}_cov": block for k, block in zip(self.names, covs, strict=True)}
         after = before if is_settled else before._replace(cov=cov)
         matrix = np.concatenate(
             [step.matrix, np.zeros_like(step.matrix, shape=(len(step.matrix), 2))], 1
@@ -163,7 +163,7 @@ class Stepper:
 def _split(flat: np.ndarray | Array, shapes: tuple[tuple[int, ...], ...]) -> list:
     ends = np.cumsum([math.prod(shape) for shape in shapes]).tolist()
     return [
-        flat[end - math.prod(own) : end].reshape(own) for end, own in zip(ends, shapes, strict=True)
+        flat[end - math.prod(shape) : end].reshape(shape) for end, shape in zip(ends, shapes, strict=True)
     ]
 
 

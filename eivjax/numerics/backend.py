@@ -21,6 +21,7 @@ from jax.typing import ArrayLike
 from eivjax.numerics.literals import literal
 
 T = TypeVar("T")
+PyTree = Any  # arrays in nested containers, whose structure a type cannot state
 
 # "cpu" is one CPU device with no derivative. Any other program on a CPU is a "general cpu" one.
 Platform = Literal["host", "cpu", "general cpu", "accelerator"]
@@ -142,13 +143,13 @@ def fori_loop(first: Array, stop: Array, body: Callable[[Array, T], T], state: T
 
 
 def scan(
-    step: Callable[[T, Any], tuple[T, Any]],
+    step: Callable[[T, PyTree], tuple[T, PyTree]],
     start: T,
-    xs: Any,
+    xs: PyTree,
     *,
     reverse: bool = False,
     unroll: bool = False,
-) -> tuple[T, Any]:
+) -> tuple[T, PyTree]:
     """`lax.scan` over at least one entry."""
     if not on_host():
         return lax.scan(step, start, xs, reverse=reverse, unroll=unroll)

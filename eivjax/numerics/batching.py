@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from eivjax.numerics.backend import in_all_records, on_host, xp
+from eivjax.numerics.backend import PyTree, in_all_records, on_host, xp
 from eivjax.numerics.literals import TRUE
 
 T = TypeVar("T")
@@ -22,7 +22,7 @@ def with_vmap_rule(alone: Callable[..., T], together: Callable[..., T]) -> Calla
     `axes` holds 0 for each leaf that now leads with the records, and None for the others.
     """
 
-    def rule(_: int, batched: list[Any], *args: Any) -> tuple[T, Any]:
+    def rule(_: int, batched: list[PyTree], *args: PyTree) -> tuple[T, PyTree]:
         result = together(jax.tree.map(lambda yes: 0 if yes else None, tuple(batched)), *args)
         return result, jax.tree.map(lambda _: True, result)
 
@@ -31,7 +31,7 @@ def with_vmap_rule(alone: Callable[..., T], together: Callable[..., T]) -> Calla
     return function
 
 
-def batched_like(arguments: Any, results: T) -> T:
+def batched_like(arguments: PyTree, results: T) -> T:
     """The same results, which every `vmap` of any of the arguments batches along their first axis.
 
     A function with a `vmap` rule does that, and its `custom_jvp` rule must do the same: inside a
@@ -41,7 +41,7 @@ def batched_like(arguments: Any, results: T) -> T:
     return jax.tree.map(lambda a: jnp.where(true, a, jnp.zeros_like(a)), results)
 
 
-def _true_for_each(axes: Any, arguments: Any) -> Array:
+def _true_for_each(axes: PyTree, arguments: PyTree) -> Array:
     return batched_like(arguments, jax.vmap(lambda _: TRUE, axes)(arguments))
 
 

@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from eivjax.numerics.backend import running_on
+from eivjax.numerics.backend import PyTree, running_on
 from eivjax.numerics.internals import HAS_KERNELS, is_untransformed
 from eivjax.numerics.precision import full_precision
 
@@ -22,27 +22,27 @@ _ALIAS_NOTES = ("xla_llvm_enable_alias_scope_metadata", "xla_llvm_enable_noalias
 _probe = jax.jit(lambda x: x)
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     """Whether any value is unknown to the host."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def is_plain_call(*trees: Any) -> bool:
+def is_plain_call(*trees: PyTree) -> bool:
     """Whether results computed from these values can be read. Inside a `jit` none can."""
     return is_untransformed() or not is_traced((_probe(np.float32(0)), trees))
 
 
 def frugal_jit(
     *static: str, is_small: Callable[..., bool] = lambda *_: True
-) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+) -> Callable[[Callable[..., PyTree]], Callable[..., PyTree]]:
     """`jax.jit` at full precision, with these static arguments.
 
     `is_small(*args)` says whether the run time is too short to be worth any optimisation.
     """
 
-    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+    def decorate(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
         @functools.wraps(function)
-        def traced(*args: Any) -> Any:
+        def traced(*args: PyTree) -> PyTree:
             with running_on("cpu"):  # The caller may be running on the host.
                 return full_precision(function)(*args)
 
@@ -51,7 +51,7 @@ def frugal_jit(
         outermost = functools.cache(lambda small: jit(compiler_options=_options(small)))
 
         @functools.wraps(function)
-        def call(*args: Any) -> Any:
+        def call(*args: PyTree) -> PyTree:
             if not is_plain_call(args):
                 return nested(*args)
             with jax.debug_nans(False):  # NaN marks what is missing, and failures are explained.

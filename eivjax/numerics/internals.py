@@ -68,7 +68,8 @@ def call_as_kernel(jaxpr: Any, constants: list[Array], state: list[Array]) -> li
     # from being folded in, and one more result reads the rest. That leaves out the large arrays
     # that are updated, and so used anyway: reading those would force a copy.
     used = {id(variable) for equation in jaxpr.eqns for variable in equation.invars}
-    variables, given = jaxpr.constvars + jaxpr.invars, list(map(jnp.asarray, constants + state))
+    variables = jaxpr.constvars + jaxpr.invars
+    given = list(map(jnp.asarray, constants + state))
     inside = [i for i, v in enumerate(variables) if v.aval.size and id(v) in used]
     handed_on = {id(variable): value for variable, value in zip(variables, given, strict=True)}
     made = [i for i, variable in enumerate(jaxpr.outvars) if id(variable) not in handed_on]

@@ -11,13 +11,13 @@ import jax
 from jax import Array, lax
 
 from eivjax.numerics import internals
-from eivjax.numerics.backend import platform
+from eivjax.numerics.backend import PyTree, platform
 from eivjax.numerics.batching import batched_like, on_one_cpu, with_vmap_rule
 
 T = TypeVar("T")
 
 
-def fused(function: Callable[[T], Any], state: T) -> Any:
+def fused(function: Callable[[T], PyTree], state: T) -> PyTree:
     """`function(state)` as one kernel that may update `state` in place. It has no derivative.
 
     Besides loops this pays for any run of small operations, which each take as long to compile.
@@ -36,7 +36,7 @@ def kernel(compute: Callable[[], T]) -> T:
     traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
     plain = partial(internals.eval_jaxpr, traced.jaxpr)
 
-    def in_turn(axes: Any, values: list[Array]) -> list[Array]:
+    def in_turn(axes: PyTree, values: list[Array]) -> list[Array]:
         if not on_one_cpu():
             return jax.vmap(plain, axes)(values)
         return kernel(lambda: map_in_turn(plain, axes, values))
@@ -48,18 +48,20 @@ def kernel(compute: Callable[[], T]) -> T:
     return jax.tree.unflatten(jax.tree.structure(shapes), marked(list(traced.consts)))
 
 
-def scan(step: Callable[[T, Any], tuple[T, Any]], start: T, xs: Any, **options: Any) -> Any:
+def scan(
+    step: Callable[[T, PyTree], tuple[T, PyTree]], start: T, xs: PyTree, **options: Any
+) -> PyTree:
     """`lax.scan` as one kernel."""
     return kernel(lambda: lax.scan(step, start, xs, **options))
 
 
-def map_in_turn(function: Callable[..., T], axes: Any, *args: Any) -> T:
+def map_in_turn(function: Callable[..., T], axes: PyTree, *args: PyTree) -> T:
     """`jax.vmap(function, axes)(*args)`, one record after another."""
 
-    def by_axis(choose: Callable[..., Any], *trees: Any) -> Any:
+    def by_axis(choose: Callable[..., PyTree], *trees: PyTree) -> PyTree:
         return jax.tree.map(choose, tuple(axes), *trees, is_leaf=lambda axis: axis is None)
 
-    def one_record(own: Any) -> T:
-        return function(*by_axis(lambda axis, a, b: b if axis is None else a, own, args))
+    def one_record(record: PyTree) -> T:
+        return function(*by_axis(lambda axis, a, b: b if axis is None else a, record, args))
 
     return lax.map(one_record, by_axis(lambda axis, leaf: None if axis is None else leaf, args))

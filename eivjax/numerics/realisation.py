@@ -113,17 +113,18 @@ def cascade(zeros: np.ndarray, poles: np.ndarray, gain: float, discrete: bool) -
         free = [i for i, own in enumerate(pole_groups) if len(own) >= len(group)]
         free = [i for i in free if not len(zero_groups[i])]
         zero_groups[min(free, key=lambda i: abs(pole_groups[i][0] - group[0]))] = group
-    A, B, C, D = np.zeros((0, 0)), np.zeros((0, 1)), np.zeros((1, 0)), np.ones((1, 1))
+    A = np.zeros((0, 0))
+    B = np.zeros((0, 1))
+    C = np.zeros((1, 0))
+    D = np.ones((1, 1))
     for own_zeros, own_poles in zip(zero_groups, pole_groups, strict=True):
         a, b, c, d = _section(own_zeros, own_poles, discrete)
         size = np.abs(c).max(initial=abs(d.item())) or 1  # keeps the next states of ordinary size
         A = np.block([[A, np.zeros((len(A), len(a)))], [b @ C, a]])
-        B, C, D, gain = (
-            np.vstack([B, b @ D]),
-            np.hstack([d @ C, c]) / size,
-            d @ D / size,
-            gain * size,
-        )
+        B = np.vstack([B, b @ D])
+        C = np.hstack([d @ C, c]) / size
+        D = d @ D / size
+        gain = gain * size
     return A, B, gain * C, gain * D
 
 

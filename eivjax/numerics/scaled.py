@@ -33,10 +33,10 @@ def plain_range(dtype: DTypeLike) -> int:
 def unscaled(matrix: Array, exponent: Array) -> tuple[Array, Array]:
     """`matrix * 2 ** exponent`, and which entries were left zero since their square overflows."""
     most = 4 * plain_range(matrix.dtype) - 2
-    is_vast = (magnitude(xp.abs(matrix)) + exponent >= most // 2) & (matrix != 0)
+    overflows = (magnitude(xp.abs(matrix)) + exponent >= most // 2) & (matrix != 0)
     # A division, because XLA would repeat a product wherever the result is used.
     divisor = power_of_two(xp.minimum(xp.maximum(-exponent, -most), most), matrix.dtype)
-    return xp.where(is_vast, 0, matrix) / divisor, is_vast
+    return xp.where(overflows, 0, matrix) / divisor, overflows
 
 
 def residue_share(unknown: ArrayLike, dtype: DTypeLike) -> Array:

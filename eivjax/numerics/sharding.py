@@ -1,18 +1,18 @@
 """Leave the placing of arrays to the compiler, also on meshes whose axes are explicit."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 from jax.sharding import NamedSharding, PartitionSpec
 
-from eivjax.numerics.backend import on_host
+from eivjax.numerics.backend import PyTree, on_host
 
 T = TypeVar("T")
 
 
 def placed_by_compiler(
-    function: Callable[[Any], T], tree: Any, like: Any = None, axes: int = 0
+    function: Callable[[PyTree], T], tree: PyTree, like: PyTree = None, axes: int = 0
 ) -> T:
     """`function(tree)`, with every result's first `axes` axes sharded as those of `like` are.
 

@@ -46,14 +46,14 @@ def chunk_starts(
     empty = Stretch(
         nothing + identity(len(P), P), (blank[0],), nothing + reference, (blank[0],), nothing
     )
-    own, _ = along(advance, empty, samples)
-    own = own._replace(b=(*own.b, *blank[1:]), C=own.C - reference, eta=(*own.eta, *blank[1:]))
+    chunks, _ = along(advance, empty, samples)
+    chunks = chunks._replace(b=(*chunks.b, *blank[1:]), C=chunks.C - reference, eta=(*chunks.eta, *blank[1:]))
     before = Stretch(nothing, x, P - reference, tuple(blank), nothing)
-    totals = prefixes(composition.compose, _shifted(before, own))
+    totals = prefixes(composition.compose, _shifted(before, chunks))
     starts = _shifted(
         (P, x), (totals.C[..., 1:, :] + reference, _later_chunks(totals.b)), drop=False
     )
-    return starts, composition.backwards(own, totals.b, totals.C), own.b[0]
+    return starts, composition.backwards(chunks, totals.b, totals.C), chunks.b[0]
 
 
 def _later_chunks(tree: T) -> T:
@@ -72,10 +72,8 @@ def _shifted(first: T, chunks: T, drop: bool = True) -> T:
 
 def joins_agree(starts: tuple[Array, Means], ends: tuple[Array, Means], driven: Array) -> Array:
     """Whether each chunk ends where the next one began, which was computed by other means."""
-    (P, (x, *_)), (end_P, (end_x, *_)) = (
-        _later_chunks(starts),
-        jax.tree.map(lambda a: a[..., :-1, :], ends),
-    )
+    (P, (x, *_)) = _later_chunks(starts)
+    (end_P, (end_x, *_)) = jax.tree.map(lambda a: a[..., :-1, :], ends)
     tolerance = float(np.finfo(P.dtype).eps) ** 0.65
     size = xp.sqrt(xp.abs(diagonal(P)))[:, None] + xp.max(
         xp.abs(x) + xp.abs(driven[..., 1:, :]), axis=2, keepdims=True

@@ -24,7 +24,7 @@ from eivjax.drivers.lanes.layout import (
     without_time,
 )
 from eivjax.drivers.lanes.readout import estimates
-from eivjax.drivers.lanes.recursions import Tape, advance_all
+from eivjax.drivers.lanes.recursions import LaneSteps, advance_all
 from eivjax.drivers.schedule import Schedule
 from eivjax.numerics.backend import select, shortcut, stop_gradient, xp
 from eivjax.numerics.lanes import (
@@ -51,7 +51,7 @@ class LanesPass(NamedTuple):
     start: tuple[Belief, Array]
     basis: tuple[Array, Array] | None
     samples: Samples
-    tape: Tape
+    tape: LaneSteps
     ends: tuple[Array, Means]
     backwards: Backwards | None
     log_norm: Array
@@ -80,15 +80,14 @@ def with_or_without_constants(
 def _forward(
     segment: Segment, belief: Belief, request: Request, chunks: int, blocks: int
 ) -> tuple[Array, Filtered]:
-    done, sizes = filter_lanes(segment, belief, request, chunks, blocks), request.sizes
+    done = filter_lanes(segment, belief, request, chunks, blocks)
+    sizes = request.sizes
     model, real, tape, holds = done.samples.model, done.samples.real, done.tape, done.holds
     rows, covs = [[innovation] for innovation in tape.innovations], None
     if request.filter or request.lag:
         holds_too, signals, covs = estimates(done.samples, tape, request)
-        rows, holds = (
-            [[*row, own] for row, own in zip(rows, signals, strict=True)],
-            holds & holds_too,
-        )
+        rows = [[*row, block] for row, block in zip(rows, signals, strict=True)]
+        holds = holds & holds_too
     if blocks == 2:
         terms = times(xp.abs(times(tape.gain.W, model.F[: sizes.m])), xp.abs(tape.x[1]))
         rows[1] += [xp.zeros_like(terms), xp.sum(terms**2, axis=0, keepdims=True)]
@@ -107,7 +106,8 @@ def filter_lanes(
 ) -> LanesPass:
     """The forward recursion and its checks."""
     sizes, groups = request.sizes, len(segment.seen)
-    entered, log_norm = xp.zeros((groups, sizes.n), bool), xp.zeros(groups, segment.measured.dtype)
+    entered = xp.zeros((groups, sizes.n), bool)
+    log_norm = xp.zeros(groups, segment.measured.dtype)
     if blocks == 2:
         belief, entered, log_norm = side_by_side(
             diffuse.enter, belief, segment.is_due[:, 0], segment.entry
@@ -120,19 +120,18 @@ def filter_lanes(
     # One group keeps its basis. Several go back to the states, so that they share their matrices.
     basis = (given.basis, given.inverse) if groups == 1 else None
     if basis is None:
-        P, x = transformed(P, given.basis), tuple(times(given.basis, block) for block in x)
+        P = transformed(P, given.basis)
+        x = tuple(times(given.basis, block) for block in x)
     else:
-        reference, bounds = (
-            transformed(reference, given.inverse),
-            bounds.on_coordinates(given.basis),
-        )
+        reference = transformed(reference, given.inverse)
+        bounds = bounds.on_coordinates(given.basis)
 
     samples = samples_of(segment, request, basis, chunks, blocks)
     start, backwards = without_time((P, x)), None
     if chunks > 1:
         start, backwards, driven = chunk_starts(samples, start, without_time(reference))
 
-    def advance(given: tuple[Array, Means], sample: Samples) -> tuple[tuple, Tape]:
+    def advance(given: tuple[Array, Means], sample: Samples) -> tuple[tuple, LaneSteps]:
         following, tape = advance_all(given, sample)
         return select(sample.real, following, given), tape
 
@@ -151,7 +150,8 @@ def filter_lanes(
 
 def final_belief(done: LanesPass) -> Belief:
     """The belief after the last chunk."""
-    (belief, _), (P, x) = done.start, from_lanes(jax.tree.map(lambda a: a[..., -1, :], done.ends))
+    belief, _ = done.start
+    P, x = from_lanes(jax.tree.map(lambda a: a[..., -1, :], done.ends))
     means = [block.swapaxes(1, 2) for block in x]
     constants = belief.constants._replace(regressors=means[1]) if means[1:] else belief.constants
     uncertainty = belief.uncertainty._replace(cov=P)

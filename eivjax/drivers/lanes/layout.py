@@ -1,7 +1,7 @@
 """A segment in lanes, whose three axes are the samples of a chunk, the chunks, and the groups."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -11,7 +11,7 @@ from eivjax.discrete import kalman
 from eivjax.discrete.kalman import Equations
 from eivjax.discrete.passes import Request
 from eivjax.drivers.data import Segment
-from eivjax.numerics.backend import scan, xp
+from eivjax.numerics.backend import PyTree, scan, xp
 from eivjax.numerics.lanes import (
     to_lanes,
 )
@@ -61,19 +61,19 @@ def without_time(tree: T) -> T:
 
 
 def along(
-    step: Callable[[T, Any], tuple[T, Any]], start: T, samples: Any, reverse: bool = False
-) -> tuple[T, Any]:
+    step: Callable[[T, PyTree], tuple[T, PyTree]], start: T, samples: PyTree, reverse: bool = False
+) -> tuple[T, PyTree]:
     """Scan the samples of all chunks. Leaves that are the same at every sample stay outside."""
     leaves, structure = jax.tree.flatten(samples)
     length = max(leaf.shape[-3] for leaf in leaves)
     fixed = [None if leaf.shape[-3] == length else without_time(leaf) for leaf in leaves]
     varying = [xp.moveaxis(leaf, -3, 0) if leaf.shape[-3] == length else None for leaf in leaves]
 
-    def one_sample(carry: T, own: list[Array | None]) -> tuple[T, Any]:
+    def one_sample(carry: T, varying: list[Array | None]) -> tuple[T, PyTree]:
         return step(
             carry,
             jax.tree.unflatten(
-                structure, [b if a is None else a for a, b in zip(own, fixed, strict=True)]
+                structure, [b if a is None else a for a, b in zip(varying, fixed, strict=True)]
             ),
         )
 

@@ -12,19 +12,22 @@ from eivjax.discrete.composition import Means
 from eivjax.discrete.passes import Request
 from eivjax.drivers.data import Segment
 from eivjax.drivers.lanes.layout import Samples, by_group, by_sample, samples_of, with_lanes
-from eivjax.drivers.lanes.recursions import Tape, advance_all, keeps_share, retreat_all
+from eivjax.drivers.lanes.recursions import LaneSteps, advance_all, keeps_share, retreat_all
 from eivjax.numerics.backend import scan, xp
 from eivjax.numerics.literals import TRUE
 
 Covariances = dict[str, Array] | None
 
 
-def estimates(samples: Samples, tape: Tape, request: Request) -> tuple[Array, Means, Covariances]:
+def estimates(
+    samples: Samples, tape: LaneSteps, request: Request
+) -> tuple[Array, Means, Covariances]:
     """In which groups they hold, the signals of each block of means, and their covariances."""
     if request.lag:
         holds, alphas, M = _windows(samples, tape, request)
     else:
-        holds, alphas = TRUE, tuple(smoother.adjoint(tape.gain, e, None) for e in tape.innovations)
+        holds = TRUE
+        alphas = tuple(smoother.adjoint(tape.gain, e, None) for e in tape.innovations)
         M = smoother.adjoint_cov(tape.gain, None) if request.spreads else None
     signals = map(
         partial(smoother.signals, samples.model, tape.P), tape.x, samples.measured, alphas
@@ -53,7 +56,9 @@ def after_textbook_steps(
     return holds, rows, by_sample(covs, samples.real)
 
 
-def _windows(samples: Samples, tape: Tape, request: Request) -> tuple[Array, Means, Array | None]:
+def _windows(
+    samples: Samples, tape: LaneSteps, request: Request
+) -> tuple[Array, Means, Array | None]:
     """Whether they hold, and `alpha` and `M` of every sample given only `lag` later ones."""
     model, real = samples.model, samples.real
     (length, chunks), sample_of = real.shape[:2], (model, tape.gain, tape.innovations, real)

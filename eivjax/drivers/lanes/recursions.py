@@ -13,7 +13,7 @@ from eivjax.drivers.lanes.layout import Samples
 from eivjax.numerics.backend import select, stop_gradient, xp
 
 
-class Tape(NamedTuple):
+class LaneSteps(NamedTuple):
     """What the forward recursion leaves of each sample."""
 
     P: Array
@@ -22,13 +22,15 @@ class Tape(NamedTuple):
     innovations: Means
 
 
-def advance_all(given: tuple[Array, Means], sample: Samples) -> tuple[tuple[Array, Means], Tape]:
+def advance_all(
+    given: tuple[Array, Means], sample: Samples
+) -> tuple[tuple[Array, Means], LaneSteps]:
     """From `P` and the means before a sample to those after it."""
     (P, x), model = given, sample.model
     following, gain = kalman.gain_step(model, P, sample.seen[model.G.shape[1] :])
     steps = map(partial(kalman.mean_step, model, gain), x, sample.measured)
     means, innovations = zip(*steps, strict=True)
-    return (following, means), Tape(P, x, gain, innovations)
+    return (following, means), LaneSteps(P, x, gain, innovations)
 
 
 def retreat_all(

@@ -12,7 +12,7 @@ from eivjax.discrete.composition import Backwards, Means
 from eivjax.discrete.elimination_smoother import no_information
 from eivjax.discrete.passes import Request
 from eivjax.drivers import eliminations
-from eivjax.drivers.data import Later, Segment, Smoothed, repeated, side_by_side
+from eivjax.drivers.data import BackwardState, Segment, Smoothed, repeated, side_by_side
 from eivjax.drivers.lanes.filtering import (
     LanesPass,
     filter_lanes,
@@ -37,7 +37,7 @@ from eivjax.numerics.small import padded
 
 
 def smooth(
-    segment: Segment, belief: Belief, later: Later, request: Request, schedule: Schedule
+    segment: Segment, belief: Belief, later: BackwardState, request: Request, schedule: Schedule
 ) -> tuple[Array, Smoothed]:
     """The same for the forward pass once more, and then the backward one."""
     solve = partial(_smooth, segment, belief, later, request, schedule.chunks)
@@ -45,9 +45,15 @@ def smooth(
 
 
 def _smooth(
-    segment: Segment, belief: Belief, later: Later, request: Request, chunks: int, blocks: int
+    segment: Segment,
+    belief: Belief,
+    later: BackwardState,
+    request: Request,
+    chunks: int,
+    blocks: int,
 ) -> tuple[Array, Smoothed]:
-    done, sizes = filter_lanes(segment, belief, request, chunks, blocks), request.sizes
+    done = filter_lanes(segment, belief, request, chunks, blocks)
+    sizes = request.sizes
     (model, _, measured, real), tape, holds = done.samples, done.tape, done.holds
     change = with_lanes(_change(later.uncertainty, final_belief(done).uncertainty), 2)
     a = tuple(
@@ -58,7 +64,7 @@ def _smooth(
         holds &= keeps_share(done.ends[0][..., -1:, :], N, request)
     if done.backwards:
         entries = jax.tree.map(
-            lambda own, last: xp.concatenate([own[..., 1:, :], last], axis=-2),
+            lambda chunks, last: xp.concatenate([chunks[..., 1:, :], last], axis=-2),
             done.backwards,
             Backwards(xp.zeros_like(N), a, N),
         )
@@ -91,30 +97,28 @@ def _smooth(
 
 
 def _earlier(
-    done: LanesPass, start: tuple[Means, Array | None], later: Later, request: Request
-) -> Later:
+    done: LanesPass, start: tuple[Means, Array | None], later: BackwardState, request: Request
+) -> BackwardState:
     """What the first chunk hands back, on the coordinates with which the segment began."""
     (belief, entered), n = done.start, request.sizes.n
     a, N = jax.tree.map(lambda a: a[..., :1, :], start)
     if done.basis is None:
         change = transposed(with_lanes(belief.uncertainty.basis, 2))
-        a, N = (
-            tuple(times(change, block) for block in a),
-            None if N is None else transformed(N, change),
-        )
+        a = tuple(times(change, block) for block in a)
+        N = None if N is None else transformed(N, change)
     blank = repeated(no_information(n, a[0].dtype), len(entered))
     information = blank if N is None else blank._replace(N=from_lanes(N[..., 0, :]))
     evidence = [
         from_lanes(transposed(padded(block[..., 0, :], request.evidence - n))) for block in a
     ]
     if len(a) == 1:
-        return Later(
+        return BackwardState(
             information, (evidence[0], xp.zeros_like(later.evidence[1])), belief.uncertainty
         )
-    earlier = Later(information, (evidence[0], evidence[1]), belief.uncertainty)
+    earlier = BackwardState(information, (evidence[0], evidence[1]), belief.uncertainty)
     means = belief.coordinates, belief.constants.regressors
 
-    def leave(earlier: Later, means: Means, entered: Array) -> Later:
+    def leave(earlier: BackwardState, means: Means, entered: Array) -> BackwardState:
         return select(
             entered.any(), eliminations.leave(earlier, means, earlier.uncertainty, entered), earlier
         )

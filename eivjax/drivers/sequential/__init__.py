@@ -5,7 +5,8 @@ with a stored matrix. The loops have no fixed length and decide at every sample,
 suits a CPU and the host, and it has no derivative.
 """
 
-from eivjax.drivers.sequential.filtering import forward, forward_workspace
+from eivjax.drivers.sequential.filtering import forward
 from eivjax.drivers.sequential.smoothing import backward_workspace, smooth
+from eivjax.drivers.sequential.tape import forward_workspace
 
 __all__ = ["backward_workspace", "forward", "forward_workspace", "smooth"]

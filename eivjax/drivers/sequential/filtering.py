@@ -13,7 +13,8 @@ from eivjax.discrete.passes import Request
 from eivjax.drivers.data import Filtered, Segment, blank_covariances
 from eivjax.drivers.sequential import periods, samples
 from eivjax.drivers.sequential.periods import Checkpoint, Memory, Pattern
-from eivjax.drivers.sequential.samples import as_kernel, with_row
+from eivjax.drivers.sequential.samples import as_kernel
+from eivjax.drivers.sequential.tape import ForwardWorkspace, History, Tape, Track, forward_workspace
 from eivjax.numerics.backend import (
     cond,
     entry,
@@ -27,65 +28,6 @@ from eivjax.numerics.backend import (
 )
 from eivjax.numerics.literals import FALSE, TRUE, ZERO
 from eivjax.numerics.small import product
-
-
-class Track(NamedTuple):
-    """The means of the records, or the regressors, and what is written of them at each sample.
-
-    Attributes:
-        latest: The coordinates before the next sample, `(K, n)`.
-        rows: As in `Filtered`; None if they are not wanted.
-        coordinates: Those before each sample, `(K, L, n)`; None unless a backward pass follows.
-    """
-
-    latest: Array
-    rows: Array | None
-    coordinates: Array | None
-
-    def after(self, at: Array, following: Array, row: list[Array]) -> "Track":
-        """With this sample written."""
-        return Track(
-            following,
-            None if self.rows is None else with_row(self.rows, row, at),
-            None if self.coordinates is None else with_row(self.coordinates, [self.latest], at),
-        )
-
-
-class History(NamedTuple):
-    """The step of each sample, for the backward pass.
-
-    Attributes:
-        source: The sample whose step each one took. Only those rows of the rest are written.
-        before: The uncertainty from which the step began.
-    """
-
-    source: Array
-    before: Uncertainty
-    is_textbook: Array
-
-
-class ForwardWorkspace(NamedTuple):
-    """The large arrays of a pass. Segments hand them on, since new ones would be filled."""
-
-    regressors: Track
-    history: History | None
-    memory: Memory[Uncertainty, maps.Forward]
-
-
-class Tape(NamedTuple):
-    """A pass that a backward one can follow.
-
-    Attributes:
-        split: The sample before which the constants entered; the length if they did not.
-        entered, at_entry: The coordinates that became constants, and the uncertainty just after.
-    """
-
-    coordinates: Array
-    workspace: ForwardWorkspace
-    pattern: Pattern
-    split: Array
-    entered: Array
-    at_entry: Uncertainty
 
 
 class _Filtering(NamedTuple):
@@ -124,32 +66,6 @@ class _Pass(NamedTuple):
     done: _Filtering
     memory: Memory[Uncertainty, maps.Forward]
     singular: Array
-
-
-def forward_workspace(
-    belief: Belief, length: int, request: Request, reports: bool = True, keeps: bool = False
-) -> ForwardWorkspace:
-    """For one group's pass that `reports` its rows, or `keeps` its steps, or both."""
-    sizes, uncertainty, dtype = request.sizes, belief.uncertainty, belief.coordinates.dtype
-    n, m, width = sizes.n, sizes.m, sizes.m + sizes.stacked * request.filter
-    regressors = Track(
-        belief.constants.regressors,
-        xp.zeros((n, length, width + m + 1), dtype) if reports else None,
-        xp.zeros((n, length, n), dtype) if keeps else None,
-    )
-    history = samples.blank_table(History(ZERO, uncertainty, FALSE), length) if keeps else None
-    covs = blank_covariances(request, 1, dtype) if request.filter else None
-    step = maps.Forward(
-        after=uncertainty,
-        matrix=samples.widened(xp.zeros((n + sizes.r + m, n + width), dtype)),
-        asked=xp.zeros((n, m), dtype),
-        covs=read(covs, ZERO),
-        log_norm=xp.zeros((), dtype),
-        singular=FALSE,
-    )
-    return ForwardWorkspace(
-        regressors, history, periods.blank_memory(uncertainty, step, length, sizes)
-    )
 
 
 def forward(
@@ -201,22 +117,18 @@ def run(
         so_far, at_entry, entered = update_if(enters, partial(_enter, segment), state)
         return up_to(xp.where(half == 0, split, segment.length), so_far), at_entry, entered
 
-    state, at_entry, entered = (
-        _Pass(start, workspace.memory, FALSE),
-        belief,
-        xp.zeros(sizes.n, bool),
-    )
+    state = _Pass(start, workspace.memory, FALSE)
+    at_entry = belief
+    entered = xp.zeros(sizes.n, bool)
     if request.may_have_constants:  # A loop, so that its body compiles once.
         state, at_entry, entered = fori_loop(ZERO, ZERO + 2, filter_half, (state, belief, entered))
     else:
         state = up_to(segment.length, state)
     done = state.done
     constants = at_entry.constants._replace(regressors=done.regressors.latest)
-    rows, regressor_rows, coordinates = (
-        done.records.rows,
-        done.regressors.rows,
-        done.records.coordinates,
-    )
+    rows = done.records.rows
+    regressor_rows = done.regressors.rows
+    coordinates = done.records.coordinates
     final = Belief(done.records.latest, done.uncertainty, constants)
     workspace = ForwardWorkspace(done.regressors, done.history, state.memory)
     return (
@@ -250,7 +162,8 @@ def _advance(
     done, tried, holds = as_kernel(textbook, state.done)
 
     def eliminate(before: Uncertainty) -> maps.Forward:
-        stage, seen = samples.stage_at(segment, done.at), entry(segment.seen, done.at)
+        stage = samples.stage_at(segment, done.at)
+        seen = entry(segment.seen, done.at)
         return maps.eliminated_forward(before, stage, seen, segment.scales, request)[0]
 
     step = cond(holds, lambda: tried, lambda: as_kernel(eliminate, done.uncertainty))
@@ -282,10 +195,8 @@ def _textbook_steps(
     For a few records, applying a step takes half the time of making its matrix.
     """
     given, length = done.uncertainty, len(segment.seen)
-    bounds, model_at = (
-        segment.bounds.on_coordinates(given.basis),
-        samples.models(segment, given, request),
-    )
+    bounds = segment.bounds.on_coordinates(given.basis)
+    model_at = samples.models(segment, given, request)
     is_plain = given.is_plain
 
     def step_at(at: Array, P: Array) -> maps.TextbookForward:
@@ -351,7 +262,9 @@ def _repeat(
 
     The means of many records are left to the caller, since they need the library's products.
     """
-    done, sizes, has_few = state.done, request.sizes, samples.has_few_records(segment, request)
+    done = state.done
+    sizes = request.sizes
+    has_few = samples.has_few_records(segment, request)
     first, before, period, renews = done.at, done.uncertainty, pattern.period, ~is_textbook
     memory, oldest, is_stored = periods.stored(state.memory, before, step, first, period, renews)
     is_settled = is_stored & step.after.is_close(oldest, periods.settled_share(before))

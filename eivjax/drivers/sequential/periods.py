@@ -145,7 +145,8 @@ def checked(
     checkpoint: Checkpoint, cov: Array, following: Array, period: Array
 ) -> tuple[Checkpoint, Array]:
     """Whether a step from `cov` to `following` ends a period in which nothing changed."""
-    earlier, ends = select(checkpoint.age == 0, cov, checkpoint.cov), checkpoint.age + 1 == period
+    earlier = select(checkpoint.age == 0, cov, checkpoint.cov)
+    ends = checkpoint.age + 1 == period
     is_settled = ends & is_same_covariance(following, earlier, settled_share(cov))
     return Checkpoint(earlier, xp.where(ends, 0, checkpoint.age + 1)), is_settled
 

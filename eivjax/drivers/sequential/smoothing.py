@@ -12,11 +12,11 @@ from eivjax.discrete.elimination_smoother import Information, no_information
 from eivjax.discrete.kalman import Gain
 from eivjax.discrete.passes import Request
 from eivjax.drivers import eliminations
-from eivjax.drivers.data import Later, Segment, Smoothed, blank_covariances
+from eivjax.drivers.data import BackwardState, Segment, Smoothed, blank_covariances
 from eivjax.drivers.sequential import filtering, periods, samples
-from eivjax.drivers.sequential.filtering import ForwardWorkspace, History, Tape
 from eivjax.drivers.sequential.periods import Checkpoint, Memory, Pattern
 from eivjax.drivers.sequential.samples import as_kernel, with_row
+from eivjax.drivers.sequential.tape import ForwardWorkspace, History, Tape, forward_workspace
 from eivjax.numerics.backend import (
     cond,
     entry,
@@ -56,7 +56,7 @@ class _Smoothing(NamedTuple):
     """The pass once it has done the sample `at`."""
 
     at: Array
-    later: Later
+    later: BackwardState
     rows: Array
     regressor_rows: Array
     spreads: Spreads
@@ -74,7 +74,7 @@ class _Evidence(NamedTuple):
         return _Evidence(found[:, :width], with_row(self.rows, [found[:, width:]], at))
 
 
-class _Repeating(NamedTuple):
+class _RepeatingBack(NamedTuple):
     """What changes while stored steps are taken."""
 
     at: Array
@@ -108,7 +108,7 @@ def backward_workspace(
     spreads = read(_blank_spreads(request, 1, dtype), ZERO)
     step = maps.Backward(information, samples.widened(xp.zeros(shape, dtype)), *spreads)
     return BackwardWorkspace(
-        forward or filtering.forward_workspace(belief, length, request, reports=False, keeps=True),
+        forward or forward_workspace(belief, length, request, reports=False, keeps=True),
         xp.zeros((sizes.n, length, request.backward_width), dtype),
         periods.blank_memory((information, belief.uncertainty), step, length, sizes),
     )
@@ -122,23 +122,22 @@ def _blank_spreads(request: Request, length: int, dtype: np.dtype) -> Spreads:
 def smooth(
     segment: Segment,
     belief: Belief,
-    later: Later,
+    later: BackwardState,
     kept: Tape | BackwardWorkspace | None,
     request: Request,
 ) -> Smoothed:
     """The backward pass of one group. Unless its tape was `kept`, the forward one comes first."""
     (count, length, _), dtype = segment.measured.shape, segment.measured.dtype
     if isinstance(kept, Tape):
-        tape, workspace = kept, backward_workspace(belief, length, request, kept.workspace)
+        tape = kept
+        workspace = backward_workspace(belief, length, request, kept.workspace)
     else:
         workspace = kept or backward_workspace(belief, length, request)
         _, tape = filtering.run(segment, belief, workspace.forward, request)
     regressors, history = tape.workspace.regressors.coordinates, tape.workspace.history
     assert regressors is not None and history
-    has_constants, means = (
-        request.may_have_constants and segment.has_constants,
-        (tape.coordinates, regressors),
-    )
+    has_constants = request.may_have_constants and segment.has_constants
+    means = (tape.coordinates, regressors)
     if isinstance(kept, Tape):
         means = update_if(has_constants, partial(_at_estimate, segment), means)
     steps = _Steps(*means, history, tape.pattern)
@@ -149,7 +148,7 @@ def smooth(
             lambda state: state[0].at > stop, retreat, (done, periods.emptied(memory))
         )
 
-    def leave(later: Later) -> Later:
+    def leave(later: BackwardState) -> BackwardState:
         at_split = tuple(entry(block, tape.split, axis=1) for block in means)
         return eliminations.leave(later, at_split, tape.at_entry, tape.entered)
 
@@ -193,7 +192,7 @@ def _retreat(
     textbook = partial(_textbook_steps, segment, steps, request, stop, memory.until)
     done, tried, holds = as_kernel(textbook, done)
 
-    def eliminate(later: Later) -> maps.Backward:
+    def eliminate(later: BackwardState) -> maps.Backward:
         at = done.at - 1
         stage, seen = samples.stage_at(segment, at), entry(segment.seen, at)
         before = _before(steps, at)
@@ -209,7 +208,8 @@ def _retreat(
     step = cond(holds, lambda: tried, lambda: as_kernel(eliminate, done.later))
 
     step = step._replace(matrix=samples.widened(step.matrix))
-    repeat, first = partial(_repeat, segment, steps, request, stop, step, holds), done.at
+    repeat = partial(_repeat, segment, steps, request, stop, step, holds)
+    first = done.at
     done, memory = as_kernel(repeat, (done, memory))
     if samples.has_few_records(segment, request):
         return done, memory
@@ -255,7 +255,8 @@ def _textbook_steps(
 ) -> tuple[_Smoothing, maps.Backward, Array]:
     """As in the forward pass. Successive textbook steps have one basis."""
     given, history, first = _before(steps, done.at - 1), steps.history, done
-    model_at, basis = samples.models(segment, given, request), (given.basis, given.inverse)
+    model_at = samples.models(segment, given, request)
+    basis = (given.basis, given.inverse)
     suits = eliminations.is_on(done.later.uncertainty, given)
 
     def step_at(at: Array, N: Array) -> maps.TextbookBackward:
@@ -321,7 +322,7 @@ def _apply_once(
     evidence = select(counts, evidence, later.evidence[0])
     return _Smoothing(
         at=select(counts, at, done.at),
-        later=Later(information, (evidence, of_constants), later.uncertainty),
+        later=BackwardState(information, (evidence, of_constants), later.uncertainty),
         rows=rows,
         regressor_rows=regressor_rows,
         spreads=write(done.spreads, step.per_sample(request), at),
@@ -350,16 +351,14 @@ def _repeat(
     is_settled &= eliminations.is_on(on, before)
     stored = memory.steps
 
-    def goes_on(state: _Repeating) -> Array:
+    def goes_on(state: _RepeatingBack) -> Array:
         return _same_step(steps, xp.maximum(state.at, 1) - 1)
 
-    def retreat(row: Array, state: _Repeating) -> _Repeating:
-        at, (matrix, spreads) = (
-            state.at - 1,
-            read((stored.matrix, (stored.covs, stored.determinant)), row),
-        )
+    def retreat(row: Array, state: _RepeatingBack) -> _RepeatingBack:
+        at = state.at - 1
+        matrix, spreads = read((stored.matrix, (stored.covs, stored.determinant)), row)
         records = state.records and _retreat_records(segment, steps, matrix, at, state.records)
-        return _Repeating(at, write(state.spreads, spreads, at), records)
+        return _RepeatingBack(at, write(state.spreads, spreads, at), records)
 
     def retreat_regressors(count: Array, track: _Evidence) -> _Evidence:
         at = first - 1 - count
@@ -378,15 +377,16 @@ def _repeat(
         retreat,
         goes_on,
         lambda state: _turn(steps, state.at) + 1,
-        _Repeating(first, done.spreads, few),
+        _RepeatingBack(first, done.spreads, few),
         pattern,
         remaining=xp.where(is_settled, first - 1 - last, ZERO),
     )
     if request.may_have_constants:
         count = xp.where(segment.has_constants, first - at, ZERO)
         regressors = fori_loop(ZERO, count, retreat_regressors, regressors)
-    records, information = few or records, read(stored.earlier, _turn(steps, at) % period)
-    later = Later(information, (records.evidence, regressors.evidence), _before(steps, at))
+    records = few or records
+    information = read(stored.earlier, _turn(steps, at) % period)
+    later = BackwardState(information, (records.evidence, regressors.evidence), _before(steps, at))
     done = _Smoothing(at, later, records.rows, regressors.rows, spreads)
     return done, memory._replace(stop=_turn(steps, at) + 1)
 
