@@ -1,10 +1,10 @@
 """The filter, the smoother, the likelihood and the steady state."""
 
-from typing import Any
 
 import numpy as np
 from jax import Array
 
+from eivjax.continuous.stamps import TimeStamps
 from eivjax.continuous.steady import weighted_steady_state
 from eivjax.estimation.arguments import (
     in_precision,
@@ -26,17 +26,18 @@ from eivjax.nonlinear.unwrapping import unwrapped
 from eivjax.sensors.estimation import estimate_with_sensors, likelihood_with_sensors
 from eivjax.sensors.steady import steady_state_with_terms
 from eivjax.tables.names import matched_noise
+from eivjax.tables.reading import SignalLike
 from eivjax.tables.rows import as_given
 
 
 def filter(
     system: AnySystem | NonlinearSystem,
     noise: Noise | Weights,
-    u: Any,
-    y: Any,
+    u: SignalLike,
+    y: SignalLike,
     *,
     initial: Gaussian | FilterState | None = None,
-    t: Any = None,
+    t: TimeStamps = None,
     hold: str = "zero",
     lag: int = 0,
     steady: bool = False,
@@ -95,11 +96,11 @@ def filter(
 def smooth(
     system: AnySystem | NonlinearSystem,
     noise: Noise | Weights,
-    u: Any,
-    y: Any,
+    u: SignalLike,
+    y: SignalLike,
     *,
     initial: Gaussian | FilterState | None = None,
-    t: Any = None,
+    t: TimeStamps = None,
     hold: str = "zero",
     steady: bool = False,
     covariances: bool = True,
@@ -136,11 +137,11 @@ def smooth(
 def log_likelihood(
     system: AnySystem | NonlinearSystem,
     noise: Noise,
-    u: Any,
-    y: Any,
+    u: SignalLike,
+    y: SignalLike,
     *,
     initial: Gaussian | FilterState | None = None,
-    t: Any = None,
+    t: TimeStamps = None,
     hold: str = "zero",
     method: str = "auto",
 ) -> Array:
@@ -206,10 +207,10 @@ def steady_state(system: AnySystem, noise: Noise | Weights) -> SteadyState:
 def prepare(
     system: AnySystem,
     noise: Noise | Weights,
-    u: Any,
-    y: Any,
-    initial: Any,
-    t: Any,
+    u: SignalLike,
+    y: SignalLike,
+    initial: Gaussian | FilterState | None,
+    t: TimeStamps,
     options: Options,
     dtype: np.dtype | None = None,
 ) -> tuple[Problem, Labels]:
@@ -221,10 +222,10 @@ def prepare(
 def _estimate(
     system: AnySystem | NonlinearSystem,
     noise: Noise | Weights,
-    u: Any,
-    y: Any,
-    initial: Any,
-    t: Any,
+    u: SignalLike,
+    y: SignalLike,
+    initial: Gaussian | FilterState | None,
+    t: TimeStamps,
     options: Options,
     robust: bool,
 ) -> Estimate:

@@ -1,11 +1,11 @@
 """Filtering one sample at a time, in a control loop or inside `lax.scan`."""
 
-from typing import Any
 
 import jax
 import numpy as np
 from jax.typing import DTypeLike
 
+from eivjax.continuous.stamps import TimeStamps
 from eivjax.drivers import plain
 from eivjax.estimation import textbook_step
 from eivjax.estimation.arguments import assemble, require_model, require_robust
@@ -32,7 +32,7 @@ from eivjax.sensors.augmentation import without_terms
 from eivjax.sensors.estimation import explain_failure
 from eivjax.sensors.readout import read_estimate
 from eivjax.sensors.robust_filter import robust_start, robust_step
-from eivjax.tables.reading import expectations
+from eivjax.tables.reading import SignalLike, expectations
 from eivjax.tables.rows import remembering
 from eivjax.tables.samples import read_sample
 
@@ -43,7 +43,7 @@ def start(
     initial: Gaussian | None = None,
     *,
     lag: int = 0,
-    t: Any = None,
+    t: TimeStamps = None,
     dtype: DTypeLike | None = None,
     robust: bool = False,
 ) -> FilterState:
@@ -90,10 +90,10 @@ def step(
     system: AnySystem | NonlinearSystem,
     noise: Noise,
     state: FilterState,
-    u: Any,
-    y: Any,
+    u: SignalLike,
+    y: SignalLike,
     *,
-    t: Any = None,
+    t: TimeStamps = None,
     hold: str = "zero",
 ) -> tuple[FilterState, Estimate]:
     """Use one more sample. Stepping through a record gives what `filter` gives.

@@ -141,7 +141,9 @@ def value_step(
     P = cov[len(cov) - n :, len(cov) - n :]
     unknown = regression.unknown
     sound = ~overflows[coordinates]
-    terms = xp.abs(readout.mean.T[:n, coordinates]) + product(xp.abs(F.T[:n]), terms[:, coordinates])
+    terms = xp.abs(readout.mean.T[:n, coordinates]) + product(
+        xp.abs(F.T[:n]), terms[:, coordinates]
+    )
     is_open = undetermined[coordinates] & unknown
     among_unknowns = xp.where(is_open[:, None] & is_open[None], M[:n, coordinates], 0)
     reached = regression.sees | xp.any((F[:, :n] != 0) & later.seen[:, None], axis=0)
@@ -162,7 +164,9 @@ def value_step(
     smoothed = [following.scale[:, None] * corrected, xp.diag(following.by_value).astype(dtype)]
     targets = xp.concatenate([on_known(readout.mean, sizes), X, xp.zeros_like(X)], axis=1)
     targets += product(J, xp.concatenate(smoothed, axis=1))
-    earlier = xp.concatenate([adjoint.sources[:n], xp.where(sound[:, None], targets[coordinates], 0)])
+    earlier = xp.concatenate(
+        [adjoint.sources[:n], xp.where(sound[:, None], targets[coordinates], 0)]
+    )
     return information, Smoothing(earlier, adjoint, targets, cov, undetermined | overflows, M)
 
 

@@ -96,7 +96,9 @@ def _filter_segment(
     request, belief, first = job.request, done.results.final, span[0]
     segment = segment_of(job, span, belief)
     unlagged = request._replace(lag=0)
-    holds, filtered = _forward(job._replace(request=unlagged), segment, belief, done.workspace, keeps)
+    holds, filtered = _forward(
+        job._replace(request=unlagged), segment, belief, done.workspace, keeps
+    )
     found, length = estimated(filtered, segment, unlagged), job.schedule.length
     innovations, rows, covs = found.rows[..., : unlagged.sizes.m], found.rows, found.covs
     if request.lag:

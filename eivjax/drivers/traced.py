@@ -93,7 +93,9 @@ def _evaluate(platform: Platform, *leaves: Array, call: Signature) -> list[Array
     count = call.records(leaves).y.shape[0]
     if not isinstance(count, int):  # An export with any number of records takes them in turn.
         whole = [jnp.broadcast_to(a, (count, *a.shape[1:]))[:, None] for a in leaves]
-        return [a[:, 0] for a in lax.map(lambda record: _evaluate(platform, *record, call=call), whole)]
+        return [
+            a[:, 0] for a in lax.map(lambda record: _evaluate(platform, *record, call=call), whole)
+        ]
     with running_on(platform):
         return call.pick(groups.run(call.records(leaves), call.request, call.method, platform))
 

@@ -1,6 +1,7 @@
 """From the arguments of a call to a `Problem`."""
 
 import math
+import typing
 import weakref
 from typing import Any, TypeVar
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from eivjax.continuous.clock import Timeline, as_timeline
 from eivjax.continuous.sampled import check_sampled
+from eivjax.continuous.stamps import TimeStamps
 from eivjax.continuous.weighted import check_weighted
 from eivjax.estimation.digits import warn_of_lost_digits
 from eivjax.estimation.memory import fits_in_memory, gigabytes, require_memory
@@ -24,7 +26,7 @@ from eivjax.model.results import Estimate, FilterState
 from eivjax.model.systems import ContinuousStateSpace, System
 from eivjax.numerics.compilation import is_traced
 from eivjax.tables.names import matched_noise
-from eivjax.tables.reading import Record, expectations, read_batch
+from eivjax.tables.reading import Record, SignalLike, expectations, read_batch
 from eivjax.tables.rows import model_in_time_order
 
 Part = TypeVar("Part")
@@ -38,10 +40,10 @@ _casts: weakref.WeakKeyDictionary[object, dict[np.dtype, Any]] = weakref.WeakKey
 def read_call(
     system: AnySystem,
     noise: Noise | Weights,
-    u: Any,
-    y: Any,
-    initial: Any,
-    t: Any,
+    u: SignalLike,
+    y: SignalLike,
+    initial: Gaussian | FilterState | None,
+    t: TimeStamps,
     options: Options,
     dtype: np.dtype | None = None,
 ) -> tuple[Problem, Labels]:
@@ -117,7 +119,7 @@ def _state_in_precision(state: FilterState, dtype: np.dtype) -> FilterState:
     return FilterState(belief, backlog, state.clock, state.lag, state.rivals)
 
 
-def require_model(system: Any, noise: Any) -> System:
+def require_model(system: object, noise: object) -> System:
     """The system, converted if need be. Raises unless it is one, and the noise suits it."""
     if isinstance(system, NonlinearSystem):
         raise TypeError(
@@ -132,7 +134,7 @@ def require_model(system: Any, noise: Any) -> System:
                 "eivjax StateSpace, DifferenceEquation or ContinuousStateSpace, or a linear "
                 "system of python-control or scipy.signal, as eivjax.as_system takes it."
             )
-        system = as_system(system)
+        system = as_system(typing.cast(AnySystem, system))
     if not isinstance(noise, Noise | Weights):
         raise TypeError(
             f"noise is a {type(noise).__name__}, but must be a Noise(input, output) or Weights. "
@@ -184,7 +186,7 @@ def require_settling(system: System, noise: Noise) -> None:
 def checked_timeline(
     system: System,
     noise: Noise | Weights,
-    t: Any,
+    t: TimeStamps,
     hold: str,
     length: int,
     state: FilterState | None,
@@ -233,7 +235,9 @@ def _require_options(options: Options) -> None:
         )
 
 
-def _split_initial(initial: Any, system: System) -> tuple[Gaussian | None, FilterState | None]:
+def _split_initial(
+    initial: Gaussian | FilterState | None, system: System
+) -> tuple[Gaussian | None, FilterState | None]:
     if initial is None or isinstance(initial, Gaussian):
         return initial, None
     if not isinstance(initial, FilterState):

@@ -73,7 +73,8 @@ def _lie_on_one_cpu(problem: Problem) -> bool:
     placed: list = [a.sharding for a in (problem.u, problem.y) if isinstance(a, jax.Array)]
     devices: list = [device for sharding in placed for device in sharding.device_set]
     is_single = all(
-        len(sharding.device_set) == 1 and not isinstance(sharding, NamedSharding) for sharding in placed
+        len(sharding.device_set) == 1 and not isinstance(sharding, NamedSharding)
+        for sharding in placed
     )
     return is_single and all(device.platform == "cpu" for device in devices)
 

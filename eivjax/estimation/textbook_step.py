@@ -163,7 +163,8 @@ class Stepper:
 def _split(flat: np.ndarray | Array, shapes: tuple[tuple[int, ...], ...]) -> list:
     ends = np.cumsum([math.prod(shape) for shape in shapes]).tolist()
     return [
-        flat[end - math.prod(shape) : end].reshape(shape) for end, shape in zip(ends, shapes, strict=True)
+        flat[end - math.prod(shape) : end].reshape(shape)
+        for end, shape in zip(ends, shapes, strict=True)
     ]
 
 

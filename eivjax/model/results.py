@@ -1,13 +1,14 @@
 """What the calls return."""
 
 import dataclasses
-from typing import Any
 
 from jax import Array
 
+from eivjax.model.columns import TableLike
 from eivjax.model.labels import Labelled
 from eivjax.model.records import signals_frame
 from eivjax.model.struct import Struct
+from eivjax.numerics.backend import PyTree
 
 
 class Hypotheses(Struct):
@@ -55,9 +56,9 @@ class FilterState(Labelled):
         rivals: What a robust filter needs to change its mind about recent samples, or None.
     """
 
-    belief: Any
-    backlog: Any = None
-    clock: Any = None
+    belief: PyTree
+    backlog: PyTree = None
+    clock: PyTree = None
     lag: int = 0
     rivals: RobustState | None = None
 
@@ -123,7 +124,7 @@ class Estimate(Rows, Labelled):
     ok: Array
     revised: Rows | None = None
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> TableLike:
         """One record as a pandas DataFrame, on the index of the data.
 
         The columns have two levels: the signal (`u`, `y`, `x`, `d`, and `u_std` and so on for
@@ -162,7 +163,7 @@ class SteadyState(Struct):
     x_cov: Array
     filter_gain: Array
     predictor_gain: Array
-    system: Any
+    system: PyTree
     predicted_cov: Array
     innovation_cov: Array
     ok: Array
@@ -187,7 +188,7 @@ class Simulation(Labelled):
     u_bias: Array | None = None
     y_bias: Array | None = None
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> TableLike:
         """One record as a pandas DataFrame, laid out as `Estimate.to_frame` does."""
         names = ("u", "y", "x", "d", "u_measured", "y_measured", "u_bias", "y_bias")
         return signals_frame({name: (getattr(self, name), None) for name in names}, self.labels)

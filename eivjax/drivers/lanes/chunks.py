@@ -47,7 +47,9 @@ def chunk_starts(
         nothing + identity(len(P), P), (blank[0],), nothing + reference, (blank[0],), nothing
     )
     chunks, _ = along(advance, empty, samples)
-    chunks = chunks._replace(b=(*chunks.b, *blank[1:]), C=chunks.C - reference, eta=(*chunks.eta, *blank[1:]))
+    chunks = chunks._replace(
+        b=(*chunks.b, *blank[1:]), C=chunks.C - reference, eta=(*chunks.eta, *blank[1:])
+    )
     before = Stretch(nothing, x, P - reference, tuple(blank), nothing)
     totals = prefixes(composition.compose, _shifted(before, chunks))
     starts = _shifted(
