@@ -1,6 +1,5 @@
 """The filter, the smoother, the likelihood and the steady state."""
 
-
 import numpy as np
 from jax import Array
 

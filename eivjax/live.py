@@ -1,6 +1,5 @@
 """Filtering one sample at a time, in a control loop or inside `lax.scan`."""
 
-
 import jax
 import numpy as np
 from jax.typing import DTypeLike

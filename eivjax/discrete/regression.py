@@ -53,16 +53,17 @@ def absorb(R: Array, E: Array, e: Array) -> tuple[Array, Array, Array]:
 
     def reflect(rest: tuple[Array, Array], turn: tuple[Array, Array]) -> tuple[tuple, tuple]:
         (E, e), (j, row) = rest, turn
-        v, pivot = entry(E, j, axis=1)[:, None], entry(row, j)
+        v, pivot = entry(E, j)[None], entry(row, j)
         square = pivot**2 + xp.sum(v**2, axis=(0, 1))
         counts = square > np.finfo(R.dtype).tiny ** 0.9
         v, norm = xp.where(counts, v, 0), xp.sqrt(xp.where(counts, square, 1))
-        new = xp.where(counts & (places >= j), (pivot * row + xp.sum(v * E, axis=0)) / norm, row)
-        z, v = xp.sum(v * e, axis=0) / norm, v / (pivot + norm)
-        return (E - v * (row + new), e - v * z), (new, z)
+        new = xp.where(counts & (places >= j), (pivot * row + xp.sum(v * E, axis=1)) / norm, row)
+        z, v = xp.sum(v * e, axis=1) / norm, v / (pivot + norm)
+        return (E - v * (row + new)[:, None], e - v * z[:, None]), (new, z)
 
-    (_, e), (R, z) = scan(reflect, (E, e), (indices(len(R)), R))
-    return R, z, xp.sum(e**2, axis=0)
+    # Transposed, so that the long sums run along memory.
+    (_, e), (R, z) = scan(reflect, (transposed(E), transposed(e)), (indices(len(R)), R))
+    return R, z, xp.sum(e**2, axis=1)
 
 
 def _absorb_by_library(R: Array, E: Array, e: Array) -> tuple[Array, Array, Array]:

@@ -18,8 +18,9 @@ from eivjax.discrete.regression import Posterior
 from eivjax.discrete.stages import Sizes
 from eivjax.drivers.data import Filtered
 from eivjax.numerics import loops
-from eivjax.numerics.backend import running_on, scan, stop_gradient, xp
+from eivjax.numerics.backend import cond, platform, running_on, scan, stop_gradient, xp
 from eivjax.numerics.lanes import from_lanes, times, to_lanes, transposed
+from eivjax.numerics.literals import FALSE
 from eivjax.numerics.small import diagonal, padded
 
 # An estimate of more standard deviations than this moves into the means, where its rounding can
@@ -115,7 +116,11 @@ def _absorb_stretch(
     estimate = fit.estimate + change
     moves = xp.where(xp.sum(times(root, estimate) ** 2, axis=0) > _FAR**2, estimate, 0)
     most = float(np.finfo(E.dtype).max) ** 0.4
-    metric, _, _ = regression.absorb(fit.metric, xp.clip(implied, -most, most), implied[:, :0])
+    metric = cond(
+        xp.all(implied == 0) if platform() in ("host", "cpu") else FALSE,  # A GPU would wait.
+        lambda: fit.metric,
+        lambda: regression.absorb(fit.metric, xp.clip(implied, -most, most), implied[:, :0])[0],
+    )
     fit = _Fit(root, scale, metric, fit.moved + moves, estimate - moves)
     return fit, (Posterior(fit.estimate, T, threshold), fit.moved, cost)
 

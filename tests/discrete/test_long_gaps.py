@@ -165,6 +165,7 @@ def test_the_filter_is_right_while_it_can_be_then_infinite_and_then_recovers():
     assert_allclose(estimate.x_cov[1200:], fresh.x_cov, rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("seed", [0, 2, 4])
 def test_padding_of_any_length_changes_no_answer(seed, dtype):

@@ -32,7 +32,9 @@ def textbook_filter(matrices, u, y):
 
 
 @pytest.mark.parametrize("gap", [0, 3])
-@pytest.mark.parametrize("kind", [kind for kind in physical.KINDS if kind is not physical.fast_sampling])
+@pytest.mark.parametrize(
+    "kind", [kind for kind in physical.KINDS if kind is not physical.fast_sampling]
+)
 def test_what_the_data_determine_is_right(kind, gap):
     rng = np.random.default_rng(0)
     matrices = kind(rng, 12)

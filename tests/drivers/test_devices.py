@@ -58,6 +58,7 @@ def assert_fit_for_a_gpu(function, *args):
     assert [line for line in products if "[HIGHEST, HIGHEST]" not in line] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", COMPUTATIONS)
 def test_value_and_gradient_lower_for_cuda(name):
     assert_fit_for_a_gpu(jax.value_and_grad(lambda s: jnp.sum(COMPUTATIONS[name](s))), 1.0)
@@ -83,6 +84,7 @@ def run_script(command, devices):
     return done.stdout
 
 
+@pytest.mark.slow
 def test_records_sharded_over_four_devices():
     assert "agreed on 4 devices" in run_script([sys.executable, "sharded.py"], devices=4)
 

@@ -99,8 +99,11 @@ def test_the_gradient_of_the_likelihood(driver):
         call, _ = eiv.estimators.prepare(
             *problem.model, *problem.data, problem.initial, None, options
         )
-        slopes = eiv.estimation.program.score_gradients(call, options).of_log_likelihood[:2]
-    found = sum(jax.tree.leaves(jax.tree.map(lambda a, b: np.sum(a * b), slopes, change)))
+        score = eiv.estimation.program.score_gradients(call, options)
+        direction = eiv.estimation.gradients.ModelParts(
+            *change, jax.tree.map(np.zeros_like, call.prior)
+        )
+        found = score.slopes(jax.tree.map(lambda a: np.asarray(a)[..., None], direction))[0, 0]
     assert_close(found, (float(value(1e-6)) - float(value(-1e-6))) / 2e-6, 1e-6)
 
 

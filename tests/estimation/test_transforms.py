@@ -24,7 +24,9 @@ def arguments(problem):
     return (*problem.model, *problem.data, problem.initial)
 
 
-@pytest.mark.parametrize("function", [likelihood, smoothed_size])
+@pytest.mark.parametrize(
+    "function", [likelihood, pytest.param(smoothed_size, marks=pytest.mark.slow)]
+)
 @pytest.mark.parametrize(
     ("start", "gaps", "exact"),
     [("gaussian", "none", ()), ("unknown", "both", ()), ("known", "outputs", (0,))],

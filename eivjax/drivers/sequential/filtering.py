@@ -263,7 +263,6 @@ def _repeat(
     The means of many records are left to the caller, since they need the library's products.
     """
     done = state.done
-    sizes = request.sizes
     has_few = samples.has_few_records(segment, request)
     first, before, period, renews = done.at, done.uncertainty, pattern.period, ~is_textbook
     memory, oldest, is_stored = periods.stored(state.memory, before, step, first, period, renews)
@@ -285,14 +284,6 @@ def _repeat(
             records=state.records and _advance_records(segment, matrix, at, state.records),
         )
 
-    def advance_regressors(at: Array, track: Track) -> Track:
-        step = read(steps, at % period)
-        step = step._replace(
-            matrix=step.matrix[:, : sizes.n + sizes.m + sizes.stacked * request.filter]
-        )
-        found = maps.regressor_row(track.latest, step, sizes)
-        return track.after(at, found[:, : sizes.n], [found[:, sizes.n :]])
-
     start = _Repeating(
         at=first,
         log_norm=xp.zeros_like(done.log_norm),
@@ -305,7 +296,7 @@ def _repeat(
     regressors = done.regressors
     if request.may_have_constants:
         last = xp.where(segment.has_constants, end.at, first)
-        regressors = fori_loop(first, last, advance_regressors, regressors)
+        regressors = _repeat_regressors(steps, period, request, (first, last), regressors)
     done = _Filtering(
         at=end.at,
         uncertainty=select(is_settled, read(memory.starts, end.at % period), step.after),
@@ -323,3 +314,30 @@ def _advance_records(segment: Segment, matrix: Array, at: Array, track: Track) -
     matrix = matrix[:, :n] if track.rows is None else matrix
     found = samples.applied(matrix, track.latest, entry(segment.measured, at, 1))
     return track.after(at, found[:, :n], [found[:, n:]])
+
+
+def _repeat_regressors(
+    steps: maps.Forward, period: Array, request: Request, span: tuple[Array, Array], track: Track
+) -> Track:
+    """Take the stored steps. Regressors that have come to rest, as an offset's do, are copied."""
+    sizes, (first, stop) = request.sizes, span
+    width = sizes.n + sizes.m + sizes.stacked * request.filter
+
+    def advance(state: tuple[Array, Array, Track]) -> tuple[Array, Array, Track]:
+        at, _, track = state
+        step = read(steps, at % period)
+        found = maps.regressor_row(
+            track.latest, step._replace(matrix=step.matrix[:, :width]), sizes
+        )
+        following, row = found[:, : sizes.n], found[:, sizes.n :]
+        rests = (period == 1) & xp.all(samples.is_unchanged(track.latest, following))
+        return at + 1, rests, track.after(at, following, [row])
+
+    end, _, track = while_loop(
+        lambda state: (state[0] < stop) & ~state[1], advance, (first, FALSE, track)
+    )
+
+    def copy(at: Array, tables: tuple) -> tuple:
+        return jax.tree.map(lambda rows: samples.with_copy(rows, end - 1, at), tables)
+
+    return Track(track.latest, *fori_loop(end, stop, copy, (track.rows, track.coordinates)))

@@ -12,7 +12,7 @@ from eivjax.discrete.kalman import Equations
 from eivjax.discrete.passes import Request
 from eivjax.discrete.stages import Stages
 from eivjax.drivers.data import Segment, repeated
-from eivjax.numerics.backend import entry, on_host, read, with_window, xp
+from eivjax.numerics.backend import entry, on_host, read, window, with_window, xp
 from eivjax.numerics.literals import ZERO
 from eivjax.numerics.loops import fused
 from eivjax.numerics.small import LIBRARY_SIZE, padded, product
@@ -63,6 +63,16 @@ def blank_table(row: T, length: int) -> T:
 def with_row(rows: Array, parts: list[Array], at: Array) -> Array:
     """Write one sample of `(K, L, width)` from blocks of columns `(K, ...)`."""
     return with_window(rows, xp.concatenate(parts, axis=1)[:, None, : rows.shape[2]], at, axis=1)
+
+
+def with_copy(rows: Array, source: Array, at: Array) -> Array:
+    """Write one sample of `(K, L, width)` again at another."""
+    return with_window(rows, window(rows, source, 1, axis=1), at, axis=1)
+
+
+def is_unchanged(before: Array, after: Array) -> Array:
+    """Where a recursion has come to rest, but for its last bit."""
+    return xp.abs(after - before) <= np.finfo(before.dtype).eps * xp.abs(before)
 
 
 def widened(matrix: Array) -> Array:

@@ -339,7 +339,7 @@ def _repeat(
     state: _State,
 ) -> _State:
     """As in the forward pass, for as long as the forward steps repeat."""
-    (done, memory), period, width = state, steps.pattern.period, request.evidence
+    (done, memory), period = state, steps.pattern.period
     first, later, before = done.at, done.later, _before(steps, done.at - 1)
     start, turn = (later.information, later.uncertainty), _turn(steps, first - 1)
     memory, (oldest, on), is_stored = periods.stored(
@@ -360,14 +360,6 @@ def _repeat(
         records = state.records and _retreat_records(segment, steps, matrix, at, state.records)
         return _RepeatingBack(at, write(state.spreads, spreads, at), records)
 
-    def retreat_regressors(count: Array, track: _Evidence) -> _Evidence:
-        at = first - 1 - count
-        matrix = entry(stored.matrix, _turn(steps, at) % period)
-        matrix = xp.concatenate([matrix[: request.sizes.n], matrix[len(matrix) - width :]])
-        return track.before(
-            at, samples.applied(matrix, entry(steps.regressors, at, 1), track.evidence)
-        )
-
     records, regressors = map(_Evidence, later.evidence, (done.rows, done.regressor_rows))
     few = records if samples.has_few_records(segment, request) else None
     # In a uniform segment the forward step repeats from its source on.
@@ -382,8 +374,9 @@ def _repeat(
         remaining=xp.where(is_settled, first - 1 - last, ZERO),
     )
     if request.may_have_constants:
-        count = xp.where(segment.has_constants, first - at, ZERO)
-        regressors = fori_loop(ZERO, count, retreat_regressors, regressors)
+        span = first, xp.where(segment.has_constants, at, first)
+        matters = _matters(before.cov, request)
+        regressors = _repeat_regressors(steps, stored.matrix, matters, span, regressors)
     records = few or records
     information = read(stored.earlier, _turn(steps, at) % period)
     later = BackwardState(information, (records.evidence, regressors.evidence), _before(steps, at))
@@ -396,3 +389,30 @@ def _retreat_records(
 ) -> _Evidence:
     known = entry(steps.coordinates, at, 1), entry(segment.measured, at, 1)
     return track.before(at, samples.applied(matrix, *known, track.evidence))
+
+
+def _repeat_regressors(
+    steps: _Steps, matrices: Array, matters: Array, span: tuple[Array, Array], track: _Evidence
+) -> _Evidence:
+    """As in the forward pass. A row is copied while the forward regressors stay the same too."""
+    (first, stop), (n, width), period = span, track.evidence.shape, steps.pattern.period
+
+    def retreat(state: tuple[Array, _Evidence]) -> tuple[Array, _Evidence]:
+        at, given = state[0] - 1, state[1]
+        matrix, X = entry(matrices, _turn(steps, at) % period), entry(steps.regressors, at, 1)
+        matrix = xp.concatenate([matrix[:n], matrix[len(matrix) - width :]])
+        track = given.before(at, samples.applied(matrix, X, given.evidence))
+        is_same = samples.is_unchanged(given.evidence, track.evidence)
+        rests = (period == 1) & xp.all(is_same | ~xp.concatenate([matters, matters])[:width])
+
+        def is_alike(state: tuple[Array, Array]) -> Array:
+            earlier = entry(steps.regressors, xp.maximum(state[0], 1) - 1, 1)
+            return rests & (state[0] > stop) & xp.all(samples.is_unchanged(X, earlier))
+
+        def copy(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            return state[0] - 1, samples.with_copy(state[1], at, state[0] - 1)
+
+        end, rows = while_loop(is_alike, copy, (at, track.rows))
+        return end, _Evidence(track.evidence, rows)
+
+    return while_loop(lambda state: state[0] > stop, retreat, (first, track))[1]
