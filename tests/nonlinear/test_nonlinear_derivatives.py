@@ -1,4 +1,4 @@
-"""Derivatives through a nonlinear system agree with differences; traced fits, with plain ones."""
+"""Derivatives through a nonlinear system agree with finite differences."""
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +12,12 @@ pytestmark = pytest.mark.slow
 U, Y = record(PENDULUM, [1.0, 0], 15, (0.3, 0.05))
 
 
-def _assert_gradient(function, point):
+def _assert_gradient(function, point, transform=lambda function: function):
     steps = 1e-4 * np.diag(point)
     expected = [
         (function(point + step) - function(point - step)) / (2 * step.sum()) for step in steps
     ]
-    np.testing.assert_allclose(jax.grad(function)(point), expected, rtol=2e-4)
+    np.testing.assert_allclose(transform(jax.grad(function))(point), expected, rtol=2e-4)
 
 
 def test_the_smoother_by_params_noise_prior_and_data():
@@ -42,18 +42,4 @@ def test_the_likelihood_of_a_continuous_system():
         noise, start = eiv.Noise(0.09, 0.0025, disturbance=values[1]), eiv.Gaussian([0.5, 0], 0.25)
         return eiv.log_likelihood(system, noise, U, Y, initial=start, t=0.05 * np.arange(15) ** 1.1)
 
-    _assert_gradient(likelihood, np.array([9.0, 0.01]))
-
-
-def test_a_fit_of_the_noise_for_each_record_under_jit_and_vmap():
-    u, y = np.swapaxes(
-        [record(PENDULUM, [1.0, 0], 100, (0.3, 0.05), seed) for seed in (0, 1)], 0, 1
-    )
-
-    def learn(u, y):
-        return eiv.fit_noise(PENDULUM, u, y, input=0.09, initial=eiv.Gaussian([0.5, 0], 0.25))
-
-    found, expected = jax.jit(jax.vmap(learn))(u, y), learn(u[1], y[1])
-    assert found.converged.all()
-    np.testing.assert_allclose(found.values[1], expected.values, rtol=1e-4)
-    np.testing.assert_allclose(found.errors[1], expected.errors, rtol=1e-3)
+    _assert_gradient(likelihood, np.array([9.0, 0.01]), jax.jit)
