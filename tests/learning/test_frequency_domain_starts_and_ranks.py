@@ -74,6 +74,17 @@ def test_a_fit_from_there_needs_few_passes_and_ends_where_the_exact_search_does(
     assert_allclose(quick.errors, exact.errors, rtol=1e-4)
 
 
+def test_float32_keeps_three_digits_of_the_standard_errors():
+    u, y = np.random.default_rng(0).normal(size=(2, 600)).astype(np.float32)
+    y += lfilter([0, 1], [1, -0.9], u + np.random.default_rng(1).normal(size=600)).astype(y.dtype)
+    single, double = (
+        eiv.fit_noise(eiv.StateSpace(0.9, 1, 1), u.astype(dtype), y.astype(dtype), progress=False)
+        for dtype in (np.float32, np.float64)
+    )
+    assert single.errors.dtype == np.float32
+    assert_allclose(single.errors, double.errors, rtol=1.5e-3)
+
+
 def test_auto_finds_a_sinusoid_across_a_gap_and_ranks_without_the_engine(float32, passes):
     system = eiv.StateSpace([[1.2, -0.6], [1, 0]], [[1], [0]], [[0.5, 0.3]], 0.8)
     run = eiv.simulate(jax.random.key(0), system, eiv.Noise(0.3, 0.05), np.sin(np.arange(1000) / 8))

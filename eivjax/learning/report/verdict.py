@@ -187,7 +187,7 @@ def _sandwich(objective: Objective, optimum: Optimum) -> Array:
 
     point = optimum.point
     _, found = measure(
-        loss_function._replace(evaluate=half_cost), point, point, optimum.size, curvature.widths
+        loss_function._replace(evaluate=half_cost), point, point, optimum.size, curvature
     )
     turned = found.eigenvectors.T @ (curvature.basis / found.widths[:, None])
     ratios, axes = xp.linalg.eigh(xp.nan_to_num(turned.T * found.eigenvalues @ turned))

@@ -50,15 +50,16 @@ class Curvature(NamedTuple):
 
 
 def measure(
-    loss_function: LossFunction, point: Array, centre: Array, size: Array, widths: Array
+    loss_function: LossFunction, point: Array, centre: Array, size: Array, expected: Curvature
 ) -> tuple[Evaluation, Curvature]:
     """The evaluation at `point` and the curvature at `centre`, NaN beside an invalid model.
 
-    `size` is the magnitude of each coordinate, and `widths` a guess at its standard error.
+    `size` is the magnitude of each coordinate, and `expected` a guess at the curvature.
     """
     count, eps = len(point), loss_function.eps
     # A step is a small part of the distance over which the model changes beyond recognition.
-    distance = xp.minimum(xp.maximum(size, xp.abs(centre)), widths * loss_function.samples**0.5)
+    magnitude = xp.maximum(size, xp.abs(centre))
+    distance = xp.minimum(magnitude, expected.widths * loss_function.samples**0.5)
     steps = xp.maximum(eps ** (1 / 3) * distance, 64 * eps * xp.abs(centre))
     ahead, behind = centre + xp.diag(steps), centre - xp.diag(steps)
 
@@ -71,15 +72,16 @@ def measure(
         return rows(found, 0), _from_differences(*sides, 2 * steps, centre, size, eps)
 
     # One side is enough if the error of its differences is small beside the least curvature. That
-    # error is proportional to the step, and float64 has the digits for a shorter one.
-    short = steps / 16 if eps < 1e-10 else steps
-    there, at_centre = loss_function.evaluate(point), map_rows(loss_function.evaluate, centre[None])
-    at_ahead = map_rows(loss_function.evaluate, centre + xp.diag(short))
-    curvature = _from_differences(at_ahead, at_centre, short, centre, size, eps)
-    if max(curvature.floor, (short / distance).max()) < eps**0.2 * curvature.eigenvalues[0]:
-        return there, curvature
-    at_ahead = at_ahead if short is steps else map_rows(loss_function.evaluate, ahead)
-    at_behind = map_rows(loss_function.evaluate, behind)
+    # error is proportional to the step, which is shortened as far as the model's digits allow.
+    short = steps / 16 if eps < 1e-10 else xp.minimum(steps, eps ** (1 / 3) * magnitude / 16)
+    there, error = loss_function.evaluate(point), (short / distance).max()
+    if 3 * error < eps**0.2 * expected.eigenvalues[0]:
+        sides = (centre + xp.diag(short), centre[None])
+        at_ahead, at_centre = (map_rows(loss_function.evaluate, side) for side in sides)
+        curvature = _from_differences(at_ahead, at_centre, short, centre, size, eps)
+        if max(curvature.floor, error) < eps**0.2 * curvature.eigenvalues[0]:
+            return there, curvature
+    at_ahead, at_behind = (map_rows(loss_function.evaluate, side) for side in (ahead, behind))
     return there, _from_differences(at_ahead, at_behind, 2 * steps, centre, size, eps)
 
 

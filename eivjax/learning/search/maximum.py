@@ -78,7 +78,7 @@ def maximise(
     first = _Round(
         optimum,
         start=point,
-        gain=xp.asarray(min(30 * _final_gain(loss_function), ROUGH), point.dtype),
+        gain=xp.asarray(_final_gain(loss_function), point.dtype),
         # If the curvature is right, a few steps arrive. If not, it is quicker to measure it.
         most_steps=xp.asarray(max_steps if curvature is None else _FEW_STEPS),
         exploring=no,
@@ -150,7 +150,7 @@ def _recorded(optimum: Optimum, iterates: Iterates) -> Optimum:
 def _judge(loss_function: LossFunction, state: _Round, point: Array) -> _Round:
     """Move to a better point, measure the curvature there, and plan the next round."""
     old = state.optimum
-    best, curvature = measure(loss_function, point, point, old.size, old.curvature.widths)
+    best, curvature = measure(loss_function, point, point, old.size, old.curvature)
     gap, target = curvature.gap(best.gradient), _final_gain(loss_function)
     converged = (gap < CLOSE_ENOUGH) & ~curvature.is_saddle
     fell = old.best.value - best.value > loss_function.rounding(best.value)
@@ -206,9 +206,7 @@ def _snap(loss_function: LossFunction, optimum: Optimum, layout: Layout) -> Opti
         # A singular covariance hides the curvature across its boundary. Measure that just inside.
         rows = xp.linalg.norm(snapped * same_row, axis=1)
         lift = xp.where(layout.is_variance & vanished, _INSIDE * rows, 0)
-        there, inside = measure(
-            loss_function, snapped, snapped + lift, optimum.size, curvature.widths
-        )
+        there, inside = measure(loss_function, snapped, snapped + lift, optimum.size, curvature)
         lifted = curvature._replace(centre=inside.centre, entry_slopes=inside.entry_slopes)
         moved = optimum._replace(
             point=snapped, best=there, curvature=select(lift.any(), lifted, curvature)
