@@ -76,8 +76,8 @@ def measure(
     short = steps / 16 if eps < 1e-10 else xp.minimum(steps, eps ** (1 / 3) * magnitude / 16)
     there, error = loss_function.evaluate(point), (short / distance).max()
     if 3 * error < eps**0.2 * expected.eigenvalues[0]:
-        sides = (centre + xp.diag(short), centre[None])
-        at_ahead, at_centre = (map_rows(loss_function.evaluate, side) for side in sides)
+        ends = (centre + xp.diag(short), centre[None])
+        at_ahead, at_centre = (map_rows(loss_function.evaluate, side) for side in ends)
         curvature = _from_differences(at_ahead, at_centre, short, centre, size, eps)
         if max(curvature.floor, error) < eps**0.2 * curvature.eigenvalues[0]:
             return there, curvature
