@@ -24,7 +24,7 @@ from benchmarks.workloads import Problem, Workload, make_problem, ours
 def seconds(function: Callable[..., Any], *arguments: Any) -> float:
     """The median of a few warm calls."""
     times = []
-    for _ in range(4):
+    for _ in range(6):
         began = time.perf_counter()
         jax.block_until_ready(function(*arguments))
         times.append(time.perf_counter() - began)
@@ -58,22 +58,30 @@ def lag() -> float:
     return seconds(lagged, p.u, p.y) / seconds(smoothed, p.u, p.y)
 
 
-def _sharded_filter() -> float:
+def offset(estimator: Callable[..., eiv.Estimate]) -> float:
+    p = make_problem(Workload("", "filter", (100_000,)))
+    system, noise = model_of(p)
+    call = jax.jit(lambda noise, u, y: estimator(system, noise, u, y).y)
+    with_offset = noise.replace(output_terms=[eiv.Offset(channels=0)])
+    return seconds(call, with_offset, p.u, p.y) / seconds(call, noise, p.u, p.y)
+
+
+def _sharded_filter(missing: float) -> float:
     jax.config.update("jax_enable_x64", True)
-    p = make_problem(Workload("", "filter", (200, 1000), missing=0.1))
+    p = make_problem(Workload("", "filter", (200, 1000), missing=missing))
     by_record = NamedSharding(Mesh(jax.devices(), "records"), PartitionSpec("records"))
     call = jax.jit(lambda u, y: eiv.filter(*model_of(p), u, y, initial=eiv.Gaussian(0, p.P0)).x)
     return seconds(call, *jax.device_put((p.u, p.y), by_record))
 
 
-def two_devices() -> float:
+def two_devices(missing: float) -> float:
     times = []
     for devices in (1, 2):
         with (
             mock.patch.dict(os.environ, JAX_NUM_CPU_DEVICES=str(devices)),
             ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool,
         ):
-            times.append(pool.submit(_sharded_filter).result())
+            times.append(pool.submit(_sharded_filter, missing).result())
     return times[1] / times[0]
 
 
@@ -116,7 +124,10 @@ def parallel() -> float:
 ROWS: dict[str, Callable[[], float]] = {
     "Gradient through the smoother, `vmap` over 200 × 500, over dynamax's": smoother_gradient,
     "`filter(lag=5)` on 50,000 samples, over the smoother": lag,
-    "Filter, 200 × 1,000 with 10% gaps, on two CPU devices over one": two_devices,
+    "Filter, 200 × 1,000 with 10% gaps, on two CPU devices over one": partial(two_devices, 0.1),
+    "… with no gaps": partial(two_devices, 0),
+    "Smoother with an `Offset` on 100,000 samples, over one without": partial(offset, eiv.smooth),
+    "… the filter": partial(offset, eiv.filter),
     "A plain smoother of 40 states and 4 outputs, over a textbook one": partial(large_model, 40, 4),
     "… of 100 states and 16 outputs": partial(large_model, 100, 16),
     '`method="parallel"` on 16,385 samples of two integrators, over the default': parallel,
