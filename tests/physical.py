@@ -15,6 +15,12 @@ def rod(rng, n, a=None, cells=None):
     return A, a * np.eye(n)[:, [0, -1]], np.eye(n)[cells or rng.choice(n, 2, replace=False)]
 
 
+def insulated_rod(rng, n):
+    """No heat leaves it, so its level lasts for ever."""
+    A, B, C = rod(rng, n)
+    return A + np.diag(1 - A.sum(axis=1)), B, C
+
+
 def masses(rng, n):
     """A damped chain, pushed at both ends, of which two positions are measured."""
     k = n // 2

@@ -72,7 +72,7 @@ def reference(stages: Stages, sizes: Sizes, samples: int) -> Reference:
     varies = xp.any(stages.rows[1:, m : m + n, :n] != A, axis=(0, 2))
     may_grow = varies | _grows(A, samples)
     information = xp.where(scales.information > 0, scales.information, 1)
-    effect = xp.where(scales.dies_away, scales.effect, 0)
+    effect = xp.where(scales.is_transient, scales.effect, 0)
     added = xp.where(may_grow, 1 / information, 1 / xp.where(effect > 0, effect, np.inf))
     P = scales.P + xp.diag(added)
 
@@ -119,14 +119,14 @@ def enter(belief: Belief, is_due: Array, entry: Entry) -> tuple[Belief, Array, A
         exponent=before.exponent - exponent,
         unknown=before.unknown & ~entered,
     )
-    # A constant that the first outputs hardly show must not take so wild an estimate that its
-    # rounding swamps the later ones. So its threshold starts at the rounding of its whole effect.
+    # A constant that the first outputs hardly show could take a wild estimate, at which its later
+    # thresholds would hold it. So its first threshold is already that of its whole effect.
     effect = product(entry.reference.scales.effect, stop_gradient(before.basis) ** 2)
-    threshold = xp.where(entered, 8 * np.finfo(dtype).eps * xp.sqrt(effect), 0)
+    scale = xp.where(entered, xp.sqrt(effect), 0)
     constants = constants._replace(
         regressors=xp.where(entered[None], entry.regressors, constants.regressors),
-        root=constants.root + xp.diag(threshold),
-        scale=constants.scale + threshold / threshold_share(dtype),
+        root=constants.root + xp.diag(threshold_share(dtype) * scale),
+        scale=constants.scale + scale,
         metric=metric,
         waiting=constants.waiting & ~is_due,
     )

@@ -11,7 +11,7 @@ from eivjax.numerics.literals import indices
 from eivjax.numerics.small import congruence, diagonal, product
 
 FEW_STATES = 4  # So few states cannot hide an unknown from the outputs for long.
-_DOUBLINGS = 16
+_PERSISTENT_SAMPLES = 1024
 
 
 class Gramians(NamedTuple):
@@ -21,16 +21,17 @@ class Gramians(NamedTuple):
         P: The covariance that the state has about `n` samples after it was zero, `(n, n)`.
         precisions: One over the variance of each output then, `(m,)`; zero for an exact one.
         information: The diagonal of the observability Gramian over as many samples, `(n,)`.
-        effect: The same over all time, for a state whose response dies away. For another it is
-            `information`. It is zero if a mode grows, and in a model of few states.
-        dies_away: The states whose `effect` is that over all time.
+        effect: The same over all time, for a state whose response dies away; and over about a
+            thousand samples, if it persists. If it grows like a polynomial, this is `information`.
+            It is zero if a mode grows exponentially, and in a model of few states.
+        is_transient: The states whose response dies away, or persists but is stirred by noise.
     """
 
     P: Array
     precisions: Array
     information: Array
     effect: Array
-    dies_away: Array
+    is_transient: Array
 
 
 def gramians(stage: Stages, sizes: Sizes) -> Gramians:
@@ -48,12 +49,14 @@ def gramians(stage: Stages, sizes: Sizes) -> Gramians:
     (power, P), _ = scan(double, (A, Q[m:, m:]), indices(short))
     variances = xp.sum(product(C, P) * C, axis=1) + diagonal(Q)[:m]
     precisions = 1 / xp.where(variances > 0, variances, np.inf)
+    long = 22 if A.dtype == np.float64 else 16  # Rounding must not yet have damped an integrator.
     first = A.T, product(C.T * precisions[None], C)
-    _, sums = scan(double, first, indices(_DOUBLINGS if n > FEW_STATES else short))
+    _, sums = scan(double, first, indices(long if n > FEW_STATES else short))
     information = sums[short - 1]
     if n <= FEW_STATES:
         return Gramians(P, precisions, information, xp.zeros_like(information), xp.zeros(n, bool))
     grows = ~(xp.sum(xp.abs(power * power.T)) < 4 * n)
-    dies_away = sums[-1] < 1.1 * sums[-2]
-    effect = xp.where(dies_away, sums[-1], xp.where(grows, 0, information))
-    return Gramians(P, precisions, information, effect, dies_away)
+    dies_away, persists = sums[-1] < 1.1 * sums[-2], sums[-1] < 2.5 * sums[-2]
+    lasting = xp.where(persists, sums[-1] * (_PERSISTENT_SAMPLES / 2**long), 0)
+    effect = xp.where(dies_away, sums[-1], xp.where(grows, 0, xp.maximum(information, lasting)))
+    return Gramians(P, precisions, information, effect, dies_away | persists & (diagonal(P) > 0))

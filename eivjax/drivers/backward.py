@@ -74,8 +74,9 @@ def smooth_segments(
         BackwardState(nothing, (next(evidence), next(evidence)), final.uncertainty), results, TRUE
     )
     for job, starts in reversed(parts):
+        make = sequential.backward_workspace
         done = done._replace(
-            workspace=workspace_for(job, starts.span, sequential.backward_workspace)
+            workspace=None if starts.tape else workspace_for(job, starts.span, make)
         )
         done, _ = over_segments(partial(smooth_segment, job), done, starts, reverse=True)
     results = done.results

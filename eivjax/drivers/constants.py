@@ -112,6 +112,7 @@ def _absorb_stretch(
     scale = xp.sqrt(stop_gradient(fit.scale) ** 2 + sizes**2)
     T, threshold = regression.inverse_root(root, scale)
     change = times(T, z)
+    change += times(T, z - times(root, change))  # A product with an inverse needs refining.
     cost -= xp.sum((share * scale[:, None] * change) ** 2, axis=0)  # Thresholds are no data.
     estimate = fit.estimate + change
     moves = xp.where(xp.sum(times(root, estimate) ** 2, axis=0) > _FAR**2, estimate, 0)

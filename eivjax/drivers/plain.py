@@ -24,7 +24,7 @@ from eivjax.numerics.literals import literal
 
 T = TypeVar("T")
 
-COMPILATION_SECONDS = 3.0  # for a model of up to six states
+COMPILATION_SECONDS = 6.0  # for a model of up to six states
 _MOST_NUMBERS = 30_000_000  # NumPy could not compute more means than this in that time.
 
 seconds_in_numpy: collections.Counter[Hashable] = collections.Counter()

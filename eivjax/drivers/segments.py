@@ -67,9 +67,12 @@ def run(records: Records, request: Request, schedule: Schedule) -> tuple[Array, 
     done, starts = _Progress(blank(job.records, request), moved, TRUE), []
     for part in parts:
         part_job, spans = job._replace(schedule=part.schedule), part.spans()
-        # A single segment of the sequential driver is kept whole, and need not be filtered again.
-        keeps = returns and part.schedule.is_sequential and len(spans[0]) == 1
-        done = done._replace(workspace=workspace_for(part_job, spans, sequential.forward_workspace))
+        # The sequential driver need not filter again if its tape takes little room: that of one
+        # segment, or of so many records that their gains weigh less than their means.
+        is_compact = len(spans[0]) == 1 or records.y.shape[1] >= 16 * request.sizes.n
+        keeps = returns and part.schedule.is_sequential and is_compact
+        workspace = None if keeps else workspace_for(part_job, spans, sequential.forward_workspace)
+        done = done._replace(workspace=workspace)
         done, found = over_segments(partial(_filter_segment, part_job, keeps), done, spans)
         starts.append((part_job, found))
     results, determined = with_constants_integrated(done.results, records.belief, request)

@@ -8,7 +8,7 @@ matrix and its covariances are those of the step before. Every other step takes 
 import functools
 import math
 import weakref
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -66,6 +66,7 @@ class Stepper:
         self.latest: _Step | None = None
         self.forgotten: Constants | None = None
         self.count = 0
+        self.largest = float(np.finfo(self.dtype).max) ** 0.35  # so that no square overflows
 
     def take(
         self, system: System, noise: Noise, state: FilterState, u: object, y: object
@@ -73,7 +74,7 @@ class Stepper:
         """What `step` returns, or None if this step must take the ordinary way."""
         belief, sizes = state.belief, self.request.sizes
         measured = self._sample(u, y)
-        if measured is None or not self._suits(belief):
+        if measured is None or not self._suits(belief) or not self._has_usual_settings():
             return None
         if self.dtype == np.float32 and not is_harmless_sample(system, noise, measured):
             return None
@@ -84,7 +85,7 @@ class Stepper:
                 return None
         measured[missing] = 0
         found = np.concatenate([np.asarray(belief.coordinates), measured], dtype=self.dtype)
-        if not math.isfinite(sum(found.tolist())):
+        if not sum(map(abs, found.tolist())) < self.largest:
             return None
         found = found @ step.matrix
         innovations = found[sizes.n : sizes.n + sizes.m]
@@ -131,6 +132,15 @@ class Stepper:
                 return False
             self.forgotten = belief.constants
         return True
+
+    def _has_usual_settings(self) -> bool:
+        """Whether JAX will take NumPy's arrays as they are, NaN included."""
+        settings = cast(Any, jax.config)
+        is_strict = settings.jax_debug_nans or settings.jax_transfer_guard_host_to_device not in (
+            None,
+            "allow",
+        )
+        return not is_strict and (self.dtype == np.float32 or settings.jax_enable_x64)
 
     def _gains(self, before: Uncertainty, missing: np.ndarray) -> _Step | None:
         given, seen = jax.tree.map(np.asarray, before), literal(~missing)

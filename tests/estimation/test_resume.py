@@ -137,5 +137,7 @@ def test_a_long_loop_of_steps_is_the_filter_and_rarely_takes_the_ordinary_way(dt
         assert getattr(found, name).dtype == dtype
         assert_close(getattr(found, name), getattr(whole, name), tolerance, name)
     assert_close(found.log_likelihood.sum(), whole.log_likelihood, tolerance)
+    with jax.debug_nans(True), jax.transfer_guard("disallow"):
+        assert eiv.step(system, noise, state, u[0], y[250])[1].ok
     with pytest.raises(ValueError, match="infinite"):
         eiv.step(system, noise, state, np.inf, y[0])

@@ -51,7 +51,10 @@ class _Trial(NamedTuple):
 
 
 class _Repeating(NamedTuple):
-    """What changes while stored steps are taken."""
+    """What changes while stored steps are taken.
+
+    `log_norm` sums the differences from the first step's, since a sum of equal terms would drift.
+    """
 
     at: Array
     log_norm: Array
@@ -278,7 +281,7 @@ def _repeat(
         matrix, log_norm, covs = read((steps.matrix, steps.log_norm, steps.covs), row)
         return _Repeating(
             at=at + 1,
-            log_norm=state.log_norm + log_norm,
+            log_norm=state.log_norm + (log_norm - step.log_norm),
             covs=write(state.covs, covs, at),
             source=source if source is None else write(source, entry(memory.turns, row), at),
             records=state.records and _advance_records(segment, matrix, at, state.records),
@@ -297,13 +300,14 @@ def _repeat(
     if request.may_have_constants:
         last = xp.where(segment.has_constants, end.at, first)
         regressors = _repeat_regressors(steps, period, request, (first, last), regressors)
+    count = (end.at - first).astype(step.log_norm.dtype)
     done = _Filtering(
         at=end.at,
         uncertainty=select(is_settled, read(memory.starts, end.at % period), step.after),
         records=end.records or done.records,
         regressors=regressors,
         covs=end.covs,
-        log_norm=done.log_norm + end.log_norm,
+        log_norm=done.log_norm + (end.log_norm + count * step.log_norm),
         history=history and history._replace(source=cast(Array, end.source)),
     )
     return _Pass(done, memory._replace(stop=end.at), state.singular | step.singular)
