@@ -98,7 +98,7 @@ def step(
     """Use one more sample. Stepping through a record gives what `filter` gives.
 
     Steps are quickest if they all get the same `system` and `noise` objects. With terms, a lag,
-    `robust=True` or in continuous time, one step waits for the compiler after about a thousand.
+    `robust=True` or in continuous time, one step waits for the compiler after some thousands.
     A loop with a deadline should then call `jax.jit(step)` once before it starts.
 
     Args:

@@ -27,7 +27,7 @@ from eivjax.sensors.arrays import each_record
 from eivjax.sensors.augmentation import without_terms
 
 
-class _Row(NamedTuple):
+class _UnwrappedRow(NamedTuple):
     """One sample of a linear call."""
 
     matrices: list[Array | None]  # the leaves of (system, noise); None for a constant one
@@ -67,7 +67,7 @@ def _record_shifts(problem: Problem, periods: np.ndarray, hold: str, form: Linea
     varying = [leaf if leaf.ndim == 3 else None for leaf in leaves]
     steps = None if timeline is None else intervals(timeline, len(problem.y))
 
-    def sample_call(state: FilterState | None, row: _Row) -> Problem:
+    def sample_call(state: FilterState | None, row: _UnwrappedRow) -> Problem:
         at_sample = (
             whole if M is None else M[None] for whole, M in zip(leaves, row.matrices, strict=True)
         )
@@ -79,13 +79,13 @@ def _record_shifts(problem: Problem, periods: np.ndarray, hold: str, form: Linea
         prior = problem.prior if state is None else None
         return Problem(system, noise, prior, state, row.u[None], row.y[None], stamp)
 
-    def advance(carry: tuple[FilterState, Array], row: _Row) -> tuple[tuple, Array]:
+    def advance(carry: tuple[FilterState, Array], row: _UnwrappedRow) -> tuple[tuple, Array]:
         state, last = carry
         call = sample_call(state, row)
         y = _continued(call, last, periods, options)
         return (form.step(call._replace(y=y[None]), options).final, y), y
 
-    rows = _Row(varying, problem.u, problem.y, steps)
+    rows = _UnwrappedRow(varying, problem.u, problem.y, steps)
     earlier = problem.state and FilterState(problem.state.belief, None, problem.state.clock, 0)
     first = sample_call(earlier, row_of(rows, 0))
     state = form.start(first, options)

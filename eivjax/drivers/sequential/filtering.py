@@ -63,7 +63,7 @@ class _Repeating(NamedTuple):
     records: Track | None
 
 
-class _Pass(NamedTuple):
+class _Forward(NamedTuple):
     """What the outer loops carry."""
 
     done: _Filtering
@@ -110,17 +110,17 @@ def run(
         history=workspace.history,
     )
 
-    def up_to(stop: Array, state: _Pass) -> _Pass:
+    def up_to(stop: Array, state: _Forward) -> _Forward:
         state = state._replace(memory=periods.emptied(state.memory))
         advance = partial(_advance, segment, pattern, request, stop)
         return while_loop(lambda state: state.done.at < stop, advance, state)
 
-    def filter_half(half: Array, state: tuple[_Pass, Belief, Array]) -> tuple[_Pass, Belief, Array]:
+    def filter_half(half: Array, state: tuple[_Forward, Belief, Array]) -> tuple[_Forward, Belief, Array]:
         enters = (half == 1) & (split < segment.length)
         so_far, at_entry, entered = update_if(enters, partial(_enter, segment), state)
         return up_to(xp.where(half == 0, split, segment.length), so_far), at_entry, entered
 
-    state = _Pass(start, workspace.memory, FALSE)
+    state = _Forward(start, workspace.memory, FALSE)
     at_entry = belief
     entered = xp.zeros(sizes.n, bool)
     if request.may_have_constants:  # A loop, so that its body compiles once.
@@ -140,7 +140,7 @@ def run(
     )
 
 
-def _enter(segment: Segment, state: tuple[_Pass, Belief, Array]) -> tuple[_Pass, Belief, Array]:
+def _enter(segment: Segment, state: tuple[_Forward, Belief, Array]) -> tuple[_Forward, Belief, Array]:
     so_far, first, _ = state
     done = so_far.done
     constants = first.constants._replace(regressors=done.regressors.latest)
@@ -158,8 +158,8 @@ def _enter(segment: Segment, state: tuple[_Pass, Belief, Array]) -> tuple[_Pass,
 
 
 def _advance(
-    segment: Segment, pattern: Pattern, request: Request, stop: Array, state: _Pass
-) -> _Pass:
+    segment: Segment, pattern: Pattern, request: Request, stop: Array, state: _Forward
+) -> _Forward:
     """Take textbook steps, then one step of either form as a matrix, and then its repetitions."""
     textbook = partial(_textbook_steps, segment, pattern.period, request, stop, state.memory.until)
     done, tried, holds = as_kernel(textbook, state.done)
@@ -259,8 +259,8 @@ def _repeat(
     stop: Array,
     step: maps.Forward,
     is_textbook: Array,
-    state: _Pass,
-) -> _Pass:
+    state: _Forward,
+) -> _Forward:
     """Store and take the step. If it closes a period, go on for as long as the gaps repeat.
 
     The means of many records are left to the caller, since they need the library's products.
@@ -310,7 +310,7 @@ def _repeat(
         log_norm=done.log_norm + (end.log_norm + count * step.log_norm),
         history=history and history._replace(source=cast(Array, end.source)),
     )
-    return _Pass(done, memory._replace(stop=end.at), state.singular | step.singular)
+    return _Forward(done, memory._replace(stop=end.at), state.singular | step.singular)
 
 
 def _advance_records(segment: Segment, matrix: Array, at: Array, track: Track) -> Track:
