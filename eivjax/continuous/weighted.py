@@ -97,13 +97,15 @@ def run_weighted(
     flows = jax.tree.map(lambda M: M[1:], flows)
     passes, cost = sweep(flows, known.centre, data[1:], smooth=smooth, steady=steady, method=method)
     P = reference + passes.excess
-    solve = functools.partial(start.posterior, known, P[0])
-    last = solve(passes.information[-1], passes.score[-1])
+    first = P[0]
+    last = start.posterior(known, first, passes.information[-1], passes.score[-1])
 
     def read_row(row: Sweep, P: Array, forgotten: Array) -> tuple[Array, Array, tuple[Array, ...]]:
         posterior = last
         if not (smooth or steady):
-            posterior = lax.cond(forgotten, lambda: last, lambda: solve(row.information, row.score))
+            posterior = _posterior_unless(
+                forgotten, last, (known, first, row.information, row.score)
+            )
         x, costate, x_cov, unknown = _states(row, P, posterior)
         return x, costate, signal_covariances(problem, x_cov, unknown) if covariances else ()
 
@@ -160,6 +162,20 @@ def _reference(problem: ReducedProblem, duration: Array) -> Array:
     """
     P = steady_covariance(*lax.stop_gradient((problem, _DISCOUNT / duration)))
     return jnp.where(jnp.isfinite(P).all() & (duration > 0), P, 0)
+
+
+@jax.custom_jvp
+def _posterior_unless(
+    forgotten: Array, last: start.StartPosterior, given: tuple
+) -> start.StartPosterior:
+    """`start.posterior(*given)`, which is the last one once the start is forgotten."""
+    return lax.cond(forgotten, lambda: last, lambda: start.posterior(*given))
+
+
+@_posterior_unless.defjvp
+def _differentiate_posterior(primals: tuple, tangents: tuple) -> tuple:
+    """JAX cannot transpose a `cond` that a `vmap` has met after its differentiation."""
+    return jax.jvp(lambda given: start.posterior(*given), primals[2:], tangents[2:])
 
 
 def _has_forgotten(passes: Sweep) -> Array:

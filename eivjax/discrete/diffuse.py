@@ -58,13 +58,14 @@ class Entry(NamedTuple):
     regressors: Array
 
 
-def reference(stages: Stages, sizes: Sizes, samples: int) -> Reference:
+def reference(stages: Stages, sizes: Sizes, samples: int, lacks_inputs: Array) -> Reference:
     """The `Reference` of a model.
 
     Its covariance is what the noise builds up in about `n` samples, so it is zero for an offset.
     A state that may grow gets a variance even if no noise drives it, or the filter would never
-    correct it. So does a state whose response dies away: were it certain, the filter would blame
-    a missing input for all that the regressors show of it, in vast amounts that cancel later.
+    correct it. So does a state that noise or a missing input stirs. Were it nearly certain, the
+    filter would blame a missing input for all that its regressors show, in vast amounts that
+    cancel only later.
     """
     n, m = sizes.n, sizes.m
     last = Stages(stages.rows[-1], stages.noise[-1])
@@ -72,7 +73,8 @@ def reference(stages: Stages, sizes: Sizes, samples: int) -> Reference:
     varies = xp.any(stages.rows[1:, m : m + n, :n] != A, axis=(0, 2))
     may_grow = varies | _grows(A, samples)
     information = xp.where(scales.information > 0, scales.information, 1)
-    effect = xp.where(scales.is_transient, scales.effect, 0)
+    is_stirred = scales.is_bounded & (diagonal(scales.P) > 0) | scales.dies_away & lacks_inputs
+    effect = xp.where(is_stirred, scales.effect, 0)
     added = xp.where(may_grow, 1 / information, 1 / xp.where(effect > 0, effect, np.inf))
     P = scales.P + xp.diag(added)
 

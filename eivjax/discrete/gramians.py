@@ -24,14 +24,15 @@ class Gramians(NamedTuple):
         effect: The same over all time, for a state whose response dies away; and over about a
             thousand samples, if it persists. If it grows like a polynomial, this is `information`.
             It is zero if a mode grows exponentially, and in a model of few states.
-        is_transient: The states whose response dies away, or persists but is stirred by noise.
+        is_bounded, dies_away: The states whose response does not grow; and whose response ends.
     """
 
     P: Array
     precisions: Array
     information: Array
     effect: Array
-    is_transient: Array
+    is_bounded: Array
+    dies_away: Array
 
 
 def gramians(stage: Stages, sizes: Sizes) -> Gramians:
@@ -54,9 +55,11 @@ def gramians(stage: Stages, sizes: Sizes) -> Gramians:
     _, sums = scan(double, first, indices(long if n > FEW_STATES else short))
     information = sums[short - 1]
     if n <= FEW_STATES:
-        return Gramians(P, precisions, information, xp.zeros_like(information), xp.zeros(n, bool))
+        return Gramians(
+            P, precisions, information, xp.zeros_like(information), *[xp.zeros(n, bool)] * 2
+        )
     grows = ~(xp.sum(xp.abs(power * power.T)) < 4 * n)
-    dies_away, persists = sums[-1] < 1.1 * sums[-2], sums[-1] < 2.5 * sums[-2]
-    lasting = xp.where(persists, sums[-1] * (_PERSISTENT_SAMPLES / 2**long), 0)
+    dies_away, is_bounded = sums[-1] < 1.1 * sums[-2], sums[-1] < 2.5 * sums[-2]
+    lasting = xp.where(is_bounded, sums[-1] * (_PERSISTENT_SAMPLES / 2**long), 0)
     effect = xp.where(dies_away, sums[-1], xp.where(grows, 0, xp.maximum(information, lasting)))
-    return Gramians(P, precisions, information, effect, dies_away | persists & (diagonal(P) > 0))
+    return Gramians(P, precisions, information, effect, is_bounded, dies_away)

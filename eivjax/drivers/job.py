@@ -77,7 +77,10 @@ def prepare(records: Records, request: Request, schedule: Schedule, reach: int =
         )
 
     def find_reference() -> Reference:
-        of_model = partial(diffuse.reference, sizes=sizes, samples=samples)
+        lacks_inputs = xp.isnan(records.u).any() if sizes.n > FEW_STATES else FALSE
+        of_model = partial(
+            diffuse.reference, sizes=sizes, samples=samples, lacks_inputs=lacks_inputs
+        )
         return loops.kernel(lambda: side_by_side(of_model, stages))
 
     def zeros(*shape: int) -> Array:
@@ -85,7 +88,7 @@ def prepare(records: Records, request: Request, schedule: Schedule, reach: int =
 
     def no_reference() -> Reference:
         matrix, vector = zeros(sizes.n, sizes.n), zeros(sizes.n)
-        scales = Gramians(matrix, zeros(sizes.m), vector, vector, vector > 0)
+        scales = Gramians(matrix, zeros(sizes.m), vector, vector, vector > 0, vector > 0)
         return Reference(matrix, zeros() > 0, vector > 0, scales)
 
     # A live step spends most of its time on the reference, unless it can do without.

@@ -17,7 +17,7 @@ from eivjax.model.resolved import Model, system_matrices
 from eivjax.model.results import Estimate
 from eivjax.model.systems import System
 from eivjax.numerics.backend import xp
-from eivjax.numerics.compilation import frugal_jit, is_traced
+from eivjax.numerics.compilation import frugal_jit
 from eivjax.numerics.elimination import invert_semidefinite
 from eivjax.numerics.small import block_diagonal
 from eivjax.prediction import horizon, readings, sampling
@@ -47,7 +47,7 @@ def within_record(problem: Problem, samples_ahead: int | None) -> Readings:
     problem = _from_earlier_sample(problem)
     assert problem.timeline is not None
     steps, densities = sampling.intervals(problem.timeline, len(problem.y)), _densities(problem)
-    filtered = _filtered(problem)
+    filtered = estimate_records(problem, Options("filter"))
     start = _row(filtered, 0)  # No time has passed there, so this is the prior.
     if samples_ahead is None and problem.state is None:
         start = _with_unknowns_from(estimate_records(problem, Options("smooth")), start)
@@ -67,18 +67,12 @@ def within_record(problem: Problem, samples_ahead: int | None) -> Readings:
 def after_record(past: Problem, future: Problem) -> Readings:
     """The readings under the plan `future.u`, which the input reaches within the first interval."""
     assert future.timeline is not None
-    length, filtered = len(future.y), _filtered(past)
+    length, filtered = len(future.y), estimate_records(past, Options("filter"))
     densities = _densities(past, has_noisy_input=False)
     steps = xp.pad(sampling.intervals(future.timeline, length), (1, 0))
     u = xp.concatenate([past.u[-1:], future.u])
     found = readings.from_input_alone(_sampled(densities, _row(filtered, -1), u, steps).call)
     return _with_white_noise(found, densities, steps[:-1], filtered, length)
-
-
-def _filtered(problem: Problem) -> Estimate:
-    """Of the weighted filter's methods, only the parallel one has a reverse derivative."""
-    method = "parallel" if is_traced(problem) else "auto"
-    return estimate_records(problem, Options("filter", method=method))
 
 
 def _from_earlier_sample(problem: Problem) -> Problem:

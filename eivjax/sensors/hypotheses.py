@@ -58,7 +58,7 @@ class _Choice(NamedTuple):
 
     way: Array
     used: Array  # False if the value is missing, or a fill value
-    prediction: moments.Prediction
+    prediction: moments.ExpectedReading
 
 
 def first_hypotheses(start: Array, layout: StateLayout) -> Hypotheses:
@@ -179,7 +179,9 @@ def _continued(
         shift_price=xp.where(renewed, ways.shift_price[record, parent, None], beam.shift_price),
     )
     taken = record, parent, way % 2  # A new shift is measured from the prediction without one.
-    return beam, _Choice(way, used, moments.Prediction._make(part[taken] for part in prediction))
+    return beam, _Choice(
+        way, used, moments.ExpectedReading._make(part[taken] for part in prediction)
+    )
 
 
 def _rank(beam: _Beam, score: Array) -> Array:

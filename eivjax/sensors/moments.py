@@ -15,7 +15,7 @@ from eivjax.sensors.arrays import may_hold
 from eivjax.sensors.fault_model import FaultModel, StateLayout, square_root
 
 
-class Prediction(NamedTuple):
+class ExpectedReading(NamedTuple):
     """A reading as the hypotheses expect it, `(records, hypotheses, 2, ...)`.
 
     The third axis holds the prediction with no shift, and then that with the channel's last one.
@@ -51,7 +51,7 @@ def left(moments: Array, model: FaultModel) -> Array:
     return xp.concatenate([moments[..., :root], xp.linalg.qr(moments[..., root:].mT, "r").mT], -1)
 
 
-def predicted(moments: Array, model: FaultModel, value: Array, channel: int) -> Prediction:
+def predicted(moments: Array, model: FaultModel, value: Array, channel: int) -> ExpectedReading:
     """What each hypothesis expects of a channel whose measured `value` is `(records, 1)`."""
     root, limits = 1 + model.layout.carried, np.finfo(moments.dtype)
     h, column = model.measure[:, None, 2 * channel : 2 * channel + 2], np.arange(moments.shape[-1])
@@ -68,12 +68,12 @@ def predicted(moments: Array, model: FaultModel, value: Array, channel: int) -> 
         is_spent, pivot = unknown.any(-1), column == 1 + xp.argmax(unknown, -1)[..., None]
         weights = xp.where(is_spent[..., None], xp.where(pivot, 1 / row, 0), weights)
         distance = xp.where(is_spent, deviation, distance)
-    return Prediction(row, weights, distance, deviation)
+    return ExpectedReading(row, weights, distance, deviation)
 
 
 def corrected(
     moments: Array,
-    prediction: Prediction,
+    prediction: ExpectedReading,
     model: FaultModel,
     channel: int,
     accepted: Array,

@@ -340,3 +340,15 @@ def test_a_problem_outside_the_papers_assumptions_is_refused(change, message):
     call = {"system": EXAMPLE, "noise": eiv.Weights(2, 3), "u": [1, 0, -1], "y": [1, 2, 0]}
     with pytest.raises(ValueError, match=message):
         eiv.filter(**call | change, t=[0, 1, 2])
+
+
+@pytest.mark.slow
+def test_the_filter_has_a_reverse_derivative():
+    t = np.arange(40.0)
+
+    def total(weight):
+        model = eiv.ContinuousStateSpace(-1, 1, 1), eiv.Weights(weight, 1)
+        return eiv.filter(*model, np.sin(t), np.cos(t), t=t).x.sum()
+
+    slope = float(total(1.0001) - total(0.9999)) / 2e-4
+    assert float(jax.grad(total)(1.0)) == pytest.approx(slope, rel=1e-5)

@@ -115,7 +115,9 @@ def run(
         advance = partial(_advance, segment, pattern, request, stop)
         return while_loop(lambda state: state.done.at < stop, advance, state)
 
-    def filter_half(half: Array, state: tuple[_Forward, Belief, Array]) -> tuple[_Forward, Belief, Array]:
+    def filter_half(
+        half: Array, state: tuple[_Forward, Belief, Array]
+    ) -> tuple[_Forward, Belief, Array]:
         enters = (half == 1) & (split < segment.length)
         so_far, at_entry, entered = update_if(enters, partial(_enter, segment), state)
         return up_to(xp.where(half == 0, split, segment.length), so_far), at_entry, entered
@@ -140,7 +142,9 @@ def run(
     )
 
 
-def _enter(segment: Segment, state: tuple[_Forward, Belief, Array]) -> tuple[_Forward, Belief, Array]:
+def _enter(
+    segment: Segment, state: tuple[_Forward, Belief, Array]
+) -> tuple[_Forward, Belief, Array]:
     so_far, first, _ = state
     done = so_far.done
     constants = first.constants._replace(regressors=done.regressors.latest)
