@@ -31,7 +31,8 @@ _SHOWN = slice(100, 200)
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the demonstration, and print learned against true and achieved against predicted."""
     picture = _picture_path(arguments)
-    system, noise = eiv.DifferenceEquation(**SYSTEM_BLOCKS), eiv.Noise(**NOISE_BLOCKS)
+    system = eiv.DifferenceEquation(**SYSTEM_BLOCKS)
+    noise = eiv.Noise(**NOISE_BLOCKS)
     true_u = np.sin(np.arange(SAMPLES)[:, None] * [0.11, 0.07])
     run = eiv.simulate(jax.random.key(0), system, noise, true_u)
     u, y = run.u_measured, run.y_measured
@@ -46,7 +47,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     print(fit.reason)
 
     print("\nFiltering and smoothing with the learned noise...", flush=True)
-    filtered, smoothed = eiv.filter(system, fit.noise, u, y), eiv.smooth(system, fit.noise, u, y)
+    filtered = eiv.filter(system, fit.noise, u, y)
+    smoothed = eiv.smooth(system, fit.noise, u, y)
     _print_errors(run, filtered, smoothed)
     if picture is not None:
         axes = eiv.plot.signals(smoothed, u, y, truth=run, rows=_SHOWN)

@@ -232,7 +232,8 @@ def _all_measured(problem: Problem, hold: str) -> tuple[StateSpace, Numbers, Num
     if prior is not None:
         P = expand("initial.cov", xp.asarray(prior.cov), (n, n))
         unknown = xp.isinf(xp.diagonal(P))
-        start, P = xp.where(unknown, np.nan, xp.asarray(prior.mean)), xp.where(xp.isinf(P), 0, P)
+        start = xp.where(unknown, np.nan, xp.asarray(prior.mean))
+        P = xp.where(xp.isinf(P), 0, P)
     once = xp.concatenate([start[None], np.full((length - 1, n), np.nan)])
     measured = [xp.asarray(problem.u), xp.zeros((length, q)), xp.asarray(problem.y), once]
     V = block_diagonal([measurement_cov(problem), W, P])

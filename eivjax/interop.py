@@ -179,7 +179,8 @@ def _from_roots(
     zeros: np.ndarray, poles: np.ndarray, gains: ArrayLike, *, discrete: bool
 ) -> System:
     """One chain of sections for each output, unless a difference equation holds the roots too."""
-    poles, rows = _conjugated(poles), [_conjugated(row) for row in np.atleast_2d(zeros)]
+    poles = _conjugated(poles)
+    rows = [_conjugated(row) for row in np.atleast_2d(zeros)]
     gains = np.broadcast_to(as_numbers("obj", _real(gains)), len(rows))
     entries = [
         [_ratio(gain * np.real(np.poly(row)), np.real(np.poly(poles)))]

@@ -140,10 +140,12 @@ def _parts(stamp: np.ndarray, dtype: DTypeLike) -> Array:
     """
     if stamp.dtype.kind in "Mm":
         whole = stamp.astype(f"{stamp.dtype.kind}8[s]")
-        coarse, fine = whole.astype(np.int64).astype(float), (stamp - whole) / SECOND
+        coarse = whole.astype(np.int64).astype(float)
+        fine = (stamp - whole) / SECOND
     elif stamp.dtype.kind in "iu":
         stamp = stamp.astype(int) if stamp.dtype.itemsize < 4 else stamp
-        coarse, fine = (stamp - stamp % 4096).astype(float), (stamp % 4096).astype(float)
+        coarse = (stamp - stamp % 4096).astype(float)
+        fine = (stamp % 4096).astype(float)
     else:
         coarse, fine = stamp, np.zeros(stamp.shape, stamp.dtype)
     high = _rounded(coarse + fine)

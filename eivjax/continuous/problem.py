@@ -53,7 +53,8 @@ def reduce_problem(
     `V` is the inverse weight of the free signals v, which acts as their covariance. The residual e
     then updates v as a measurement does in a Kalman filter, and leaves the covariance `V_after`.
     """
-    has_misfit, has_latency = weights.output is not None, weights.disturbance is not None
+    has_misfit = weights.output is not None
+    has_latency = weights.disturbance is not None
     A, B, C, D, G, H = system_matrices(system, has_latency, dtype)
     (n, r), (m, q) = B.shape, H.shape
     R, Q, P, Gamma, valid = _shared_weights(weights, (r, m, q, n), dtype)

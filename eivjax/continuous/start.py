@@ -97,7 +97,8 @@ def posterior(
     # A Kalman update in information form eliminates the Gaussian part.
     difference = known.cov - assumed_cov
     damping = invert_identity_plus(information, difference)
-    spread, basis = symmetric(product(difference, damping)), product(damping.T, known.basis)
+    spread = symmetric(product(difference, damping))
+    basis = product(damping.T, known.basis)
     centre = product(spread, score)
     # What remains is a least-squares problem in c, whose information may be singular.
     total = known.information + symmetric(product(known.basis.T, product(information, basis)))
@@ -117,5 +118,6 @@ def posterior(
 
 def clean_product(matrix: Array, directions: Array) -> Array:
     """A product in which entries that cancel to rounding are exactly zero."""
-    result, size = product(matrix, directions), product(jnp.abs(matrix), jnp.abs(directions))
+    result = product(matrix, directions)
+    size = product(jnp.abs(matrix), jnp.abs(directions))
     return jnp.where(jnp.abs(result) > jnp.finfo(result.dtype).eps ** 0.5 * size, result, 0)

@@ -106,7 +106,8 @@ def _signals(
     interval_score = -slope[:, :n]
     each = jnp.broadcast_to(interval_information, X[:-1].shape)
     information, score = map(_accumulate, map_rows(_of_start, method, X[:-1], each, interval_score))
-    rows, total = Sweep(means, excess, X, information, score), jnp.sum(known * slope)
+    rows = Sweep(means, excess, X, information, score)
+    total = jnp.sum(known * slope)
     if not smooth:
         return rows, total
     zero = jnp.zeros_like(mean)

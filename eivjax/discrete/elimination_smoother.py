@@ -119,7 +119,8 @@ def value_step(
     regress = xp.any(following.by_value)
     readout = select(regress, regression.rest, gains.filtered)
     J, X, F = xp.where(regress, regression.slope, 0), readout.cross, gains.predict
-    coordinates, last = slice(len(J) - n, None), slice(len(J) - len(readout.cov), None)
+    coordinates = slice(len(J) - n, None)
+    last = slice(len(J) - len(readout.cov), None)
 
     with_adjoint = product(following.M, J.T) - product(later.N, X.T)
     with_value = product(following.P, J[last].T) + product(following.M.T, X[last].T)

@@ -168,7 +168,8 @@ def eliminated_forward(
     returns: bool = False,
 ) -> tuple[Forward, Elimination]:
     """The step of `elimination.py`, which always holds. If it `returns`, a smoother can follow."""
-    sizes, coordinates = request.sizes, request.sizes.n * (returns and request.smooths)
+    sizes = request.sizes
+    coordinates = request.sizes.n * (returns and request.smooths)
     total = sizes.stacked + coordinates if request.filter or returns and request.smooths else 0
     targets = Targets(total, total if request.spreads else coordinates)
     step, implied = elimination.gain_step(before, stage, seen, scales, sizes, targets)

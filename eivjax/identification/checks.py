@@ -91,7 +91,8 @@ def doubtful_poles(response: UncertainSystem, length: int) -> Iterator[str]:
     n = len(response.matrix) - len(response.units)
 
     def least_singular_value(M: np.ndarray) -> np.ndarray:
-        seen, reached = gramian_root(M[:n, :n], M[n:, :n]), gramian_root(M[:n, :n].T, M[:n, n:].T)
+        seen = gramian_root(M[:n, :n], M[n:, :n])
+        reached = gramian_root(M[:n, :n].T, M[:n, n:].T)
         return np.linalg.svd(seen @ reached.T, compute_uv=False)[-1]
 
     poles = np.linalg.eigvals(response.matrix[response.integrators : n, response.integrators : n])

@@ -40,7 +40,8 @@ class Limits(NamedTuple):
 
     def allow(self, structure: Structure, longest: int) -> bool:
         """Whether the search may choose this structure for records of up to this length."""
-        dynamics, most = structure.dynamics, self.max_order if self.order is None else self.order
+        dynamics = structure.dynamics
+        most = self.max_order if self.order is None else self.order
         dead_times = dynamics.dead_times
         if self.delays is not None and self.delays.ndim == 1:
             dead_times = dead_times.min(0)
@@ -90,7 +91,8 @@ def penalty(model: JointModel, data: Spectra, samples: float, limits: Limits) ->
     its error bars show, while a needless one only widens them.
     """
     structure, free, records = model.structure, model.free(), len(data.records)
-    dynamics, copies = structure.dynamics, len(output_groups(structure.dynamics.shifts))
+    dynamics = structure.dynamics
+    copies = len(output_groups(structure.dynamics.shifts))
     of_system = model.size - (free.flat().sum() - free.system.sum())
     late = 0 if structure.coupled else free.source[2:].sum()
     discount = of_system * (1 - _SYSTEM_SHARE) + late * (1 - _LATE_LAG_SHARE)

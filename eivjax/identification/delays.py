@@ -28,7 +28,8 @@ def state_count(poles: int, shifts: np.ndarray) -> int:
 def line_lengths(shifts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The lengths of the inputs' and the outputs' lines, the latter as short as possible."""
     rows, columns = linear_sum_assignment(shifts, maximize=True)
-    of_inputs, of_outputs = np.zeros(shifts.shape[1], int), np.zeros(len(shifts), int)
+    of_inputs = np.zeros(shifts.shape[1], int)
+    of_outputs = np.zeros(len(shifts), int)
     for _ in range(len(shifts) + 1):  # Bellman and Ford's iteration
         of_inputs[columns] = shifts[rows, columns] - of_outputs[rows]
         of_outputs = np.maximum((shifts - of_inputs).max(1), 0)

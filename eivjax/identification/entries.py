@@ -40,7 +40,8 @@ def entries_of(
         (model.output_pattern, "output", scale[r:]),
     ):
         units = (pattern.parts * np.outer(channel_scales, channel_scales)).max((1, 2))
-        values, changes = getattr(model.values, block) * units, getattr(spread, block) * units
+        values = getattr(model.values, block) * units
+        changes = getattr(spread, block) * units
         entries += map(
             NamedValue, [next(names) for _ in units], values, changes.T, pattern.is_variance
         )

@@ -39,7 +39,8 @@ def aligned(model: JointModel, signals: np.ndarray) -> tuple[np.ndarray, np.ndar
         or left.max() * len(left) > _MOST_DELAY_STATES
     ):
         return None
-    starts, length = np.r_[of_inputs - left, -of_outputs] + of_outputs.max(), signals.shape[1]
+    starts = np.r_[of_inputs - left, -of_outputs] + of_outputs.max()
+    length = signals.shape[1]
     moved = np.full((len(signals), length + starts.max(), len(starts)), np.nan)
     for channel, start in enumerate(starts):
         moved[:, start : start + length, channel] = signals[..., channel]
@@ -137,7 +138,8 @@ def log_likelihood(
     of_colour, of_colour_drive = np.zeros_like(values.colour), np.zeros(m)
     pulled, first = [], 0
     for process in processes:
-        states, drive = (process.states,) * 2, (slice(first, first + process.width),) * 2
+        states = (process.states,) * 2
+        drive = (slice(first, first + process.width),) * 2
         pulled.append(process.pull_back(of_stacked[states], of_drives[drive], of_start[states]))
         first += process.width
     for i, (polynomial, variance) in zip(coloured, pulled[1:], strict=True):

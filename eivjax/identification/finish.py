@@ -61,10 +61,8 @@ class _LocalLikelihood:
         """The information after Powell's damped BFGS update for the step that led here."""
         if self._last is not None:
             moved = point.model.values.flat() - self._last.model.values.flat()
-            step, change = (
-                self.directions.T @ moved[self._free],
-                self._last.gradient - point.gradient,
-            )
+            step = self.directions.T @ moved[self._free]
+            change = self._last.gradient - point.gradient
             expected = self.information @ step
             bend, found = step @ expected, step @ change
             if bend > 0:
@@ -173,7 +171,9 @@ def _maximum(
     The likelihood holds about `weight` times the information of the spectra.
     """
     objective = _LocalLikelihood(model, likelihood)
-    directions, free, history = objective.directions, model.free().flat(), list[float]()
+    directions = objective.directions
+    free = model.free().flat()
+    history = list[float]()
 
     def expected_at(model: JointModel) -> np.ndarray:
         return weight * directions.T @ Whittle(model, spectra).score()[1] @ directions
@@ -194,7 +194,8 @@ def _maximum(
         if len(expected) <= _MOST_PROBED:
             axes = _axes(expected, slack > 0)[0]
             curvatures, turn = np.linalg.eigh(np.nan_to_num(objective.observed(point, axes)))
-            dual, sizes = expected @ axes @ turn, np.maximum(np.abs(curvatures), _LEAST_CURVATURE)
+            dual = expected @ axes @ turn
+            sizes = np.maximum(np.abs(curvatures), _LEAST_CURVATURE)
             objective.restart(information := expected + dual * (sizes - 1) @ dual.T)
         gain = Quadratic(point.gradient, objective.information, slack).step(0)[1]
         if gain < _GAIN or (attempt and len(heights) == 1):

@@ -149,7 +149,8 @@ def _curvature(
         terms = whitening[distance:].swapaxes(1, 2) @ whitening[: lags + 1 - distance]
         sums[distance, distance + 1 :] = np.cumsum(terms, axis=0)
     (time, i), (later, j) = np.divmod(first, channels), np.divmod(second, channels)
-    distance, end = np.minimum(later - time, lags + 1), np.minimum(length - time, lags + 1)
+    distance = np.minimum(later - time, lags + 1)
+    end = np.minimum(length - time, lags + 1)
     return sums[distance, end, i, j] - sums[distance, np.clip(lags - time, 0, end), i, j]
 
 

@@ -16,7 +16,9 @@ def with_levels(model: JointModel, logs: Logs, offsets: bool) -> list[Component]
 
     A ramp has a level of its own. `offsets` says whether a sensor may have one.
     """
-    found, r, m = model.structure.components, logs.inputs, len(model.structure.colour)
+    found = model.structure.components
+    r = logs.inputs
+    m = len(model.structure.colour)
 
     def has_ramp(role: str, width: int) -> np.ndarray:
         return np.array([Component(role, channel, RAMP) in found for channel in range(width)])
@@ -50,14 +52,17 @@ def _gain(model: JointModel, z: float) -> np.ndarray:
 
 def _are_significant(model: JointModel, logs: Logs) -> tuple[np.ndarray, np.ndarray]:
     """The inputs whose means are not zero, and the outputs whose means these do not explain."""
-    values, r, lengths = model.values, logs.inputs, np.array([[len(z)] for z in logs.z])
+    values = model.values
+    r = logs.inputs
+    lengths = np.array([[len(z)] for z in logs.z])
     limit = chdtri(len(lengths), _FALSE_LEVEL)
 
     def exceeds(means: np.ndarray, spectrum: np.ndarray) -> np.ndarray:
         return (lengths * means**2).sum(0) > limit * np.diag(spectrum)
 
     shaping, gain = np.linalg.pinv(values.source.sum(0)), _gain(model, 1)
-    large, (u, y) = (np.abs(logs.levels) > 1).any(0), np.split(logs.levels, [r], axis=1)
+    large = (np.abs(logs.levels) > 1).any(0)
+    u, y = np.split(logs.levels, [r], axis=1)
     of_input = shaping * values.drive @ shaping.T + model.input_noise
     of_output = gain @ model.input_noise @ gain.T + model.output_noise
     of_output += np.diag(values.colour_drive / values.colour.sum(0) ** 2)

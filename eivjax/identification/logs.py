@@ -144,7 +144,8 @@ def read_limits(
 ) -> Limits:
     """What the caller fixed of the structure."""
     r, m = logs.inputs, len(logs.scale) - logs.inputs
-    longest, samples = max(map(len, logs.z)), sum(np.isfinite(z[:, r:]).sum() for z in logs.z)
+    longest = max(map(len, logs.z))
+    samples = sum(np.isfinite(z[:, r:]).sum() for z in logs.z)
     delays = None if delay is None else _read_delays(delay, r, m, longest)
     colour = None if coloured is None else _whole_numbers("coloured", coloured, m)
     if colour and max(colour) > MOST_COLOUR:

@@ -246,7 +246,9 @@ def _basis_changes(dynamics: Dynamics) -> np.ndarray:
 
 @functools.lru_cache(maxsize=256)
 def _free(structure: Structure, input_weights: int, output_weights: int) -> Parameters:
-    dynamics, r, m = structure.dynamics, len(structure.memory), len(structure.colour)
+    dynamics = structure.dynamics
+    r = len(structure.memory)
+    m = len(structure.colour)
     n, k = dynamics.poles, dynamics.integrators
     system = np.ones((n + m, n + r), bool)
     system[n:, n:] = dynamics.direct
@@ -259,7 +261,8 @@ def _free(structure: Structure, input_weights: int, output_weights: int) -> Para
     colour = np.arange(orders.max() + 1)[:, None] <= orders
     colour[0] = False
     white = np.ones(input_weights, bool), np.ones(output_weights, bool)
-    loop, learned = np.ones((structure.feedback, r, m), bool), structure.source_is_free
+    loop = np.ones((structure.feedback, r, m), bool)
+    learned = structure.source_is_free
     return Parameters(
         system, source & learned, np.full(r, learned), *white, colour, orders > 0, loop
     )

@@ -92,12 +92,16 @@ def _regression_model(
     count, lags, width = past.shape
     columns = np.hstack([now[:, :r], np.ones((count, 1)), past.reshape(count, -1)])
     weights, cov = _trimmed_regression(columns, now[:, r:])
-    m, D, of_past = width - r, weights[: r + 1].T, weights[r + 1 :].reshape(lags, width, -1)
+    m = width - r
+    D = weights[: r + 1].T
+    of_past = weights[r + 1 :].reshape(lags, width, -1)
     from_u, from_y = np.split(of_past.mT.reshape(-1, width), [r], 1)
     C = np.eye(m, lags * m)
-    A, B = np.eye(lags * m, k=m) + from_y @ C, np.pad(from_u, ((0, 0), (0, 1))) + from_y @ D
+    A = np.eye(lags * m, k=m) + from_y @ C
+    B = np.pad(from_u, ((0, 0), (0, 1))) + from_y @ D
     system = StateSpace.unchecked(A=A, B=B, C=C, D=D, G=from_y, H=np.eye(m))
-    of_u, of_y = np.append(suspect[:r], False) * _RESOLUTION**2, np.full(m, _RESOLUTION**2)
+    of_u = np.append(suspect[:r], False) * _RESOLUTION**2
+    of_y = np.full(m, _RESOLUTION**2)
     noise = Noise.unchecked(input=of_u, output=of_y, disturbance=cov)
     # A record starts in a state like any other. With no prior its first outputs would go unchecked.
     states = np.hstack([np.tensordot(past[:, : lags - k], of_past[k:], 2) for k in range(lags)])
@@ -108,7 +112,8 @@ def _regression_model(
 
 def _complete_windows(signals: np.ndarray, rejected: np.ndarray, r: int) -> np.ndarray | None:
     """`(windows, lags + 1, r + m)`, the newest first, with as many lags as the gaps allow."""
-    kept, is_stuck = np.where(rejected, np.nan, signals), np.all(repeats(signals)[..., r:], -1)
+    kept = np.where(rejected, np.nan, signals)
+    is_stuck = np.all(repeats(signals)[..., r:], -1)
     for lags in (lags for lags in _LAGS if lags < signals.shape[1]):
         windows = sliding_window_view(kept, lags + 1, axis=1)[..., ::-1].mT
         windows = windows[np.isfinite(windows).all((-2, -1)) & ~is_stuck[:, lags:]]

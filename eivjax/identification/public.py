@@ -70,7 +70,8 @@ class PublicModel(NamedTuple):
 
     def _at(self, model: JointModel, sources: list[Autoregression]) -> tuple[StateSpace, Noise]:
         """Unchecked, and in NumPy. The coloured terms come first, as the entries' names say."""
-        values, (of_u, of_y) = model.values, np.split(self.response.scale, [len(sources)])
+        values = model.values
+        of_u, of_y = np.split(self.response.scale, [len(sources)])
         terms: dict[str, list[Term]] = {role: [] for role in TERM_LISTS}
         terms["true_input"] += [_coloured(source, of_u[j], j) for j, source in enumerate(sources)]
         for i, lags in enumerate(model.structure.colour):

@@ -141,7 +141,8 @@ class UncertainSystem(NamedTuple):
         """The change of `C R B + D`, where `R = (zI - A)^-1`, is `[C R, I] dM [R B; I]`."""
         (m, r), M = self._path_shifts.shape, self.matrix
         n = len(M) - m
-        R, factor = resolvent(M[:n, :n], z), self.units * z[:, None, None] ** -self._path_shifts
+        R = resolvent(M[:n, :n], z)
+        factor = self.units * z[:, None, None] ** -self._path_shifts
         left = np.concatenate([times(M[n:, :n], R), np.eye(m)[..., None] + 0 * z], 1)
         right = np.concatenate([M[:n, n:].T @ R, np.eye(r)[..., None] + 0 * z])
         left, right = (np.moveaxis(stack, -1, 0) for stack in (left, right))
@@ -178,7 +179,8 @@ class UncertainSystem(NamedTuple):
         roots = roots[np.lexsort((-roots.imag, -np.abs(roots).round(12)))]
 
         def matched(M: np.ndarray) -> np.ndarray:
-            near, followed = function(M), np.full(len(roots), complex(np.nan, np.nan))
+            near = function(M)
+            followed = np.full(len(roots), complex(np.nan, np.nan))
             ours, theirs = linear_sum_assignment(np.abs(roots[:, None] - near))
             followed[ours] = near[theirs]
             return followed

@@ -58,7 +58,8 @@ def _acts_beyond(fit: Whittle, channel: int, sign: int) -> bool:
 
 def _flattens(fit: Whittle, output: int) -> bool:
     """Whether the reading's slope against the model's output falls sharply in one of its tails."""
-    modelled, white = product(fit.G, fit.true_input)[output, 0], fit.white[:, output]
+    modelled = product(fit.G, fit.true_input)[output, 0]
+    white = fit.white[:, output]
     records = fit.spectra.to_time(modelled)
     # Where the model's output varies only by its own error, the reading does not follow it either.
     passed = np.abs(fit.G[output]) ** 2 * np.diag(fit.model.input_noise)[:, None]

@@ -251,7 +251,8 @@ class StructureSearch:
 
     def _try(self, structure: Structure) -> bool:
         """Fit this structure, and keep it if it is the best so far."""
-        structure, here = self.limits.within_order(structure), self.best.model.structure
+        structure = self.limits.within_order(structure)
+        here = self.best.model.structure
         if not self._is_worth_trying(structure):
             return False
         # A poor model can put all of an input down to noise, and then starts no other.

@@ -171,7 +171,8 @@ def _resized(system: np.ndarray, outputs: int, poles: int) -> list[Modes]:
         return [Modes(scipy.linalg.block_diag(A, np.diag(each)), wider) for each in added]
     seen, reached = gramian_root(A, C), gramian_root(A.T, B.T)
     left, _, right = np.linalg.svd(seen @ reached.T)
-    forth, back = left[:, :poles].T @ seen, np.linalg.qr(reached.T @ right[:poles].T)[0]
+    forth = left[:, :poles].T @ seen
+    back = np.linalg.qr(reached.T @ right[:poles].T)[0]
     return [Modes(_stable(np.linalg.lstsq(forth @ back, forth @ A @ back)[0]), C @ back)]
 
 

@@ -245,7 +245,8 @@ class Whittle:
 
     def _system_changes(self) -> "_Changes":
         """For each entry of `[[A, B], [C, D]]`: what it feeds, times what feeds it."""
-        B, (row, column) = self.model.matrices[1], np.nonzero(self.model.free().system)
+        B = self.model.matrices[1]
+        row, column = np.nonzero(self.model.free().system)
         inputs = np.concatenate([self.true_input, product(self._P, adjoint(self.response))], 1)
         changes = np.zeros(())
         for k, group in enumerate(self._groups):
@@ -260,7 +261,8 @@ class Whittle:
         """Each changes the true input's spectrum by `left right + (left right)*`."""
         free, r = self.model.free(), len(self._K)
         lag, i, j = np.nonzero(free.source)
-        late, seen = -self.spectra.powers(lag)[:, None], product(self._of_mean, self._shaping)
+        late = -self.spectra.powers(lag)[:, None]
+        seen = product(self._of_mean, self._shaping)
         weighted = product(self._S_inverse, self._open)
         targets = np.concatenate([weighted, adjoint(self._of_mean)], 1)
         of_source = product(adjoint(self._shaping), targets)
@@ -277,7 +279,8 @@ class Whittle:
         return _Changes(mean, *(_hermitian_rows(z + adjoint(z)) for z in (of_output, of_input)))
 
     def _input_noise_changes(self) -> "_Changes":
-        parts, kept = self.model.input_pattern.parts, self.response - self._of_mean[len(self._K) :]
+        parts = self.model.input_pattern.parts
+        kept = self.response - self._of_mean[len(self._K) :]
         targets = np.concatenate([-product(self._S_inverse, self._open), adjoint(kept)], 1)
         changes = _sum_of_parts(kept, parts, targets)
         of_input = _sum_of_parts(self._input_white, parts, adjoint(self._input_white))
@@ -290,7 +293,8 @@ class Whittle:
         changes = _sum_of_parts(self.white, self.model.output_pattern.parts, adjoint(self.white))
         means, (lag, i) = np.zeros_like(changes[:, 0]), np.nonzero(free.colour)
         if len(lag):
-            shape, slopes = np.abs(self._colouring) ** 2, -data.powers(lag) * self._colouring[i]
+            shape = np.abs(self._colouring) ** 2
+            slopes = -data.powers(lag) * self._colouring[i]
             powers = 2 * slopes.real * values.colour_drive[i, None] * shape[i]
             powers = np.concatenate([powers, shape[free.colour_drive]])[:, None, None]
             columns = self.white.swapaxes(0, 1)[np.r_[i, np.flatnonzero(free.colour_drive)]]
@@ -299,10 +303,8 @@ class Whittle:
             transient = (i[:, None] == i) @ (weights * _colour_transients(self.model, data)[1])
             columns[: len(lag)] *= (slopes * transient)[:, None]
             columns[len(lag) :] = 0
-            changes, means = (
-                np.concatenate([changes, powers * outer]),
-                np.concatenate([means, columns]),
-            )
+            changes = np.concatenate([changes, powers * outer])
+            means = np.concatenate([means, columns])
         return self._changes(means, changes)
 
     def _loop_changes(self) -> "_Changes":

@@ -89,7 +89,9 @@ class FittedModel(NamedTuple):
             problem, labels = call.problem, call.labels
         else:
             problem, labels = read_call(self.system, self.noise, u, y, self.initial, t, options)
-        u, y, keywords = problem.u, problem.y, keywords | {"t": problem.timeline, "hold": self.hold}
+        u = problem.u
+        y = problem.y
+        keywords = keywords | {"t": problem.timeline, "hold": self.hold}
         found = verb(self.system, self.noise, u, y, initial=self.initial, robust=robust, **keywords)
         if robust:  # Every model gets the same outliers, since a changed verdict is no slope.
             xp = array_module(u, y, found.ok)
@@ -189,7 +191,8 @@ def _shifted(part: Part, change: Part | None, step: Numbers | float) -> Part:
     """A part of a model plus a multiple of a change. It keeps the names of its channels."""
     if change is None or part is None:
         return part
-    xp, (leaves, structure) = array_module(part, change, step), jax.tree.flatten(part)
+    xp = array_module(part, change, step)
+    leaves, structure = jax.tree.flatten(part)
     pairs = zip(leaves, jax.tree.leaves(change), strict=True)
     sums = [xp.asarray(xp.asarray(a) + step * xp.asarray(b), a.dtype) for a, b in pairs]
     notes = {name: note for name, note in vars(part).items() if name in ("_labels", "_names")}

@@ -88,7 +88,8 @@ def _optional_check(subject: str, notes: list[str]) -> Iterator[None]:
 def _warn_if_rounded(fit: Fit, call: Call) -> None:
     for signal, block in (("u", fit.noise.input), ("y", fit.noise.output)):
         variances = np.diagonal(np.asarray(block), axis1=-2, axis2=-1)
-        std, names = np.sqrt(np.atleast_2d(variances).max(0)), getattr(call.labels, signal)
+        std = np.sqrt(np.atleast_2d(variances).max(0))
+        names = getattr(call.labels, signal)
         for record in call.given:
             if warn_if_rounded(signal, getattr(record, signal), std, block.dtype, names):
                 return

@@ -28,7 +28,8 @@ def with_levels(problem: Problem, options: Options) -> dict[str, Numbers]:
 
 
 def _probed(problem: Problem, options: Options) -> dict[str, Numbers]:
-    call, layout = discrete_call(problem, "zero"), Augmentation.of(problem.system, problem.noise)
+    call = discrete_call(problem, "zero")
+    layout = Augmentation.of(problem.system, problem.noise)
     levels = constant_parts(problem, layout, np.arange(problem.y.shape[-2]))
     from_state, from_input = layout.true_input()
     C, D, H = (M[..., -layout.m :, :] for M in (call.model.C, call.model.D, call.model.H))

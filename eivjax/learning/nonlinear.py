@@ -288,5 +288,6 @@ def _score_with_slopes(
         return each_record(of_record, problem, found.points).sum()
 
     slope = jax.grad(linear_cost)(entries)
-    log_likelihood, cost = found.estimate.log_likelihood.sum(), found.estimate.cost.sum()
+    log_likelihood = found.estimate.log_likelihood.sum()
+    cost = found.estimate.cost.sum()
     return (log_likelihood, cost, found.estimate.ok.all(), -slope / 2, slope), found.fault.cause

@@ -165,7 +165,8 @@ class Objective:
             value, (by_likelihood, by_cost) = self._loss(log_likelihood, cost, equations)
             by_entries = by_likelihood * of_log_likelihood + by_cost * of_cost
             to_point = jacobian(self.parameters.entries, point)
-            gradient, determinant = by_entries @ to_point, -of_log_likelihood - of_cost / 2
+            gradient = by_entries @ to_point
+            determinant = -of_log_likelihood - of_cost / 2
             valid = ok & xp.isfinite(value) & xp.isfinite(gradient).all()
             found = Evaluation(
                 value=xp.where(valid, value, xp.inf),

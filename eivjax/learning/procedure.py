@@ -51,7 +51,8 @@ class Settings(NamedTuple):
             )
         if batch_size is None:
             return
-        records, initial = math.prod(objective.records.batch), vars(objective.parameters)["initial"]
+        records = math.prod(objective.records.batch)
+        initial = vars(objective.parameters)["initial"]
         if not isinstance(batch_size, int | np.integer) or not 1 <= batch_size <= records:
             raise ValueError(
                 f"batch_size is {batch_size!r}, but must be between 1 and the number of records, "
@@ -164,7 +165,8 @@ def assemble(objective: Objective, solution: Solution) -> Fit:
         valid = verdict.status != Status.INVALID
         point, log_likelihood = (xp.where(valid, part, xp.nan) for part in found)
         entries = parameters.entries(point)
-        values, model = entries * parameters.units, objective.as_given(objective.model(entries))
+        values = entries * parameters.units
+        model = objective.as_given(objective.model(entries))
         fields: dict = {"history": optimum.history, "steps": optimum.steps.astype(np.int32)}
         if isinstance(parameters, NoiseParameters):
             fields |= {"noise": model.noise, "stderr": parameters.shaped_like_noise(verdict.errors)}

@@ -66,7 +66,8 @@ class FitRecords(NamedTuple):
     def without(self, u_mask: Array, y_mask: Array) -> "FitRecords":
         """The same with gaps where the masks are true."""
         with running_for(self.u, self.y, u_mask, y_mask):
-            u, y = xp.where(u_mask, np.nan, self.u), xp.where(y_mask, np.nan, self.y)
+            u = xp.where(u_mask, np.nan, self.u)
+            y = xp.where(y_mask, np.nan, self.y)
         return self._replace(u=u, y=y)
 
     def pieces(self) -> "FitRecords | None":

@@ -142,7 +142,8 @@ class SpectralLikelihood:
         system, noise, _ = objective.outline
         matrices = system_matrices(system, noise.disturbance is not None, float)
         A, B, C, D, G, H = map(np.asarray, matrices)
-        signals, described = _side_by_side(objective), list(objective.augmentation.observed)
+        signals = _side_by_side(objective)
+        described = list(objective.augmentation.observed)
         self._batch, self._length, self._report = objective.records.batch, signals.shape[1], report
         z = np.exp(2j * np.pi * (np.arange(self._length // 2) + 0.5) / self._length)
 
@@ -181,7 +182,8 @@ class SpectralLikelihood:
 
         This raises `LinAlgError` for a model that leaves some output without noise.
         """
-        first, layout = self.residual(objective, starts[0]), objective.parameters.layout
+        first = self.residual(objective, starts[0])
+        layout = objective.parameters.layout
         # A parabola about one start says nothing of the others.
         first = first._replace(slope=0 * first.slope, curvature=0 * first.curvature)
         best = best_start(self.loss_function(objective, first), starts, layout)
@@ -234,8 +236,11 @@ class SpectralLikelihood:
         targets = _real_rows(whitening @ np.moveaxis(self._rows, 0, -1))
         sizes = _lengths(regressors)
 
-        (R, F, p), pivots = self._rows.shape, np.diagonal(whitening, axis1=1, axis2=2).real
-        weights, ranks, counts = np.zeros((R, len(sizes))), np.zeros(R, int), np.full(F, float(R))
+        R, F, p = self._rows.shape
+        pivots = np.diagonal(whitening, axis1=1, axis2=2).real
+        weights = np.zeros((R, len(sizes)))
+        ranks = np.zeros(R, int)
+        counts = np.full(F, float(R))
         slope, curvature = np.zeros(len(entries)), np.zeros((len(entries),) * 2)
         log_norm = 2 * R * np.log(pivots).sum()
         for places, records in self._groups.items():
@@ -251,7 +256,8 @@ class SpectralLikelihood:
             for record in records if coloured else ():
                 ringing = self._ringing(objective, coloured, responses * weights[record])
                 J = _without(span, _without(gaps, ringing))
-                slope, curvature = slope - 2 * targets[:, record] @ J, curvature + 2 * J.T @ J
+                slope = slope - 2 * targets[:, record] @ J
+                curvature = curvature + 2 * J.T @ J
         real, imaginary = targets.T.reshape(R, 2, F, p).swapaxes(0, 1)
         return SpectralResidual(
             whitening,
@@ -329,7 +335,8 @@ class SpectralLikelihood:
             change = entries - residual.entries
             value += (residual.slope + residual.curvature @ change / 2) @ change
             of_cost = of_cost + residual.slope + residual.curvature @ change
-            to_point, by_entries = jacobian(parameters.entries, point), of_determinant + of_cost
+            to_point = jacobian(parameters.entries, point)
+            by_entries = of_determinant + of_cost
             return Evaluation(
                 value=np.asarray(value),
                 gradient=by_entries @ to_point,

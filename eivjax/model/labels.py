@@ -114,7 +114,9 @@ def named_blocks(
 ) -> tuple[TableLike, TableLike, TableLike, dict]:
     """Blocks of a covariance in one order of channels, and the notes that keep their names."""
     u, y = (next(filter(None, axis_names(block)), None) for block in (input, output))
-    input, output, cross = in_order(input, u, u), in_order(output, y, y), in_order(cross, y, u)
+    input = in_order(input, u, u)
+    output = in_order(output, y, y)
+    cross = in_order(cross, y, u)
     axes = {"input": (u, u), "output": (y, y), "cross": axis_names(cross)}
     names = {block: pair for block, pair in axes.items() if any(pair)}
     return input, output, cross, {"_names": names} if names else {}

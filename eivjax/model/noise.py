@@ -186,7 +186,8 @@ class Gaussian(Struct):
 
     def __init__(self, mean: NumbersLike, cov: NumbersLike) -> None:
         given = as_numbers("initial.mean", mean)
-        mean, cov = as_parameter("initial.mean", mean), as_parameter("initial.cov", cov)
+        mean = as_parameter("initial.mean", mean)
+        cov = as_parameter("initial.cov", cov)
         if mean.ndim > 1 or cov.ndim > 2 or len(set(mean.shape + cov.shape)) > 1:
             raise ValueError(
                 f"initial.mean has shape {mean.shape} and initial.cov {cov.shape}, but they "

@@ -95,10 +95,8 @@ def resolve_prior(initial: Gaussian | None, n: int, dtype: DTypeLike) -> tuple[A
 def is_valid(system: System, noise: Noise, model: Model, initial: Gaussian | None = None) -> Array:
     """Whether the values would pass the constructors' checks, which tracers slip past."""
     measured = [noise.input, noise.output] if noise.cross is None else [model.measurement]
-    covariances, finite = (
-        [*measured, noise.disturbance],
-        [model.A, model.B, model.C, model.D, model.G, model.H],
-    )
+    covariances = [*measured, noise.disturbance]
+    finite = [model.A, model.B, model.C, model.D, model.G, model.H]
     if initial is not None:
         mean, cov, _ = resolve_prior(initial, system.n_states, model.A.dtype)
         covariances, finite = [*covariances, cov], [*finite, mean]

@@ -29,7 +29,8 @@ class Struct:
         generate_init = "__init__" not in cls.__dict__
         dataclasses.dataclass(cls, frozen=True, eq=False, repr=False, init=generate_init)  # type: ignore[call-overload]
         names = [name for name in cls._field_names() if name not in cls._static]
-        keys, in_order = [jax.tree_util.GetAttrKey(name) for name in names], [*names, *cls._static]
+        keys = [jax.tree_util.GetAttrKey(name) for name in names]
+        in_order = [*names, *cls._static]
 
         def flatten(self: Struct) -> tuple[list, tuple]:
             fields = self.__dict__

@@ -148,7 +148,8 @@ def outliers(
     def of_record(problem: Problem) -> tuple[Numbers, Numbers]:
         def search(points: Array) -> tuple[Numbers, Numbers]:
             linear = _linearised(functions, problem, points, options)
-            found, r = find_outliers(linear, Options("smooth"), rescale), len(layout.inputs)
+            found = find_outliers(linear, Options("smooth"), rescale)
+            r = len(layout.inputs)
             return layout.by_channel(found[:, :r], found[:, r + 1 : r + 1 + layout.measured])
 
         def next_round(review: _Review) -> _Review:
@@ -156,7 +157,8 @@ def outliers(
             repeats = (u == review.u).all() & (y == review.y).all() & (review.rounds > 0)
             if is_plain and repeats:
                 return review._replace(is_done=np.True_)
-            found, rounds = solve(functions, _without(problem, u, y), options), review.rounds + 1
+            found = solve(functions, _without(problem, u, y), options)
+            rounds = review.rounds + 1
             is_done = repeats | (found.fault.cause != Cause.NONE) | (rounds == _MOST_ROUNDS)
             return _Review(u, y, found.points, rounds, is_done)
 
@@ -179,5 +181,6 @@ def _linearised(functions: Functions, problem: Problem, points: Array, options: 
 
 def _without(problem: Problem, u_rejected: Numbers, y_rejected: Numbers) -> Problem:
     xp = array_module(problem.u, problem.y, u_rejected, y_rejected)
-    u, y = xp.where(u_rejected, np.nan, problem.u), xp.where(y_rejected, np.nan, problem.y)
+    u = xp.where(u_rejected, np.nan, problem.u)
+    y = xp.where(y_rejected, np.nan, problem.y)
     return problem._replace(u=u, y=y)

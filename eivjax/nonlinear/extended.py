@@ -259,7 +259,8 @@ def first_belief(
     dtype, lag = samples.y.dtype, options.lag
     centres = jnp.zeros((lag, system.states + system.inputs), dtype) if lag else None
     if isinstance(start, Gaussian):
-        origin, inputs = start.mean, _at_least_one(first_inputs(system.layout, samples))
+        origin = start.mean
+        inputs = _at_least_one(first_inputs(system.layout, samples))
         prior = Gaussian.unchecked(mean=jnp.zeros_like(origin), cov=start.cov)
         deviation = form.start(blank_problem(system, samples, prior), options)
         no_states = jnp.zeros((0, system.layout.n), dtype)

@@ -141,7 +141,8 @@ def checked_trial(fault: Fault, problem: Problem) -> Fault:
 def _filter_record(
     functions: Functions, options: Options, form: LinearForm, problem: Problem
 ) -> Solved:
-    record, stepwise = record_of(functions, problem, options, form), per_sample(options)
+    record = record_of(functions, problem, options, form)
+    stepwise = per_sample(options)
     system, samples = record.system, record.samples
     first = first_belief(system, samples, record.start, stepwise, form)
     found = extended_filter(system, samples, first, stepwise, form)
@@ -150,7 +151,8 @@ def _filter_record(
         last = belief.deviation.belief
         prior = Gaussian.unchecked(mean=last.mean, cov=last.cov)
         deviation = GENERAL.start(blank_problem(system, samples, prior), stepwise)
-        belief, fault = belief._replace(deviation=deviation), checked_trial(fault, problem)
+        belief = belief._replace(deviation=deviation)
+        fault = checked_trial(fault, problem)
     if options.task == "filter" and form is not ROBUST:  # Nothing will be linearised along them.
         points = points[:, :0]
     clock = problem.timeline and problem.timeline.clock

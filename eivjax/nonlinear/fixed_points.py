@@ -38,7 +38,9 @@ def _solve(operator: Callable[[Array], Array], target: Array) -> Array:
 
     Unlike JAX's GMRES it applies the operator in one place, so that is compiled once.
     """
-    shape, dtype, eps = target.shape, target.dtype, float(jnp.finfo(target.dtype).eps)
+    shape = target.shape
+    dtype = target.dtype
+    eps = float(jnp.finfo(target.dtype).eps)
     largest = jnp.max(jnp.abs(target), initial=0)
     unit = target.ravel() / jnp.where(largest > 0, largest, 1)
     size = jnp.linalg.norm(unit)
@@ -51,10 +53,8 @@ def _solve(operator: Callable[[Array], Array], target: Array) -> Array:
         direction = solver.residual / jnp.linalg.norm(solver.residual)
         image = operator(direction.reshape(shape)).ravel()
         overlaps = solver.images @ image
-        direction, image = (
-            direction - overlaps @ solver.directions,
-            image - overlaps @ solver.images,
-        )
+        direction = direction - overlaps @ solver.directions
+        image = image - overlaps @ solver.images
         length = jnp.linalg.norm(image)
         direction, image = direction / length, image / length
         amount, slot = image @ solver.residual, solver.iterations % _DIRECTIONS

@@ -265,7 +265,8 @@ def linear_sample(
         G, W = system.matrix("G", sample), system.matrix("disturbance", sample)
     else:
         to_state = jnp.vstack([to_state, jnp.eye(r, len(centre), system.states, dtype)])
-        following, G = end_to_end(following, at_input), jnp.eye(system.states, len(W), dtype=dtype)
+        following = end_to_end(following, at_input)
+        G = jnp.eye(system.states, len(W), dtype=dtype)
         to_output = jnp.vstack([product(outputs.jacobian, to_state), to_state[:size]])
         reported = jnp.append(outputs.at(following), following[:size])
         H = jnp.vstack([product(outputs.jacobian, G), G[:size]])
@@ -302,7 +303,9 @@ def points_of(system: LargerSystem, rows: Rows, centres: Array) -> Array:
 
 def larger_rows(system: LargerSystem, rows: Rows, centres: Array) -> Fields:
     """The fields of `Rows` for the larger model, from an estimate of the linear system."""
-    size, m, continuous = system.layout.size, len(system.periods), system.layout.continuous
+    size = system.layout.size
+    m = len(system.periods)
+    continuous = system.layout.continuous
     current = system.current(points_of(system, rows, centres))
     fields: Fields = dict.fromkeys(vars(Rows.unchecked()))
     fields |= {"x": current[..., :size], "u": current[..., size:], "y": rows.y[..., :m]}

@@ -80,7 +80,8 @@ def _width(name: str, sample: ArrayLike | None) -> int:
 
 @frugal_jit("options", "robust")
 def _start(functions: Functions, problem: Problem, options: Options, robust: bool) -> FilterState:
-    record, form = record_of(functions, problem, options), ROBUST if robust else GENERAL
+    record = record_of(functions, problem, options)
+    form = ROBUST if robust else GENERAL
     belief = first_belief(record.system, record.samples, record.start, per_sample(options), form)
     return FilterState(belief, None, problem.timeline and problem.timeline.clock, options.lag)
 

@@ -37,7 +37,8 @@ def bode(
     found, labels = fit.frequency_response(frequencies), fit.system.labels
     outputs, inputs = found.value.shape[1:]
     grid = panels(axes, 2 * outputs, (1,) * inputs, size=(3 + 3.5 * inputs, 2.0))
-    magnitude, phase = np.abs(found.value), np.degrees(np.unwrap(np.angle(found.value), axis=0))
+    magnitude = np.abs(found.value)
+    phase = np.degrees(np.unwrap(np.angle(found.value), axis=0))
     # The band is that of the logarithm, so it stays above zero. An unknown one is drawn wide.
     factor = np.exp(np.minimum(Z95 * found.magnitude_stderr / magnitude, np.log(100)))
     turn = np.minimum(Z95 * np.degrees(found.phase_stderr), 180)

@@ -111,10 +111,8 @@ def _measured(name: str, signal: NumbersLike | None, estimate: Estimate) -> np.n
 
 def _determined(estimate: Estimate, signal: str, channel: int) -> tuple[np.ndarray, np.ndarray]:
     """The mean, NaN where it is undetermined, and the standard deviation, NaN if there is none."""
-    mean, cov = (
-        np.asarray(getattr(estimate, signal))[:, channel],
-        getattr(estimate, f"{signal}_cov"),
-    )
+    mean = np.asarray(getattr(estimate, signal))[:, channel]
+    cov = getattr(estimate, f"{signal}_cov")
     if cov is None:
         return mean, np.full_like(mean, np.nan)
     variance = np.asarray(cov)[:, channel, channel]

@@ -44,7 +44,8 @@ def innovations(
     time, time_name = time_axis(t, estimate)
     grid = panels(axes, len(channels), widths=(2, 1, 1))
     for channel, name in enumerate(channel_names(estimate.labels, channels)):
-        (series, memory, quantiles), z = grid[channel], np.asarray(estimate.innovations)[:, channel]
+        series, memory, quantiles = grid[channel]
+        z = np.asarray(estimate.innovations)[:, channel]
         usable = ~np.isnan(z) & (z != 0)
         series.plot(time[usable], z[usable], **DOTS)
         _draw_limits(series, Z95)
@@ -80,7 +81,8 @@ def faults(scores: FaultScores, *, t: TimeStamps = None, axes: GivenAxes = None)
     """
     channels, worst = channels_of(scores, "uy"), scores.worst()
     time, time_name = time_axis(t, scores)
-    values, column = np.hstack([scores.u, scores.y]), panels(axes, len(channels))[:, 0]
+    values = np.hstack([scores.u, scores.y])
+    column = panels(axes, len(channels))[:, 0]
     limit = -ndtri(0.025 / np.count_nonzero(~np.isnan(values)))
     for ax, name, series in zip(
         column, channel_names(scores.labels, channels), values.T, strict=True

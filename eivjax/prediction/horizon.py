@@ -111,7 +111,8 @@ def _steps(call: DiscreteCall, reserve: Numbers) -> tuple[Windows, Windows]:
     model, n, o = call.model, call.model.A.shape[-1], call.z.shape[-1]
     # The noises join the disturbance: the true input is the measured one less its noise, and a
     # reading is the output plus its noise.
-    outputs, W = model.C.shape[-2], block_diagonal([model.disturbance, model.measurement])
+    outputs = model.C.shape[-2]
+    W = block_diagonal([model.disturbance, model.measurement])
     noise_to_state = joined([model.G, padded(-model.B, (0, 0), (0, outputs))], -1)
     noise_to_output = joined([model.H, -model.D, np.eye(outputs)], -1)
     pairs = (model.A, model.C), (model.B, model.D), (noise_to_state, noise_to_output)
@@ -126,7 +127,9 @@ def _steps(call: DiscreteCall, reserve: Numbers) -> tuple[Windows, Windows]:
     if o:
         missing = shared_gaps(call.z)
         assert missing is not None
-        seen, S, link = ~missing[..., None] & ~missing[..., None, :], Q[..., :o, :o], Q[..., o:, :o]
+        seen = ~missing[..., None] & ~missing[..., None, :]
+        S = Q[..., :o, :o]
+        link = Q[..., o:, :o]
         precision = xp.where(seen, xp.linalg.inv(xp.where(seen, S, np.eye(o))), 0)
         gain, sensed = link @ precision, F[..., :o, call.watched]
         F, Q = F[..., o:, :] - gain @ F[..., :o, :], Q[..., o:, o:] - gain @ link.mT

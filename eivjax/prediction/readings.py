@@ -130,7 +130,8 @@ def estimate(call: DiscreteCall, options: Options, probes: Numbers | None = None
 
 def last_outputs(found: Estimate, count: int) -> Readings:
     """The last outputs of an estimate."""
-    mean, cov = xp.asarray(found.y)[..., -count:], xp.asarray(found.y_cov)[..., -count:, -count:]
+    mean = xp.asarray(found.y)[..., -count:]
+    cov = xp.asarray(found.y_cov)[..., -count:, -count:]
     undetermined = xp.isinf(xp.diagonal(cov, axis1=-2, axis2=-1))
     return Readings(mean, xp.where(xp.isinf(cov), 0, cov), undetermined, xp.asarray(found.ok))
 

@@ -59,7 +59,8 @@ def discrete_call(given: Problem, hold: str, next_step: Numbers | None = None) -
         outputs = np.append(
             layout.input_columns[described], len(free) + len(layout.observed) + np.arange(layout.m)
         )
-        order, rows = np.append(layout.input_columns[free], outputs), outputs - len(free)
+        order = np.append(layout.input_columns[free], outputs)
+        rows = outputs - len(free)
         model = model._replace(
             **{name: getattr(model, name)[..., rows, :] for name in "CDH"},
             measurement=model.measurement[..., order[:, None], order],

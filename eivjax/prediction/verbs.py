@@ -100,7 +100,8 @@ def predict(
 
     is_shared = _shares_model(problem, gaps_count=horizon is not None)
     compute = of_one_model if is_shared else functools.partial(each_record, of_one_model)
-    found, measured = _computed(compute, hold, problem), _repeated(problem.y, problem.batch, 2)
+    found = _computed(compute, hold, problem)
+    measured = _repeated(problem.y, problem.batch, 2)
     return as_given(found._with(_measured=measured), labels)._scored()
 
 
@@ -271,13 +272,15 @@ def _shares_model(problem: Problem, gaps_count: bool) -> bool:
 
 def _repeated(array: Numbers, batch: tuple[int, ...], rank: int) -> Array:
     """An array of this rank for each record."""
-    module, shape = array_module(array), batch + np.shape(array)[np.ndim(array) - rank :]
+    module = array_module(array)
+    shape = batch + np.shape(array)[np.ndim(array) - rank :]
     return module.broadcast_to(module.asarray(array), shape)
 
 
 def _computed(compute: Callable[..., Readings], hold: str, *problems: Problem) -> Prediction:
     """`compute(*problems)`, of which the first is the record's. A failure raises where it can."""
-    record, batch = problems[0], np.broadcast_shapes(*(problem.batch for problem in problems))
+    record = problems[0]
+    batch = np.broadcast_shapes(*(problem.batch for problem in problems))
     require_no_infinity("u", record.u)
     require_no_infinity("y", record.y)
 
@@ -306,7 +309,9 @@ def _as_prediction(found: Readings, dtype: np.dtype) -> Prediction:
     """The readings with what is undetermined marked, and with NaN for a record that has failed."""
     with back_end_for(found):
         found = jax.tree.map(xp.asarray, found)
-        mean, cov, ok = found.mean.astype(dtype), found.cov.astype(dtype), found.ok[..., None, None]
+        mean = found.mean.astype(dtype)
+        cov = found.cov.astype(dtype)
+        ok = found.ok[..., None, None]
         is_finite = xp.isfinite(mean) & xp.isfinite(xp.diagonal(cov, axis1=-2, axis2=-1))
         cov = xp.where(np.eye(cov.shape[-1], dtype=bool) & (cov < 0), 0, cov)
         cov = marked(cov, found.undetermined | ~is_finite)

@@ -46,7 +46,8 @@ def within_record(problem: Problem, samples_ahead: int | None) -> Readings:
     length = len(problem.y)
     problem = _from_earlier_sample(problem)
     assert problem.timeline is not None
-    steps, densities = sampling.intervals(problem.timeline, len(problem.y)), _densities(problem)
+    steps = sampling.intervals(problem.timeline, len(problem.y))
+    densities = _densities(problem)
     filtered = estimate_records(problem, Options("filter"))
     start = _row(filtered, 0)  # No time has passed there, so this is the prior.
     if samples_ahead is None and problem.state is None:
@@ -95,7 +96,8 @@ def _densities(problem: Problem, has_noisy_input: bool = True) -> _Densities:
 def _inverse_weights(
     system: System, weights: Weights, dtype: np.dtype, has_noisy_input: bool
 ) -> _Densities:
-    has_misfit, has_latency = weights.output is not None, weights.disturbance is not None
+    has_misfit = weights.output is not None
+    has_latency = weights.disturbance is not None
     A, B, C, D, G, H = system_matrices(system, has_latency, dtype)
     (m, r), q = D.shape, G.shape[1]
     misfit, latency = (weights.rho, 1 - weights.rho) if has_misfit and has_latency else (1, 1)
@@ -134,7 +136,8 @@ def _sampled(densities: _Densities, start: Gaussian, u: Array, steps: Numbers) -
     # With the state as its output, the sampled model has B1 as its feedthrough.
     of_state = given._replace(C=xp.eye(n, dtype=u.dtype), D=xp.zeros((n, r), u.dtype))
     model = sampling.sampled(of_state, steps, "first")
-    B1, H = xp.broadcast_to(model.D, (length, n, r)), xp.zeros((m, model.G.shape[1]), u.dtype)
+    B1 = xp.broadcast_to(model.D, (length, n, r))
+    H = xp.zeros((m, model.G.shape[1]), u.dtype)
     model = model._replace(C=given.C, D=given.D + given.C @ B1, H=H)
     unread = np.full((length, m), np.nan, u.dtype)
     return _Sampled(DiscreteCall(model, start, xp.asarray(u), unread[:, :0], unread, u.dtype), B1)

@@ -51,7 +51,9 @@ def join(first: Windows, second: Windows, watched: np.ndarray) -> Windows:
         back = F[..., watched[:, None], watched]
         J, eta = J + back.mT @ precision @ back, eta + times(back.mT, pull)
         gain = link @ precision
-        F, Q, b = F - gain @ F[..., watched, :], Q - gain @ link.mT, b + times(link, pull)
+        F = F - gain @ F[..., watched, :]
+        Q = Q - gain @ link.mT
+        b = b + times(link, pull)
     Q = second.F @ Q @ second.F.mT + second.Q
     return Windows(second.F @ F, (Q + Q.mT) / 2, J, times(second.F, b) + second.b, eta)
 

@@ -104,7 +104,8 @@ def on_device(tree: T) -> T:
 
 def joined(parts: Sequence[Numbers], axis: int) -> Numbers:
     """Concatenate matrices or signals along one of their last two axes, broadcasting the rest."""
-    lead, module = np.broadcast_shapes(*(part.shape[:-2] for part in parts)), array_module(*parts)
+    lead = np.broadcast_shapes(*(part.shape[:-2] for part in parts))
+    module = array_module(*parts)
     if any(part.shape[:-2] != lead for part in parts):
         parts = [module.broadcast_to(part, lead + part.shape[-2:]) for part in parts]
     return module.concatenate(parts, axis)

@@ -235,7 +235,8 @@ def error_model(system: System, noise: Noise, dtype: np.dtype) -> AugmentedModel
     r, m = system.n_inputs, system.n_outputs
     kind = ContinuousStateSpace if isinstance(system, ContinuousStateSpace) else StateSpace
     idle = kind.unchecked(A=np.zeros((0, 0)), B=np.zeros((0, r)), C=np.zeros((m, 0)))
-    zero, lists = np.zeros((), dtype), {role: vars(noise)[role] for role in TERM_LISTS[:2]}
+    zero = np.zeros((), dtype)
+    lists = {role: vars(noise)[role] for role in TERM_LISTS[:2]}
     errors = Noise.unchecked(input=zero, output=zero, **lists)
     layout = Augmentation.of(idle, errors)
     larger, white, start = layout.model(idle, errors, None, dtype)

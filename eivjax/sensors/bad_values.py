@@ -124,7 +124,8 @@ def continuations(past: Past, reading: Reading, misfit: Misfit) -> Continuations
     if past.largest_jump is None:
         fits, if_unused = _gaussian(misfit), np.array([0, np.inf, np.inf])
     else:
-        fits, if_unused = _of_input(misfit, reading, past.largest_jump), np.array([0, _JUMP, _JUMP])
+        fits = _of_input(misfit, reading, past.largest_jump)
+        if_unused = np.array([0, _JUMP, _JUMP])
     prices = xp.concatenate([fits, shift_price[..., None]], -1)
     if may_hold(reading.repeats):
         prices = xp.where(reading.repeats[..., None], _of_repeat(prices, shift, reading), prices)

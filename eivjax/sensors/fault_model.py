@@ -83,7 +83,8 @@ def fault_model(problem: Problem, hold: str, outputs: int) -> FaultModel:
         leave = joined([following, u, shift, level], -2)
     else:
         change, ramp, W = _intervals(problem, model)
-        enter, leave = carried.T + x.T @ change @ carried[: n + r, : len(carried)], carried
+        enter = carried.T + x.T @ change @ carried[: n + r, : len(carried)]
+        leave = carried
         increment = u.T + x.T @ ramp * (hold == "first")
         disturbance = x.T @ square_root(W)
     noise = _concatenated([disturbance, v.T @ square_root(V)])

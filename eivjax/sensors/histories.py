@@ -56,7 +56,8 @@ def in_blocks(decisions: Decisions) -> Iterator[tuple[np.ndarray, Histories]]:
 
 def _continued(parent: np.ndarray) -> np.ndarray:
     """Which places `(T, records, places)` lead to a later best history, or to the end."""
-    continued, is_best = np.zeros(parent.shape, bool), np.arange(parent.shape[-1]) == 0
+    continued = np.zeros(parent.shape, bool)
+    is_best = np.arange(parent.shape[-1]) == 0
     continued[-1] = True
     for k in range(len(parent) - 1, 0, -1):
         record, place = np.nonzero(continued[k] | is_best)
@@ -70,9 +71,11 @@ def _traced_back(parent: np.ndarray, rejected: np.ndarray, continued: np.ndarray
     is_end = np.concatenate([continued[-1], ~continued[:, :, 0].T], 1)
     # A power of two keeps the number of shapes small, each of which might be compiled.
     count = 1 << int(is_end.sum(1).max() - 1).bit_length()
-    end, record = np.argsort(~is_end, 1, stable=True)[:, :count], np.arange(records)[:, None]
+    end = np.argsort(~is_end, 1, stable=True)[:, :count]
+    record = np.arange(records)[:, None]
     end = np.where(is_end[record, end], end, end[:, :1])
-    place, last = np.where(end < places, end, 0), np.where(end < places, length - 1, end - places)
+    place = np.where(end < places, end, 0)
+    last = np.where(end < places, length - 1, end - places)
     kept = ((place[:, None] == np.arange(places)[:, None]) & (last == length - 1)[:, None]).argmax(
         2
     )

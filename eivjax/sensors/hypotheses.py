@@ -86,7 +86,9 @@ def first_hypotheses(start: Array, layout: StateLayout) -> Hypotheses:
 def advance(before: Hypotheses, model: FaultModel, values: Array) -> tuple[Hypotheses, Decisions]:
     """Use one sample, `(records, r + m)`. The matrices of `model` are those of that sample."""
     layout, deviation = model.layout, model.deviation[:, 0]
-    r, present, repeats = layout.inputs, xp.isfinite(values), values == before.last_value
+    r = layout.inputs
+    present = xp.isfinite(values)
+    repeats = values == before.last_value
     readings = Reading(
         xp.where(present, values, 0), present, repeats, before.since_repeat, deviation
     )
@@ -164,11 +166,10 @@ def _continued(
 
     chosen = xp.argsort(_rank(beam, score), axis=1, stable=True)[:, : score.shape[1]]
     (parent, way), record = xp.divmod(chosen, 3), np.arange(len(score))[:, None]
-    beam, used = _Beam._make(part[record, parent] for part in beam), ways.used[record, parent]
-    is_channel, condition = (
-        np.arange(layout.channels) == channel,
-        ways.conditions[record, parent, way],
-    )
+    beam = _Beam._make(part[record, parent] for part in beam)
+    used = ways.used[record, parent]
+    is_channel = np.arange(layout.channels) == channel
+    condition = ways.conditions[record, parent, way]
     run = (beam.run[..., channel] + used) * (condition != GOOD)
     renewed = (used & (way == NEW_SHIFT))[..., None] & is_channel
     beam = beam._replace(

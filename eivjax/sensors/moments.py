@@ -54,18 +54,22 @@ def left(moments: Array, model: FaultModel) -> Array:
 def predicted(moments: Array, model: FaultModel, value: Array, channel: int) -> ExpectedReading:
     """What each hypothesis expects of a channel whose measured `value` is `(records, 1)`."""
     root, limits = 1 + model.layout.carried, np.finfo(moments.dtype)
-    h, column = model.measure[:, None, 2 * channel : 2 * channel + 2], np.arange(moments.shape[-1])
+    h = model.measure[:, None, 2 * channel : 2 * channel + 2]
+    column = np.arange(moments.shape[-1])
     row = h @ moments
     rounding = 4 * limits.eps * row[..., 0]
     row = row - value[..., None, None] * (column == 0)
     random = xp.where(column >= root, row, 0)
     deviation = xp.hypot(xp.sqrt(xp.vecdot(random, random) + limits.tiny), rounding)
-    weights, distance = random / deviation[..., None] / deviation[..., None], xp.abs(row[..., 0])
+    weights = random / deviation[..., None] / deviation[..., None]
+    distance = xp.abs(row[..., 0])
     if may_hold(row[..., 1:root]):
         # A reading that depends on an unknown direction is spent on determining it.
-        unknown, terms = xp.abs(row[..., 1:root]), xp.abs(h) @ xp.abs(moments[..., 1:root])
+        unknown = xp.abs(row[..., 1:root])
+        terms = xp.abs(h) @ xp.abs(moments[..., 1:root])
         unknown = xp.where(unknown > limits.eps**0.5 * terms, unknown, 0)
-        is_spent, pivot = unknown.any(-1), column == 1 + xp.argmax(unknown, -1)[..., None]
+        is_spent = unknown.any(-1)
+        pivot = column == 1 + xp.argmax(unknown, -1)[..., None]
         weights = xp.where(is_spent[..., None], xp.where(pivot, 1 / row, 0), weights)
         distance = xp.where(is_spent, deviation, distance)
     return ExpectedReading(row, weights, distance, deviation)

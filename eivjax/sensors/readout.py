@@ -58,7 +58,9 @@ def read_signals(layout: Augmentation, rows: Rows) -> dict[str, Numbers | None]:
 
 def _covariances(layout: Augmentation, rows: Rows) -> dict[str, Numbers]:
     xp = array_module(rows)
-    x_cov, y_cov, edges = xp.asarray(rows.x_cov), xp.asarray(rows.y_cov), layout.probe_edges
+    x_cov = xp.asarray(rows.x_cov)
+    y_cov = xp.asarray(rows.y_cov)
+    edges = layout.probe_edges
     covs = {
         "x": _block(x_cov, 0, layout.n),
         "u": xp.asarray(rows.u_cov),

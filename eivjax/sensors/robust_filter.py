@@ -203,11 +203,9 @@ def _follow(
     totals = xp.stack([estimate.log_likelihood, estimate.cost], -1)
     totals = totals + rivals.totals[record, chosen.origin]
 
-    kept, best, last = (
-        (record, chosen.kept),
-        (record, chosen.best),
-        (record[:, 0], chosen.kept[:, 0]),
-    )
+    kept = (record, chosen.kept)
+    best = (record, chosen.best)
+    last = (record[:, 0], chosen.kept[:, 0])
     rivals = rivals.replace(
         states=jax.tree.map(lambda leaf: leaf[kept], estimate.final.replace(clock=None)),
         totals=totals[kept] - totals[last][:, None],
@@ -227,7 +225,8 @@ def _along(problem: Problem, state: FilterState, chosen: Histories) -> Problem:
     """The call on a block with the axes `(records, histories)`, and each history's own gaps."""
     record, ended = np.arange(len(problem.y))[:, None], chosen.ended[..., None]
     # A history that has died out goes on with empty samples, which change none of its rows.
-    u, y = xp.where(ended, 0, problem.u[:, None]), xp.where(ended, np.nan, problem.y[:, None])
+    u = xp.where(ended, 0, problem.u[:, None])
+    y = xp.where(ended, np.nan, problem.y[:, None])
     if (timeline := problem.timeline) is not None:
         dynamics = state.clock.dynamics
         if not timeline.batch:

@@ -16,7 +16,8 @@ from eivjax.sensors.readout import read_means, read_signals
 
 def steady_state_with_terms(system: System, noise: Noise, dtype: np.dtype) -> SteadyState:
     """The settled filter, cut down to the system's own signals. Its `system` keeps every state."""
-    settled, layout = _settle(system, noise, dtype), Augmentation.of(system, noise, True)
+    settled = _settle(system, noise, dtype)
+    layout = Augmentation.of(system, noise, True)
     if not layout.places:
         return settled
     xp, n, k = array_module(settled), layout.n, len(layout.observed)

@@ -53,7 +53,8 @@ def _one_record(belief: tuple, backlog: Backlog | None) -> tuple[Belief, Pending
     of_unknowns = np.eye(len(L))[places] * unknown[:, None]  # `a`, on the new coordinates
     unknown, inverse = of_unknowns.any(axis=0), np.linalg.inv(basis)
     of_e, size = inverse @ L, log_scale @ of_unknowns / np.log(2)
-    finite, exponent = np.where(unknown[:, None], 0, of_e), np.floor(size).astype(np.int32)
+    finite = np.where(unknown[:, None], 0, of_e)
+    exponent = np.floor(size).astype(np.int32)
     new_cov = finite @ cov @ finite.T + np.diag(unknown * 4 ** (size - exponent))
     after = Uncertainty._make([basis, inverse, new_cov, exponent, unknown])
     new = format2.belief(inverse @ mean, after)
@@ -74,7 +75,9 @@ def _one_record(belief: tuple, backlog: Backlog | None) -> tuple[Belief, Pending
 def _on_last_evidence(backlog: Backlog, n: int) -> list[tuple[np.ndarray, ...]]:
     """For each row its means, their slopes in the evidence, their errors, and what is hidden."""
     evidence, slopes, rows = np.zeros(2 * n), np.eye(2 * n), []
-    on_state, later, lost = np.zeros((2 * n, n)), np.zeros((2 * n, 2 * n)), np.zeros((n, n))
+    on_state = np.zeros((2 * n, n))
+    later = np.zeros((2 * n, 2 * n))
+    lost = np.zeros((n, n))
     for row in reversed(range(len(backlog.real))):
         means, surprise, gains, errors, _ = jax.tree.map(lambda a, row=row: a[row], backlog)
         correction, means = np.vstack(gains.correction), np.hstack(means)
@@ -93,17 +96,13 @@ def _on_last_evidence(backlog: Backlog, n: int) -> list[tuple[np.ndarray, ...]]:
             lost = link.rotation @ lost @ link.rotation.T + link.lost
             carried = errors.evidence + gains.transition @ carried
             later = gains.transition @ later @ gains.transition.T
-            later, on_state = (
-                later + carried[:, n:] @ errors.sources[n:, n:] @ carried[:, n:].T,
-                carried[:, :n],
-            )
+            later = later + carried[:, n:] @ errors.sources[n:, n:] @ carried[:, n:].T
+            on_state = carried[:, :n]
         rows.append(
             (means + correction @ evidence, *np.hsplit(correction @ slopes, [n]), cov, hidden)
         )
-        evidence, slopes = (
-            gains.transition @ evidence + gains.drive @ surprise,
-            gains.transition @ slopes,
-        )
+        evidence = gains.transition @ evidence + gains.drive @ surprise
+        slopes = gains.transition @ slopes
     return rows[::-1]
 
 
@@ -117,12 +116,11 @@ def _pending_row(
     hidden: np.ndarray,
 ) -> tuple[np.ndarray, Elimination]:
     """A step that leaves the coordinates as they are, and reads the signals off them."""
-    after, (r, m, q) = (
-        belief.uncertainty,
-        (signal.shape[1] for signal in (backlog.means.u, backlog.means.y, backlog.means.d)),
-    )
+    after = belief.uncertainty
+    r, m, q = (signal.shape[1] for signal in (backlog.means.u, backlog.means.y, backlog.means.d))
     (signals, n), unknown = slope.shape, np.asarray(after.unknown)
-    width, own_cov = 2 * n + r + m + q, np.where(unknown | unknown[:, None], 0, after.cov)
+    width = 2 * n + r + m + q
+    own_cov = np.where(unknown | unknown[:, None], 0, after.cov)
     slope, constant = np.vstack([slope, np.eye(n)]), np.zeros((signals + n, width))
     constant[:signals, n] = -means  # The first measurement stands in for the number 1.
 

@@ -108,7 +108,8 @@ def _as_pair(name: str, signal: Stamped) -> tuple[np.ndarray, np.ndarray]:
         )
     if stamps.dtype.kind in "Mm" or is_table(signal[0]) or is_table(signal[1]):
         order = dates.time_order(stamps)
-        stamps, values = take_rows(stamps, order, -1), take_rows(values, order, -values.ndim)
+        stamps = take_rows(stamps, order, -1)
+        values = take_rows(values, order, -values.ndim)
     require_ordered(f"{name}.t", stamps)
     return stamps, values if values.dtype.kind == "f" else values.astype(float)
 

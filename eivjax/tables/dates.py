@@ -203,7 +203,8 @@ def _check_own_steps(dates: Dates, steps: np.ndarray, usual: float | None) -> No
 def _check_junction(dates: Dates, earlier: np.ndarray, usual: float | None) -> None:
     """A resumed chunk must start one step after the last."""
     last, first = earlier[-1], dates.stamps[0]
-    pause, usual = (first - last) / SECOND, _usual(np.diff(earlier) / SECOND) or usual
+    pause = (first - last) / SECOND
+    usual = _usual(np.diff(earlier) / SECOND) or usual
     where = f"It starts at {_text(first)}, and the earlier rows ended at {_text(last)}."
     if pause <= 0:
         warn(
@@ -211,7 +212,8 @@ def _check_junction(dates: Dates, earlier: np.ndarray, usual: float | None) -> N
             "ones all the same. Drop the rows that were used already."
         )
     elif usual and not _are_usual(pause, usual):
-        frequency, joined = _frequency(dates.index), np.concatenate([earlier, dates.stamps[:16]])
+        frequency = _frequency(dates.index)
+        joined = np.concatenate([earlier, dates.stamps[:16]])
         if frequency and frequency.name[:1] in "BbCc":  # business steps, perhaps with holidays
             before = dates.index.min() - abs(frequency.n) * frequency.base
             if as_stamps("t", [before])[0] == last:

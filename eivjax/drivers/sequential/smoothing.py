@@ -399,7 +399,8 @@ def _repeat_regressors(
 
     def retreat(state: tuple[Array, _Evidence]) -> tuple[Array, _Evidence]:
         at, given = state[0] - 1, state[1]
-        matrix, X = entry(matrices, _turn(steps, at) % period), entry(steps.regressors, at, 1)
+        matrix = entry(matrices, _turn(steps, at) % period)
+        X = entry(steps.regressors, at, 1)
         matrix = xp.concatenate([matrix[:n], matrix[len(matrix) - width :]])
         track = given.before(at, samples.applied(matrix, X, given.evidence))
         is_same = samples.is_unchanged(given.evidence, track.evidence)

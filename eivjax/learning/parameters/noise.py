@@ -52,7 +52,8 @@ class NoiseParameters(Parametrisation):
 
     def with_terms(self, terms: dict[str, tuple[Term, ...]]) -> "NoiseParameters":
         """The same, with these terms in place of the present ones."""
-        system, terms = self.system, {role: listed for role, listed in terms.items() if listed}
+        system = self.system
+        terms = {role: listed for role, listed in terms.items() if listed}
         if terms and isinstance(system, DifferenceEquation):
             system = system.to_state_space()
         open = find_open(terms, system.n_inputs, system.n_outputs)
@@ -134,9 +135,12 @@ class NoiseParameters(Parametrisation):
     def deviations(self, point: Array) -> tuple[Array, Array, Array]:
         """For each entry, the scaled deviations of its two channels, and the pivot in its row."""
         L = self.white.factor(point[: self.linear])
-        (rows, columns), lengths = self.white.pattern.places, xp.linalg.norm(L, axis=1)
+        rows, columns = self.white.pattern.places
+        lengths = xp.linalg.norm(L, axis=1)
         of_terms = xp.where(self.terms.is_variance, xp.abs(point[self.linear :]), 1)
-        first, second, pivots = lengths[rows], lengths[columns], xp.abs(xp.diagonal(L))[rows]
+        first = lengths[rows]
+        second = lengths[columns]
+        pivots = xp.abs(xp.diagonal(L))[rows]
         undamped = ~self.terms.is_variance & self.terms.at_margin(point[self.linear :])
         return (
             xp.append(first, of_terms),

@@ -97,7 +97,9 @@ def _predicts_input(innovations: np.ndarray, u: np.ndarray, delay: int) -> bool:
 
 def _exceeds_open_loop(u: np.ndarray, y: np.ndarray, noise: np.ndarray, delay: int) -> bool:
     """Granger's test, with an allowance for the most input noise that the spectrum has room for."""
-    inputs, outputs, r = _windows(u, _LAGS), np.nan_to_num(_windows(y, _LAGS)), u.shape[-1]
+    inputs = _windows(u, _LAGS)
+    outputs = np.nan_to_num(_windows(y, _LAGS))
+    r = u.shape[-1]
     whole = np.isfinite(inputs).all((1, 2))
     now, past, outputs = inputs[whole, :, -1], inputs[whole, :, :-1], outputs[whole]
     outputs = outputs[..., : _LAGS + 1 - delay].reshape(

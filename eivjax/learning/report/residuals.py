@@ -72,7 +72,8 @@ def contradictions(objective: Objective, point: Array, labels: Sequence[Labels])
 
 def undetermined_terms(objective: Objective, point: Array) -> list[str]:
     """The terms whose unknown start the records leave open, as they do two offsets of one gain."""
-    layout, noise = objective.augmentation, objective.parameters.outline_model().noise
+    layout = objective.augmentation
+    noise = objective.parameters.outline_model().noise
     owners = [
         (f"{role}[{i}]", not isinstance(term, Coloured))
         for role in TERM_LISTS

@@ -26,7 +26,8 @@ class Curvature(NamedTuple):
     @classmethod
     def assumed(cls, centre: Array, widths: Array) -> "Curvature":
         """Independent coordinates with these standard errors."""
-        identity, ones = xp.eye(len(widths), dtype=widths.dtype), xp.ones_like(widths)
+        identity = xp.eye(len(widths), dtype=widths.dtype)
+        ones = xp.ones_like(widths)
         return cls(widths, ones, identity, 0 * ones[0], ones > 0, centre, identity)
 
     @property

@@ -77,7 +77,8 @@ def descend(
         there, steps = drawn.evaluate(state.point), state.steps + 1
         gradient = there.gradient * size / drawn.samples
         move, memory = update(drawn, state, there.value, gradient)
-        loss, least = there.value * (loss_function.samples / drawn.samples), state.least_loss
+        loss = there.value * (loss_function.samples / drawn.samples)
+        least = state.least_loss
         going, trust = steps < max_steps, state.trust
         if minibatch is None:
             answer = xp.where(loss < least, state.point, state.answer)

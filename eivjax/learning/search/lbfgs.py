@@ -63,7 +63,8 @@ def _with_scipy(
     gain: Array,
     steps: Array,
 ) -> Iterates:
-    first, losses = loss_function.evaluate(iterates.point), np.array(iterates.losses)
+    first = loss_function.evaluate(iterates.point)
+    losses = np.array(iterates.losses)
     accepted = last = _Evaluated(np.zeros(len(basis)), float(first.value), first.gradient @ basis)
     taken, losses[0] = 0, first.value
 

@@ -174,7 +174,8 @@ def _explore(state: _Round, max_steps: int) -> _Round:
     doubtful &= state.untried
     chosen = doubtful & (xp.cumsum(doubtful) == 1)
     going = doubtful.any() & optimum.converged & (optimum.steps < max_steps // 2)
-    start, untried = xp.where(chosen, other_side, optimum.point), state.untried & ~chosen
+    start = xp.where(chosen, other_side, optimum.point)
+    untried = state.untried & ~chosen
     return state._replace(
         start=start,
         gain=xp.asarray(ROUGH),

@@ -86,7 +86,8 @@ def best_start(
 
     def attempt(loss: LossFunction, start: Array, most: Array | float = np.inf) -> _Attempt:
         balanced = balance(loss, start, layout, most)
-        guess, limits = balanced.as_guess(loss, layout), (xp.asarray(_LOOSELY), xp.asarray(1000))
+        guess = balanced.as_guess(loss, layout)
+        limits = (xp.asarray(_LOOSELY), xp.asarray(1000))
         iterates = minimise(loss, guess.point, xp.diag(guess.widths), guess.size, *limits)
         return _Attempt(
             iterates.value, SearchStart(guess._replace(point=iterates.point), balanced.lifted)
