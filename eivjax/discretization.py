@@ -12,7 +12,7 @@ from eivjax.model.noise import Noise, has_terms, white_part
 from eivjax.model.resolved import resolve
 from eivjax.model.systems import ContinuousStateSpace, StateSpace, exact_fields
 from eivjax.numerics.backend import running_on, xp
-from eivjax.numerics.compilation import frugal_jit, is_plain_call
+from eivjax.numerics.compilation import is_plain_call, tuned_jit
 from eivjax.numerics.literals import literal
 from eivjax.sensors.sampling import sampled_terms
 
@@ -131,4 +131,4 @@ def _discretize(
     return F, B0 + F @ B1, model.C, model.D + model.C @ B1, W
 
 
-_compiled = frugal_jit("hold", is_small=lambda _, __, step, ___: step.size <= 64)(_discretize)
+_compiled = tuned_jit("hold", is_small=lambda _, __, step, ___: step.size <= 64)(_discretize)

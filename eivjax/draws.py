@@ -25,7 +25,7 @@ from eivjax.model.noise import Gaussian, Noise, expand
 from eivjax.model.results import Estimate
 from eivjax.model.systems import ContinuousStateSpace, DifferenceEquation, StateSpace
 from eivjax.numerics.backend import on_host, running_on, xp
-from eivjax.numerics.compilation import frugal_jit, is_plain_call
+from eivjax.numerics.compilation import is_plain_call, tuned_jit
 from eivjax.numerics.gaussian import gaussian_rows
 from eivjax.sensors.arrays import (
     Numbers,
@@ -197,7 +197,7 @@ def _draw_record(problem: Problem, key: Array, layout: Augmentation, draws: int,
     return signals | {"d": u[..., r : r + layout.q]}
 
 
-@frugal_jit("draws", is_small=lambda key, V, measured, draws: draws * measured.size < 100_000)
+@tuned_jit("draws", is_small=lambda key, V, measured, draws: draws * measured.size < 100_000)
 def _perturbed(key: Array, V: Array, measured: Array, draws: int) -> Array:
     return measured[None] + gaussian_rows(key, V, (draws, len(measured)))
 

@@ -24,7 +24,7 @@ from eivjax.model.nonlinear import NonlinearSystem
 from eivjax.model.results import Estimate, FilterState, Rows
 from eivjax.nonlinear.live import nonlinear_start, nonlinear_step
 from eivjax.nonlinear.unwrapping import unwrapped
-from eivjax.numerics.compilation import frugal_jit, is_plain_call
+from eivjax.numerics.compilation import is_plain_call, tuned_jit
 from eivjax.numerics.internals import is_untransformed
 from eivjax.sensors.arrays import array_module
 from eivjax.sensors.augmentation import without_terms
@@ -185,4 +185,4 @@ def _one_step(problem: Problem, options: Options) -> tuple[FilterState, Estimate
     return estimate.final, estimate.replace(**fields, final=None, revised=None)
 
 
-_compiled_step = frugal_jit("options", is_small=lambda *_: False)(_one_step)  # It runs very often.
+_compiled_step = tuned_jit("options", is_small=lambda *_: False)(_one_step)  # It runs very often.

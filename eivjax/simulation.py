@@ -47,7 +47,7 @@ from eivjax.nonlinear.functions import Widths, checked_functions, output_width
 from eivjax.nonlinear.simulation import with_functions
 from eivjax.numerics.backend import xp
 from eivjax.numerics.batching import nan_unless
-from eivjax.numerics.compilation import frugal_jit, is_plain_call
+from eivjax.numerics.compilation import is_plain_call, tuned_jit
 from eivjax.numerics.gaussian import gaussian_rows
 from eivjax.numerics.literals import literal
 from eivjax.numerics.recurrence import applied, linear_recurrence
@@ -241,7 +241,7 @@ def _is_short(
     return math.prod(u.shape[:-1]) <= 4096
 
 
-@frugal_jit("hold", is_small=_is_short)
+@tuned_jit("hold", is_small=_is_short)
 def _simulate_records(
     key: Array,
     system: System,

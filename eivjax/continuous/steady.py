@@ -12,7 +12,7 @@ from eivjax.model.noise import Weights
 from eivjax.model.results import SteadyState
 from eivjax.model.systems import ContinuousStateSpace, System
 from eivjax.numerics.batching import nan_unless
-from eivjax.numerics.compilation import frugal_jit
+from eivjax.numerics.compilation import tuned_jit
 from eivjax.numerics.doubling import solve_lyapunov, symmetric
 from eivjax.numerics.elimination import invert_semidefinite
 from eivjax.numerics.precision import full_precision
@@ -61,7 +61,7 @@ def weighted_steady_state(system: System, weights: Weights) -> SteadyState:
     return steady
 
 
-@frugal_jit("dtype")
+@tuned_jit("dtype")
 def _steady_state(system: ContinuousStateSpace, weights: Weights, dtype: DTypeLike) -> SteadyState:
     problem = reduce_problem(system, weights, dtype)
     P = steady_covariance(problem)

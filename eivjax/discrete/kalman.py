@@ -86,8 +86,9 @@ def equations(stage: Stages, sizes: Sizes, basis: tuple[Array, Array] | None = N
     rows, V = stage.rows, symmetric(stage.noise)
     chex.assert_shape(rows, (m + n + sizes.stacked, n + len(V), ...))
     if basis is not None:
-        rows = stacked([times(rows[:, :n], basis[0]), rows[:, n:]], axis=1)
-        rows = stacked([rows[:m], times(basis[1], rows[m : m + n]), rows[m + n :]])
+        to_states, to_coordinates = basis
+        rows = stacked([times(rows[:, :n], to_states), rows[:, n:]], axis=1)
+        rows = stacked([rows[:m], times(to_coordinates, rows[m : m + n]), rows[m + n :]])
     F, E = rows[: m + n, :n], rows[: m + n, n:]
     return Equations(F, -E[:, :r], E, V, transformed(V, E), rows[m + n :])
 
@@ -133,7 +134,7 @@ def keeps_digits(
     bounds: Bounds,
     with_covariances: bool,
 ) -> Array:
-    """Whether a step from `covs[0]` to `covs[1]` lost few digits, in each lane.
+    """Whether a step from the first of `covs` to the second lost few digits, in each lane.
 
     Args:
         seen: The measured outputs.

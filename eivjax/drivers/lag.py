@@ -19,7 +19,7 @@ from eivjax.drivers.job import prepare, segment_of
 from eivjax.drivers.schedule import Schedule
 from eivjax.numerics import loops
 from eivjax.numerics.backend import on_host, shortcut, xp
-from eivjax.numerics.compilation import frugal_jit
+from eivjax.numerics.compilation import tuned_jit
 from eivjax.numerics.literals import TRUE, ZERO
 from eivjax.numerics.small import padded
 
@@ -135,7 +135,7 @@ def _by_elimination(records: Records, pending: Pending | None, request: Request)
     return Lagged(results._replace(means=means, covs=covs), later, revised)
 
 
-_compiled = frugal_jit("request", is_small=lambda *_: False)(_by_elimination)
+_compiled = tuned_jit("request", is_small=lambda *_: False)(_by_elimination)
 
 
 def _revised(rows: Pending, request: Request, first: int) -> tuple[Array, Array, dict | None]:

@@ -19,7 +19,7 @@ from eivjax.discrete.passes import Known, Passes, Request
 from eivjax.drivers import groups
 from eivjax.drivers.data import Records
 from eivjax.numerics.backend import OutOfTimeError, Platform, require_time, running_on, time_limit
-from eivjax.numerics.compilation import frugal_jit
+from eivjax.numerics.compilation import tuned_jit
 from eivjax.numerics.literals import literal
 
 T = TypeVar("T")
@@ -85,7 +85,7 @@ def run(records: Records, request: Request, method: str) -> Passes:
     return in_numpy_until_it_pays(kind, request.sizes.n, in_numpy, compiled)
 
 
-@frugal_jit("request", "method", "together", "platform", is_small=lambda *_: False)
+@tuned_jit("request", "method", "together", "platform", is_small=lambda *_: False)
 def _program(
     records: Records, request: Request, method: str, together: bool, platform: Platform
 ) -> Passes:

@@ -84,10 +84,10 @@ def cropped(results: Passes, samples: int, request: Request) -> Passes:
     def derivatives(given: Derivatives | None) -> Derivatives | None:
         return given and given._replace(stages=crop(given.stages), data=crop(given.data))
 
-    rows = jax.tree.map(
+    means, covs, innovations = jax.tree.map(
         lambda a: a[:, :, :samples], (results.means, results.covs, results.innovations)
     )
     results = results._replace(
         of_cost=derivatives(results.of_cost), of_norm=derivatives(results.of_norm)
     )
-    return results._replace(means=rows[0], covs=rows[1], innovations=rows[2])
+    return results._replace(means=means, covs=covs, innovations=innovations)

@@ -51,11 +51,15 @@ class Part(NamedTuple):
     stop: int
     schedule: Schedule
 
+    @property
+    def segments(self) -> int:
+        """How many there are."""
+        return -(-(self.stop - self.first) // self.schedule.length)
+
     def spans(self) -> tuple[np.ndarray, np.ndarray]:
         """Where each segment begins and ends. The first is the short one."""
-        length = self.schedule.length
-        count = -(-(self.stop - self.first) // length)
-        edges = np.maximum(self.stop - length * np.arange(count, -1, -1), self.first)
+        before_stop = self.schedule.length * np.arange(self.segments, -1, -1)
+        edges = np.maximum(self.stop - before_stop, self.first)
         return edges[:-1].astype(np.uint32), edges[1:].astype(np.uint32)
 
 

@@ -69,7 +69,7 @@ def run(records: Records, request: Request, schedule: Schedule) -> tuple[Array, 
         part_job, spans = job._replace(schedule=part.schedule), part.spans()
         # The sequential driver need not filter again if its tape takes little room: that of one
         # segment, or of so many records that their gains weigh less than their means.
-        is_compact = len(spans[0]) == 1 or records.y.shape[1] >= 16 * request.sizes.n
+        is_compact = part.segments == 1 or records.y.shape[1] >= 16 * request.sizes.n
         keeps = returns and part.schedule.is_sequential and is_compact
         workspace = None if keeps else workspace_for(part_job, spans, sequential.forward_workspace)
         done = done._replace(workspace=workspace)

@@ -22,7 +22,7 @@ from eivjax.model.noise import Gaussian, Noise
 from eivjax.model.resolved import Model, resolve
 from eivjax.model.systems import System
 from eivjax.numerics.backend import running_on, xp
-from eivjax.numerics.compilation import frugal_jit
+from eivjax.numerics.compilation import tuned_jit
 from eivjax.numerics.complex_step import directional_derivative
 from eivjax.numerics.literals import literal
 
@@ -88,7 +88,9 @@ def log_likelihood_and_gradient(problem: Problem) -> tuple[float, Model, Array]:
     with running_on("host"):
         call = outcome.lowered(outcome.flattened(problem), Options("likelihood"))
         log_likelihood, _, _, gradients = _engine_score(call, "auto")
-    n, r, m, _, _ = call.request.sizes
+    sizes = call.request.sizes
+    n, r, m = sizes.n, sizes.r, sizes.m
+    # The indices pick the log-likelihood's gradient, the shared model, and its only stage.
     rows, noise = (both[0, 0, 0] for both in gradients.stages)
     # The sources of a stage are the state, minus the input, minus the output, and the disturbance.
     (C, D, _, H), (A, B, _, G) = (
@@ -203,7 +205,7 @@ def _linear_totals(
     return xp.stack([gradient.reshape(2, -1) @ value.ravel() for gradient, value in pairs]).sum(0)
 
 
-@frugal_jit("hold", is_small=lambda *_: False)
+@tuned_jit("hold", is_small=lambda *_: False)
 def _pull_back(
     parts: ModelParts, timeline: Timeline | None, gradients: _EngineGradients, hold: str
 ) -> ModelParts:

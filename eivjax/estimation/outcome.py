@@ -36,7 +36,7 @@ from eivjax.model.results import Estimate, FilterState, Rows
 from eivjax.model.systems import ContinuousStateSpace, DifferenceEquation
 from eivjax.numerics.backend import xp
 from eivjax.numerics.batching import nan_in_place_unless, nan_unless
-from eivjax.numerics.compilation import frugal_jit
+from eivjax.numerics.compilation import tuned_jit
 from eivjax.numerics.sharding import placed_by_compiler
 
 T = TypeVar("T")
@@ -180,12 +180,12 @@ def lowered(problem: Problem, options: Options) -> Lowered:
     )
 
 
-@frugal_jit()
+@tuned_jit()
 def _settled_start(model: Model, belief: Belief) -> tuple[Belief, Array]:
     return side_by_side(partial(steady.settled_start, model), belief)
 
 
-@frugal_jit("options", is_small=lambda _, __, filtered, ___: filtered.innovations.size < 4096)
+@tuned_jit("options", is_small=lambda _, __, filtered, ___: filtered.innovations.size < 4096)
 def _steady_smoother(model: Model, belief: Belief, filtered: Passes, options: Options) -> Passes:
     smooth = partial(steady.smooth, model, covariances=options.covariances, method=options.method)
     return side_by_side(smooth, belief, filtered)

@@ -22,7 +22,7 @@ from eivjax.model.results import Estimate, FilterState, SteadyState
 from eivjax.model.systems import System
 from eivjax.numerics.backend import running_on
 from eivjax.numerics.batching import nan_unless
-from eivjax.numerics.compilation import frugal_jit, is_plain_call, is_traced
+from eivjax.numerics.compilation import is_plain_call, is_traced, tuned_jit
 
 __all__ = ["Options", "Problem", "Score"]
 
@@ -87,7 +87,7 @@ def _is_small(problem: Problem, _: Options) -> bool:
 
 def _on_either_back_end(function: Program[T], on_host: Program[T] | None = None) -> Program[T]:
     """`function` with JAX arrays as its results, unless the host has a function of its own."""
-    compiled = frugal_jit("options", is_small=_is_small)(function)
+    compiled = tuned_jit("options", is_small=_is_small)(function)
 
     def call(problem: Problem, options: Options) -> T:
         if not runs_on_host(problem, options):
@@ -114,7 +114,7 @@ starting_state: Program[FilterState] = _on_either_back_end(outcome.start)
 score_gradients: Program[Score] = _on_either_back_end(gradients.traced, gradients.on_host)
 
 
-@frugal_jit()
+@tuned_jit()
 def settle(system: System, noise: Noise) -> SteadyState:
     """The steady state of a discrete model; NaN if the model is not valid."""
     model = resolve(system, noise, common_dtype(system, noise))

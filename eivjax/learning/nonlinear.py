@@ -47,7 +47,7 @@ from eivjax.nonlinear.forms import GENERAL, TEXTBOOK, LinearForm
 from eivjax.nonlinear.functions import Functions, Widths
 from eivjax.nonlinear.smoother import linearised
 from eivjax.numerics.backend import on_host, xp
-from eivjax.numerics.compilation import frugal_jit
+from eivjax.numerics.compilation import tuned_jit
 from eivjax.sensors.arrays import each_record
 from eivjax.sensors.augmentation import Augmentation
 from eivjax.tables.names import matched_noise
@@ -230,7 +230,7 @@ def _on_skeleton(model: CandidateModel) -> CandidateModel:
     return model._replace(system=model.system.skeleton)
 
 
-@frugal_jit()
+@tuned_jit()
 def _tangent_system(system: SizedSystem, mean: Array, u: Array) -> System:
     """The system linearised at the prior's mean and this input, which sets the noise's scales."""
     n, blank = system.n_states, system.skeleton
@@ -245,7 +245,7 @@ def _tangent_system(system: SizedSystem, mean: Array, u: Array) -> System:
     return blank.unchecked(A=A, B=B, C=C, D=D, G=blank.G)
 
 
-@frugal_jit("form", is_small=lambda *_: False)
+@tuned_jit("form", is_small=lambda *_: False)
 def _score_with_slopes(
     objective: NonlinearObjective, entries: Array, data: FitRecords, form: LinearForm | None
 ) -> tuple[tuple[Array, Array, Array, Array, Array], Array]:

@@ -36,7 +36,7 @@ from eivjax.model.resolved import varies_in_time
 from eivjax.model.results import Estimate, FilterState
 from eivjax.model.systems import DifferenceEquation
 from eivjax.numerics.backend import on_host, xp
-from eivjax.numerics.compilation import frugal_jit
+from eivjax.numerics.compilation import tuned_jit
 from eivjax.sensors.augmentation import Augmentation
 from eivjax.sensors.outliers import find_outliers
 
@@ -254,7 +254,7 @@ class Objective:
                 )
             return Linearisation(model, self.larger(model), derivative, model_slopes)
 
-        return frugal_jit()(linearised) if compiled else linearised
+        return tuned_jit()(linearised) if compiled else linearised
 
     def _varied(self, model: CandidateModel) -> ModelParts:
         """The parts of the larger model that the entries can change, and None for the others."""

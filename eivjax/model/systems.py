@@ -12,7 +12,7 @@ from eivjax.model.labels import Labelled, Labels, axis_names, in_order
 from eivjax.model.rounding import USE_FLOAT64
 from eivjax.model.warning import warn
 from eivjax.numerics.backend import running_on
-from eivjax.numerics.compilation import frugal_jit
+from eivjax.numerics.compilation import tuned_jit
 from eivjax.numerics.conditioning import TOLERATED_ROUNDINGS, better_basis, sensitivity
 from eivjax.numerics.realisation import Realisation
 
@@ -25,7 +25,7 @@ _AXES = {
     "H": ("output", "disturbance"),
 }
 
-_observer_form = frugal_jit()(forms.observer_form)
+_observer_form = tuned_jit()(forms.observer_form)
 
 
 class _System(Labelled):

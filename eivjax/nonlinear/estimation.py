@@ -22,7 +22,7 @@ from eivjax.nonlinear.filtering import (
 from eivjax.nonlinear.forms import LinearForm
 from eivjax.nonlinear.functions import Functions
 from eivjax.nonlinear.smoother import Convergence, LinearisedSolution, linearised, smoothed
-from eivjax.numerics.compilation import frugal_jit, is_plain_call
+from eivjax.numerics.compilation import is_plain_call, tuned_jit
 from eivjax.sensors.arrays import Numbers, array_module, each_record, on_device
 from eivjax.sensors.augmentation import Augmentation
 from eivjax.sensors.outliers import find_outliers
@@ -97,7 +97,7 @@ def solve(functions: Functions, problem: Problem, options: Options, robust: bool
     return in_fastest_form(smoothed_from, options, functions, problem, found)
 
 
-@frugal_jit("options", "form", is_small=is_short)
+@tuned_jit("options", "form", is_small=is_short)
 def smoothed_from(
     functions: Functions, problem: Problem, found: Solved, options: Options, form: LinearForm
 ) -> Solved:
@@ -174,7 +174,7 @@ def outliers(
     return each_record(of_record, problem)
 
 
-@frugal_jit("options")
+@tuned_jit("options")
 def _linearised(functions: Functions, problem: Problem, points: Array, options: Options) -> Problem:
     return linearised(record_of(functions, problem, options), points).problem
 

@@ -22,7 +22,7 @@ from eivjax.nonlinear.functions import Functions
 from eivjax.nonlinear.linearisation import larger_system
 from eivjax.nonlinear.smoother import NonlinearRecord
 from eivjax.numerics.backend import in_all_records
-from eivjax.numerics.compilation import frugal_jit, is_plain_call, is_traced
+from eivjax.numerics.compilation import is_plain_call, is_traced, tuned_jit
 from eivjax.sensors.arrays import each_record
 from eivjax.sensors.augmentation import without_terms
 
@@ -90,7 +90,7 @@ def is_short(functions: Functions, problem: Problem, *_: object) -> bool:
     return math.prod(problem.batch) * problem.y.shape[-2] <= _FEW_ROWS
 
 
-@frugal_jit("options", "form", is_small=is_short)
+@tuned_jit("options", "form", is_small=is_short)
 def filtered_by(
     functions: Functions, problem: Problem, options: Options, form: LinearForm
 ) -> Solved:

@@ -19,7 +19,7 @@ from eivjax.nonlinear.faults import Fault, raise_if_faulty
 from eivjax.nonlinear.filtering import filtered, per_sample, record_of
 from eivjax.nonlinear.forms import GENERAL, ROBUST
 from eivjax.nonlinear.functions import Functions, needed_inputs, output_width
-from eivjax.numerics.compilation import frugal_jit
+from eivjax.numerics.compilation import tuned_jit
 from eivjax.sensors.augmentation import Augmentation
 from eivjax.sensors.readout import read_estimate
 from eivjax.tables.reading import Record
@@ -78,7 +78,7 @@ def _width(name: str, sample: ArrayLike | None) -> int:
     return 0 if sample is None else (as_numbers(name, sample).shape or (1,))[-1]
 
 
-@frugal_jit("options", "robust")
+@tuned_jit("options", "robust")
 def _start(functions: Functions, problem: Problem, options: Options, robust: bool) -> FilterState:
     record = record_of(functions, problem, options)
     form = ROBUST if robust else GENERAL
@@ -86,7 +86,7 @@ def _start(functions: Functions, problem: Problem, options: Options, robust: boo
     return FilterState(belief, None, problem.timeline and problem.timeline.clock, options.lag)
 
 
-@frugal_jit("options", is_small=lambda *_: False)  # It runs again and again.
+@tuned_jit("options", is_small=lambda *_: False)  # It runs again and again.
 def _advance(
     functions: Functions, problem: Problem, options: Options
 ) -> tuple[FilterState, Estimate, Fault]:

@@ -15,7 +15,7 @@ from eivjax.nonlinear.arrays import end_to_end
 from eivjax.nonlinear.faults import Cause, Fault, fault_of, no_fault
 from eivjax.nonlinear.functions import Functions
 from eivjax.nonlinear.linearisation import Sample, Tangent, Tangents, larger_system
-from eivjax.numerics.compilation import frugal_jit
+from eivjax.numerics.compilation import tuned_jit
 from eivjax.numerics.gaussian import gaussian_rows
 from eivjax.numerics.small import product
 from eivjax.sensors.arrays import each_record
@@ -29,7 +29,7 @@ class _Before(NamedTuple):
     fault: Fault
 
 
-@frugal_jit("hold")
+@tuned_jit("hold")
 def with_functions(
     key: Array, functions: Functions, problem: Problem, drawn: Simulation, hold: str
 ) -> tuple[Simulation, Fault]:

@@ -22,7 +22,7 @@ from eivjax.nonlinear.arrays import row_of
 from eivjax.nonlinear.forms import GENERAL, ROBUST, LinearForm
 from eivjax.nonlinear.linearisation import intervals
 from eivjax.nonlinear.periods import nearest_turn, whole_periods
-from eivjax.numerics.compilation import frugal_jit, is_traced
+from eivjax.numerics.compilation import is_traced, tuned_jit
 from eivjax.sensors.arrays import each_record
 from eivjax.sensors.augmentation import without_terms
 
@@ -51,7 +51,7 @@ def unwrapped(problem: Problem, hold: str, robust: bool = False) -> Problem:
     return problem._replace(y=problem.y + xp.asarray(shifts))
 
 
-@frugal_jit("wrap", "outputs", "hold", "form", is_small=lambda *_: False)
+@tuned_jit("wrap", "outputs", "hold", "form", is_small=lambda *_: False)
 def _shifts(problem: Problem, wrap: Wrap, outputs: int, hold: str, form: LinearForm) -> Array:
     """What to add to the system's outputs, which are the last of the larger model's."""
     periods = np.pad(wrap_periods(wrap, outputs), (problem.y.shape[-1] - outputs, 0))

@@ -10,7 +10,7 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from types import ModuleType
-from typing import TYPE_CHECKING, Any, Literal, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, TypeVar, TypeVarTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ from jax.typing import ArrayLike
 from eivjax.numerics.literals import literal
 
 T = TypeVar("T")
+Ts = TypeVarTuple("Ts")
 PyTree = Any  # arrays in nested containers, whose structure a type cannot state
 
 # "cpu" is one CPU device with no derivative. Any other program on a CPU is a "general cpu" one.
@@ -131,6 +132,13 @@ def while_loop(goes_on: Callable[[T], Array], body: Callable[[T], T], state: T) 
         require_time()
         state = body(state)
     return state
+
+
+def repeat_while(
+    goes_on: Callable[..., Array], body: Callable[..., tuple[*Ts]], *state: *Ts
+) -> tuple[*Ts]:
+    """`while_loop`, whose functions take each part of the state as an argument of its own."""
+    return while_loop(lambda parts: goes_on(*parts), lambda parts: body(*parts), state)
 
 
 def fori_loop(first: Array, stop: Array, body: Callable[[Array, T], T], state: T) -> T:

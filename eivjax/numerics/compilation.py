@@ -32,7 +32,7 @@ def is_plain_call(*trees: PyTree) -> bool:
     return is_untransformed() or not is_traced((_probe(np.float32(0)), trees))
 
 
-def frugal_jit(
+def tuned_jit(
     *static: str, is_small: Callable[..., bool] = lambda *_: True
 ) -> Callable[[Callable[..., PyTree]], Callable[..., PyTree]]:
     """`jax.jit` at full precision, with these static arguments.

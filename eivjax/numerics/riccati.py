@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from eivjax.numerics.compilation import frugal_jit
+from eivjax.numerics.compilation import tuned_jit
 from eivjax.numerics.doubling import solve_lyapunov, symmetric
 from eivjax.numerics.precision import full_precision
 from eivjax.numerics.riccati_equation import Equation, scaled_inverse
@@ -128,7 +128,7 @@ def _solve_checked(A: Any, B: Any, Q: Any, R: Any, S: Any, *, continuous: bool) 
     return X
 
 
-@frugal_jit("continuous")
+@tuned_jit("continuous")
 def _solve_flagged(matrices: dict[str, Array], continuous: bool) -> tuple[Array, dict[str, Array]]:
     """The solution, NaN if a value is bad, and for each possible complaint whether it applies."""
     faults = {}

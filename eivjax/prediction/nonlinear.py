@@ -33,7 +33,7 @@ from eivjax.nonlinear.functions import Functions
 from eivjax.nonlinear.linearisation import LargerSystem, Sample
 from eivjax.nonlinear.smoother import NonlinearRecord, linearised
 from eivjax.numerics.backend import read, select, window
-from eivjax.numerics.compilation import frugal_jit
+from eivjax.numerics.compilation import tuned_jit
 from eivjax.prediction import readings
 from eivjax.prediction.free_run import known_at, response_to_unknowns
 from eivjax.prediction.readings import DiscreteCall, Readings, gaps, may_be_true
@@ -84,7 +84,7 @@ def _has_unknowns(problem: Problem) -> bool:
     return cov is None or bool(np.isinf(cov).any()) or may_be_true(gaps(problem.u))
 
 
-@frugal_jit("options", "form", "horizon", is_small=is_short)
+@tuned_jit("options", "form", "horizon", is_small=is_short)
 def _ahead(
     functions: Functions, problem: Problem, options: Options, form: LinearForm, horizon: int
 ) -> Predicted:
@@ -118,7 +118,7 @@ def _windows(record: NonlinearRecord, horizon: int, form: LinearForm) -> tuple[E
     return whole, last.fault
 
 
-@frugal_jit("options", is_small=lambda functions, _, future, __: is_short(functions, future))
+@tuned_jit("options", is_small=lambda functions, _, future, __: is_short(functions, future))
 def _planned_run(
     functions: Functions, past: Solved, future: Problem, options: Options
 ) -> Predicted:
@@ -142,7 +142,7 @@ def _planned_run(
     return _after(past.fault, run)
 
 
-@frugal_jit("options", is_small=is_short)
+@tuned_jit("options", is_small=is_short)
 def _free_run(
     functions: Functions, problem: Problem, points: Array, fault: Fault, options: Options
 ) -> Predicted:

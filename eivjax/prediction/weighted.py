@@ -17,7 +17,7 @@ from eivjax.model.resolved import Model, system_matrices
 from eivjax.model.results import Estimate
 from eivjax.model.systems import System
 from eivjax.numerics.backend import xp
-from eivjax.numerics.compilation import frugal_jit
+from eivjax.numerics.compilation import tuned_jit
 from eivjax.numerics.elimination import invert_semidefinite
 from eivjax.numerics.small import block_diagonal
 from eivjax.prediction import horizon, readings, sampling
@@ -92,7 +92,7 @@ def _densities(problem: Problem, has_noisy_input: bool = True) -> _Densities:
     return found._replace(model=Model._make(map(xp.asarray, found.model)))
 
 
-@frugal_jit("dtype", "has_noisy_input")
+@tuned_jit("dtype", "has_noisy_input")
 def _inverse_weights(
     system: System, weights: Weights, dtype: np.dtype, has_noisy_input: bool
 ) -> _Densities:

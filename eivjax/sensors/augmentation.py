@@ -28,7 +28,7 @@ from eivjax.model.results import FilterState
 from eivjax.model.systems import ContinuousStateSpace, DifferenceEquation, StateSpace, System
 from eivjax.model.terms import Offset
 from eivjax.numerics.backend import xp
-from eivjax.numerics.compilation import frugal_jit
+from eivjax.numerics.compilation import tuned_jit
 from eivjax.sensors.arrays import Numbers, array_module, block_diagonal, joined, padded, running_for
 from eivjax.sensors.listing import listed_terms, require_values
 from eivjax.sensors.processes import Process, process, state_count
@@ -262,7 +262,7 @@ def full_matrices(
     return system.A, system.B, system.C, D, G, H
 
 
-@frugal_jit("layout", "dtype")
+@tuned_jit("layout", "dtype")
 def _traced_matrices(
     layout: Augmentation, system: Matrices, noise: Noise, prior: Gaussian | None, dtype: np.dtype
 ) -> AugmentedModel:

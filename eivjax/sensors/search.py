@@ -14,7 +14,7 @@ from eivjax.model.resolved import resolve_prior
 from eivjax.model.results import FilterState, Hypotheses
 from eivjax.model.systems import DifferenceEquation
 from eivjax.numerics.backend import on_host, running_on, scan, select, stop_gradient, xp
-from eivjax.numerics.compilation import frugal_jit, trial_arithmetic
+from eivjax.numerics.compilation import trial_arithmetic, tuned_jit
 from eivjax.sensors import moments
 from eivjax.sensors.arrays import array_module
 from eivjax.sensors.fault_model import FaultModel, StateLayout, fault_model
@@ -29,7 +29,7 @@ def on_either_back_end(
     function: Callable[[Problem, Options, int], T],
 ) -> Callable[[Problem, Options, int], T]:
     """`function(problem, options, outputs)` in NumPy for a plain call, and otherwise compiled."""
-    compiled = frugal_jit("options", "outputs", is_small=lambda *_: False)(function)
+    compiled = tuned_jit("options", "outputs", is_small=lambda *_: False)(function)
 
     @functools.wraps(function)
     def call(problem: Problem, options: Options, outputs: int) -> T:
@@ -110,7 +110,7 @@ def _through(
     return scan(step, hypotheses, np.arange(len(values), dtype=np.int32))
 
 
-_compiled_through = frugal_jit(is_small=lambda *_: False)(_through)
+_compiled_through = tuned_jit(is_small=lambda *_: False)(_through)
 
 
 def _in_chunks(

@@ -20,6 +20,7 @@ from eivjax.numerics.backend import (
     entry,
     fori_loop,
     read,
+    repeat_while,
     select,
     update_if,
     while_loop,
@@ -78,7 +79,11 @@ def forward(
     request: Request,
     keeps: bool = False,
 ) -> Filtered:
-    """The forward pass of one group. `Filtered.kept` is its `Tape`, or else that workspace."""
+    """The forward pass of one group.
+
+    If it `keeps` its steps, `Filtered.kept` is its `Tape`. Otherwise that is the workspace, for the
+    next segment to use; or None, if none was given.
+    """
     given = workspace or forward_workspace(belief, len(segment.seen), request, keeps=keeps)
     filtered, tape = run(segment, belief, given, request)
     return filtered._replace(kept=tape if keeps else workspace and tape.workspace)
@@ -210,8 +215,7 @@ def _textbook_steps(
         step = maps.textbook_forward(model_at(at), P, entry(segment.seen, at), bounds, request)
         return step._replace(holds=step.holds & is_plain)
 
-    def advance(state: tuple[Array, Checkpoint, _Trial, _Filtering]) -> tuple:
-        _, checkpoint, _, done = state
+    def advance(_: Array, checkpoint: Checkpoint, __: _Trial, done: _Filtering) -> tuple:
         step, next_sample = step_at(done.at, done.uncertainty.cov), done.at + 1
         checkpoint, is_settled = periods.checked(checkpoint, step.P, step.following, period)
         is_settled &= periods.repeats(segment, next_sample, period)
@@ -222,7 +226,7 @@ def _textbook_steps(
     if samples.has_few_records(segment, request) and length > 2:
         P = given.cov
         start = TRUE, Checkpoint(P, ZERO), _Trial(P, samples.no_gain(request, P), FALSE), done
-        _, _, trial, done = while_loop(lambda state: state[0], advance, start)
+        _, _, trial, done = repeat_while(lambda counts, *_: counts, advance, *start)
         step = maps.TextbookForward(model_at(done.at), done.uncertainty.cov, *trial)
     else:
         step = step_at(done.at, given.cov)
@@ -331,8 +335,7 @@ def _repeat_regressors(
     sizes, (first, stop) = request.sizes, span
     width = sizes.n + sizes.m + sizes.stacked * request.filter
 
-    def advance(state: tuple[Array, Array, Track]) -> tuple[Array, Array, Track]:
-        at, _, track = state
+    def advance(at: Array, _: Array, track: Track) -> tuple[Array, Array, Track]:
         step = read(steps, at % period)
         found = maps.regressor_row(
             track.latest, step._replace(matrix=step.matrix[:, :width]), sizes
@@ -341,8 +344,8 @@ def _repeat_regressors(
         rests = (period == 1) & xp.all(samples.is_unchanged(track.latest, following))
         return at + 1, rests, track.after(at, following, [row])
 
-    end, _, track = while_loop(
-        lambda state: (state[0] < stop) & ~state[1], advance, (first, FALSE, track)
+    end, _, track = repeat_while(
+        lambda at, rests, _: (at < stop) & ~rests, advance, first, FALSE, track
     )
 
     def copy(at: Array, tables: tuple) -> tuple:

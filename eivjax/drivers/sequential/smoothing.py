@@ -22,9 +22,9 @@ from eivjax.numerics.backend import (
     entry,
     fori_loop,
     read,
+    repeat_while,
     select,
     update_if,
-    while_loop,
     write,
     xp,
 )
@@ -144,9 +144,7 @@ def smooth(
 
     def down_to(stop: Array, done: _Smoothing, memory: BackwardMemory) -> _State:
         retreat = partial(_retreat, segment, steps, request, stop)
-        return while_loop(
-            lambda state: state[0].at > stop, retreat, (done, periods.emptied(memory))
-        )
+        return repeat_while(lambda done, _: done.at > stop, retreat, done, periods.emptied(memory))
 
     def leave(later: BackwardState) -> BackwardState:
         at_split = tuple(entry(block, tape.split, axis=1) for block in means)
@@ -185,10 +183,14 @@ def _at_estimate(segment: Segment, means: tuple[Array, Array]) -> tuple[Array, A
 
 
 def _retreat(
-    segment: Segment, steps: _Steps, request: Request, stop: Array, state: _State
+    segment: Segment,
+    steps: _Steps,
+    request: Request,
+    stop: Array,
+    done: _Smoothing,
+    memory: BackwardMemory,
 ) -> _State:
     """Take textbook steps, then one step of either form as a matrix, and then its repetitions."""
-    done, memory = state
     textbook = partial(_textbook_steps, segment, steps, request, stop, memory.until)
     done, tried, holds = as_kernel(textbook, done)
 
@@ -264,8 +266,7 @@ def _textbook_steps(
         step = maps.textbook_backward(model_at(at), basis, P, entry(segment.seen, at), N, request)
         return step._replace(holds=step.holds & is_textbook & suits)
 
-    def retreat(state: tuple[Array, Checkpoint, _BackwardTrial, _Smoothing]) -> tuple:
-        _, checkpoint, _, done = state
+    def retreat(_: Array, checkpoint: Checkpoint, __: _BackwardTrial, done: _Smoothing) -> tuple:
         at, N = done.at - 1, done.later.information.N
         step = step_at(at, N)
         matters = outer(*[_matters(step.P, request)] * 2)
@@ -283,7 +284,7 @@ def _textbook_steps(
     P, m = given.cov, request.sizes.m
     nothing = _BackwardTrial(P, samples.no_gain(request, P), padded(P, m, m), P, FALSE)
     start = TRUE, Checkpoint(P, ZERO), nothing, done
-    _, _, trial, done = while_loop(lambda state: state[0], retreat, start)
+    _, _, trial, done = repeat_while(lambda counts, *_: counts, retreat, *start)
     # A textbook step gives no values.
     plain = no_information(len(P), P.dtype)._replace(N=done.later.information.N)
     information = select(done.at < first.at, plain, first.later.information)
@@ -397,8 +398,8 @@ def _repeat_regressors(
     """As in the forward pass. A row is copied while the forward regressors stay the same too."""
     (first, stop), (n, width), period = span, track.evidence.shape, steps.pattern.period
 
-    def retreat(state: tuple[Array, _Evidence]) -> tuple[Array, _Evidence]:
-        at, given = state[0] - 1, state[1]
+    def retreat(following: Array, given: _Evidence) -> tuple[Array, _Evidence]:
+        at = following - 1
         matrix = entry(matrices, _turn(steps, at) % period)
         X = entry(steps.regressors, at, 1)
         matrix = xp.concatenate([matrix[:n], matrix[len(matrix) - width :]])
@@ -406,14 +407,15 @@ def _repeat_regressors(
         is_same = samples.is_unchanged(given.evidence, track.evidence)
         rests = (period == 1) & xp.all(is_same | ~xp.concatenate([matters, matters])[:width])
 
-        def is_alike(state: tuple[Array, Array]) -> Array:
-            earlier = entry(steps.regressors, xp.maximum(state[0], 1) - 1, 1)
-            return rests & (state[0] > stop) & xp.all(samples.is_unchanged(X, earlier))
+        def is_alike(end: Array, _: Array) -> Array:
+            earlier = entry(steps.regressors, xp.maximum(end, 1) - 1, 1)
+            return rests & (end > stop) & xp.all(samples.is_unchanged(X, earlier))
 
-        def copy(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            return state[0] - 1, samples.with_copy(state[1], at, state[0] - 1)
+        def copy(end: Array, rows: Array) -> tuple[Array, Array]:
+            return end - 1, samples.with_copy(rows, at, end - 1)
 
-        end, rows = while_loop(is_alike, copy, (at, track.rows))
+        end, rows = repeat_while(is_alike, copy, at, track.rows)
         return end, _Evidence(track.evidence, rows)
 
-    return while_loop(lambda state: state[0] > stop, retreat, (first, track))[1]
+    _, track = repeat_while(lambda at, _: at > stop, retreat, first, track)
+    return track

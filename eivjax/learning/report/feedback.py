@@ -74,6 +74,7 @@ def shows_feedback(
     u = u[..., varies]
     if not varies.any() or not _predicts_input(innovations, u, delay):
         return False
+    # Innovations of a wrong model predict the input too. They suffice only if they look white.
     tests = p_values(innovations)
     trusted = min(tests["colour"].min(), tests["offset"].min()) > 0.01 and not has_input_terms
     return trusted or _exceeds_open_loop(u, y, covariance[np.ix_(varies, varies)], delay)
