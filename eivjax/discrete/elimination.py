@@ -157,7 +157,8 @@ def gain_step(
     claimed = (column[:, None] == index[None]) & waiting[:, None]
 
     choose, kept = claimed.astype(dtype), claimed[m:].astype(dtype)
-    exponent = xp.sum(xp.where(claimed, end.exponent[None], 0), axis=1, dtype=np.int32)
+    # In floats, because LLVM aborts on a masked sum of integers over exactly eight rows.
+    exponent = product(choose, end.exponent.astype(dtype)).astype(np.int32)
     unknown = xp.any(claimed & end.unknown[None], axis=1)
     with_claimed = product(end.cov, choose.T)
     claimed_cov = product(choose, with_claimed)

@@ -8,6 +8,7 @@ from jax import Array
 from eivjax.discrete.belief import Belief
 from eivjax.discrete.score import Derivatives
 from eivjax.discrete.stages import Sizes
+from eivjax.numerics.backend import xp
 
 
 class Known(NamedTuple):
@@ -117,6 +118,10 @@ class Passes(NamedTuple):
 
     @property
     def ok(self) -> Array:
-        """Which records have an answer. An infinity or an overflow always reaches these numbers."""
-        total = self.cost + self.log_norm + self.final.coordinates.sum(axis=-1)
-        return (abs(total) < np.inf) & ~self.singular
+        """Which records have an answer, once the results are `checked`."""
+        return (abs(self.cost + self.log_norm) < np.inf) & ~self.singular
+
+    def checked(self) -> "Passes":
+        """With a cost of NaN where an infinity has reached only the final belief."""
+        is_finite = abs(self.final.coordinates.sum(axis=-1)) < np.inf
+        return self._replace(cost=xp.where(is_finite, self.cost, np.nan))

@@ -101,7 +101,7 @@ def by_record(results: Passes) -> Passes:
         final=_with_means(of_group(_with_means(final, None, None)), *means),
         of_cost=of_record(results.of_cost),
         of_norm=of_record(of_norm),
-    )
+    ).checked()
 
 
 def _with_means(belief: Belief, coordinates: Array | None, estimate: Array | None) -> Belief:

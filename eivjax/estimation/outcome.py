@@ -284,7 +284,7 @@ def _by_cholesky(call: Lowered, options: Options) -> Passes:
         raise ValueError("method='cholesky' is a filter. To smooth, or with a lag, use 'auto'.")
     stage = jax.tree.map(lambda a: a[0, 0], call.records.stages)
     run = partial(cholesky.run, stage, request=call.request)
-    return jax.vmap(run)(call.records.u, call.records.y)
+    return jax.vmap(run)(call.records.u, call.records.y).checked()
 
 
 def _require_equation(problem: Problem, options: Options) -> None:

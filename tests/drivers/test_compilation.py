@@ -169,3 +169,13 @@ def test_every_loop_of_a_small_model_is_a_kernel(states, monkeypatch):
     prior = eiv.Gaussian(0, 1) if states > 2 else None
     jax.jit(lambda noise: eiv.smooth(system, noise, *data, initial=prior).x).lower(noise)
     assert not refused
+
+
+@pytest.mark.slow
+def test_an_elimination_of_eight_rows_compiles():
+    """LLVM has aborted the process on one of its sums, at this size alone."""
+    system = eiv.StateSpace(np.eye(6) / 2, np.ones((6, 1)), np.eye(2, 6))
+    u, y = np.zeros((40, 1)), np.ones((40, 2))
+    expected = eiv.log_likelihood(system, eiv.Noise(1, 1), u, y)
+    with engines.running("compiled for a CPU"):
+        problems.assert_close(eiv.log_likelihood(system, eiv.Noise(1, 1), u, y), expected)

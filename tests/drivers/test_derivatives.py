@@ -87,3 +87,22 @@ def test_forward_and_second_derivatives_of_a_batch():
 
     assert_close(jax.jvp(loss, (0.7,), (1.0,))[1], slope(0.7), 1e-6)
     assert_close(jax.hessian(loss)(0.7), difference(lambda h: slope(0.7 + h), 1e-3), 1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mapped", [False, True], ids=["a batch", "vmap of grad"])
+def test_a_gradient_passes_through_a_resumed_filter(mapped):
+    """The drivers leave the state in different bases, and a tangent must be in its own."""
+    system = eiv.StateSpace([[0.8, 0.3], [-0.2, 0.6]], [1, 0.5], [1, 0.4], 0.3)
+    u, y = DATA.copy()
+    u[2, 1] = np.nan
+
+    def loss(variance, u, y):
+        noise = eiv.Noise(variance, 1)
+        first = eiv.filter(system, noise, u[..., :5, :], y[..., :5, :], initial=PRIOR)
+        return eiv.log_likelihood(
+            system, noise, u[..., 5:, :], y[..., 5:, :], initial=first.final
+        ).sum()
+
+    gradient = jax.vmap(jax.grad(loss), (None, 0, 0)) if mapped else jax.grad(loss)
+    assert_close(gradient(0.7, u, y).sum(), difference(lambda h: loss(0.7 + h, u, y)), 1e-6)

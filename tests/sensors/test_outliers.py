@@ -136,19 +136,12 @@ def test_the_neighbours_of_a_spike_in_the_input_of_a_slow_system_are_kept():
     assert found.tolist() == list(range(30, 570, 45))
 
 
-RESUMED_BATCH = pytest.mark.xfail(
-    reason="the gradient through a resumed batch is wrong if its records have different gaps",
-    raises=AssertionError,
-    strict=True,
-)
-
-
 @pytest.mark.parametrize(
     ("call", "transform"),
     [
         pytest.param(eiv.smooth, lambda f: f, id="smooth"),
         pytest.param(eiv.smooth, jax.jit, id="jit"),
-        pytest.param(eiv.filter, lambda f: f, id="filter", marks=RESUMED_BATCH),
+        pytest.param(eiv.filter, lambda f: f, id="filter"),
     ],
 )
 @pytest.mark.slow
