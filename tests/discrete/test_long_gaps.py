@@ -196,6 +196,7 @@ def test_gradients_of_the_likelihood_and_the_cost(system, signal):
 
 
 @RUNAWAYS
+@pytest.mark.slow
 def test_the_fit_is_at_the_maximum_of_the_definition(system, signal):
     u, y = gappy(signal)
     fit = eiv.fit_noise(system, u, y, input=0.5)

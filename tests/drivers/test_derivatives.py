@@ -19,8 +19,9 @@ def size_of_the_means(system, noise, u, y, initial, **options):
 
 @pytest.mark.parametrize(
     ("start", "gaps"),
-    [("gaussian", "outputs"), pytest.param("partly unknown", "both", marks=pytest.mark.slow)],
+    [("gaussian", "outputs"), ("partly unknown", "both")],
 )
+@pytest.mark.slow
 def test_the_smoothed_means_need_no_derivative_of_a_gain(start, gaps, monkeypatch):
     monkeypatch.setattr(derivatives, "step_by_step", lambda *_: pytest.fail("fell back"))
     problem = problems.state_space(3, start, gaps)

@@ -64,6 +64,7 @@ def test_value_and_gradient_lower_for_cuda(name):
     assert_fit_for_a_gpu(jax.value_and_grad(lambda s: jnp.sum(COMPUTATIONS[name](s))), 1.0)
 
 
+@pytest.mark.slow
 def test_learning_lowers_for_cuda():
     system = SYSTEM.replace(G=None, H=None)
     assert_fit_for_a_gpu(lambda u, y: eiv.fit_noise(system, u, y).noise, U[:50], Y[:50])

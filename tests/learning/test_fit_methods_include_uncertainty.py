@@ -104,6 +104,7 @@ def test_an_identified_level_belongs_to_the_true_signal():
 
 
 @pytest.mark.parametrize("term", [eiv.Offset(), eiv.Drift(0, order=2)])
+@pytest.mark.slow
 def test_an_identified_plan_is_at_the_level_of_the_log(fit, term):
     """The sensor's term holds the input's level of 40, and the output's holds its level of 7."""
     terms = {"true_input": [eiv.Coloured([0.0], 1)], "output_terms": [eiv.Offset()]}

@@ -108,6 +108,7 @@ PATTERNS = {
 
 
 @pytest.mark.parametrize("name", PATTERNS)
+@pytest.mark.slow
 def test_estimates_and_errors_match_the_dense_likelihood_with_gaps(name):
     (blocks, places), (u, y) = PATTERNS[name], record(seed=1)
     gaps = np.random.default_rng(0).random((2, T, 2)) < 0.04

@@ -68,6 +68,7 @@ def test_the_estimate_is_differentiable_in_the_data():
     assert_allclose(slope, 2 * noise / noise.size, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_cost_finds_the_gain_that_the_likelihood_misses():
     rng = np.random.default_rng(0)
     true_u = rng.normal(size=400_000)

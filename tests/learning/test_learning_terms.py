@@ -165,6 +165,7 @@ def spoilt(u, y):
     return (u, y) + spikes, np.where(spikes != 0, np.nan, (u, y))
 
 
+@pytest.mark.slow
 def test_a_robust_fit_is_that_of_the_record_without_its_outliers():
     u, y, _ = record(length=2000)
     measured, removed = spoilt(u, y)
@@ -197,6 +198,7 @@ def test_bad_terms_are_named(options, message):
         learn(*record()[:2], **options)
 
 
+@pytest.mark.slow
 def test_the_search_of_a_long_record_through_its_pieces_reaches_the_same_maximum():
     """Many gaps rule the frequency domain out, and a prior the pieces.
 

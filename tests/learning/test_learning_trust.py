@@ -46,6 +46,7 @@ def plain():
 
 
 @pytest.mark.parametrize(("pole", "gain"), [(1.2, 0.7), (0.8, 0.4), (0.8, 0.1)])
+@pytest.mark.slow
 def test_feedback_is_warned_of(pole, gain):
     r, du, dy = np.random.default_rng(0).normal(0, [[0.3], [0.3], [0.5]], (3, 20_000))
     y = lfilter([0, 1], [1, gain - pole], r - gain * dy) + dy
