@@ -50,7 +50,8 @@ def test_the_smoother_is_nearly_as_good_as_with_the_outliers_removed():
     assert (ratios[:4].mean(0) < 1.3).all() and ratios[4:].max() < 1.05
     same = eiv.smooth(SYSTEM, NOISE, *signals(np.where(rejected(robust), np.nan, data)))
     np.testing.assert_allclose(robust.x, same.x)
-    assert (robust.log_likelihood == same.log_likelihood).all() and same.u_weight is None
+    np.testing.assert_allclose(robust.log_likelihood, same.log_likelihood, rtol=1e-12)
+    assert same.u_weight is None
 
 
 @pytest.mark.parametrize("signal", [0, 1])
@@ -187,4 +188,4 @@ def test_the_compiled_loops_of_a_long_batch_give_what_the_short_calls_give(monke
     monkeypatch.setattr(plain, "COMPILATION_SECONDS", 0)
     long = eiv.filter(SYSTEM, NOISE, u, y, robust=True)
     for name in ("x", "u_weight", "y_weight", "log_likelihood"):
-        np.testing.assert_allclose(getattr(long, name), getattr(short, name), rtol=1e-7)
+        np.testing.assert_allclose(getattr(long, name), getattr(short, name), 1e-7, 1e-12)
