@@ -239,7 +239,7 @@ def _follow_calendar(stamps: np.ndarray, dates: Dates) -> bool:
     anchor = as_stamps("t", [entry])[0]
     days = (stamps - anchor) / np.timedelta64(1, "D")
     if (np.abs(days - days.round()) < 0.1).all():
-        local = (anchor + np.timedelta64(offset)).astype("M8[D]") + days.round().astype(int)
+        local = (anchor + np.timedelta64(offset)).astype("M8[D]") + days.round().astype("m8[D]")
         return bool(
             np.is_busday(local).all() and (np.busday_count(local[:-1], local[1:]) == 1).all()
         )

@@ -93,8 +93,8 @@ def test_terms_a_robust_state_and_an_identification_are_whole(name):
 
 
 def test_a_new_pickle_names_one_function_of_the_package(stored):
-    words = {word for _, word, _ in pickletools.genops(pickle.dumps(stored))}
-    assert {word for word in words if str(word).startswith("eivjax")} == {"eivjax.stored"}
+    words = {str(word) for _, word, _ in pickletools.genops(pickle.dumps(stored))}
+    assert {word for word in words if word.startswith("eivjax")} == {"eivjax.stored"}
 
 
 if __name__ == "__main__":
