@@ -8,7 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from eivjax.identification.model import LEAST_VARIANCE, JointModel, radius
 
-_GRID = 2**14
+_GRID = 2**14  # the number of frequencies over which a spectrum is integrated
 _MARGIN = 1e-6  # by which the roots stay inside the unit circle
 
 
@@ -78,13 +78,17 @@ def companion(polynomial: np.ndarray, lags: int) -> tuple[np.ndarray, np.ndarray
 
 def is_stationary(polynomial: np.ndarray, margin: float = 0) -> bool:
     """Whether all roots lie inside the unit circle."""
-    return radius(companion(polynomial, len(polynomial))[0]) < 1 - margin
+    A, _ = companion(polynomial, len(polynomial))
+    return radius(A) < 1 - margin
 
 
 def is_stationary_model(model: JointModel, margin: float = 0) -> bool:
-    """Whether the true input and the coloured noise are."""
+    """Whether the true input and the coloured noise are stationary."""
     colours = model.values.colour.T[np.array(model.structure.colour) > 0, :, None, None]
-    return all(is_stationary(polynomial, margin) for polynomial in (model.values.source, *colours))
+    return all(
+        is_stationary(polynomial, margin)
+        for polynomial in (model.values.input_polynomial, *colours)
+    )
 
 
 def made_stationary(polynomial: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -97,3 +101,23 @@ def made_stationary(polynomial: np.ndarray, variances: np.ndarray) -> tuple[np.n
     ):
         polynomial, damping = polynomial * (1 - damping) ** lags, 2 * damping
     return polynomial, variances
+
+
+def made_stationary_model(model: JointModel) -> JointModel:
+    """The same spectra from stationary autoregressions, which the search does not insist on."""
+    input_polynomial, drive = model.values.input_polynomial.copy(), model.values.input_drive.copy()
+    colour, colour_drive = model.values.colour.copy(), model.values.colour_drive.copy()
+    structure, channels = model.structure, range(len(drive))
+    for group in [slice(None)] if structure.coupled else [slice(j, j + 1) for j in channels]:
+        polynomial = input_polynomial[: max(structure.input_lags[group]) + 1, group, group]
+        polynomial[:], drive[group] = made_stationary(polynomial, drive[group])
+    for i, lags in enumerate(structure.colour):
+        polynomial = colour[: lags + 1, i, None, None]
+        polynomial[:], gain = made_stationary(polynomial, np.ones(1))
+        colour_drive[i] *= gain[0]
+    return model.with_values(
+        input_polynomial=input_polynomial,
+        input_drive=drive,
+        colour=colour,
+        colour_drive=colour_drive,
+    )

@@ -7,11 +7,12 @@ from numpy.typing import ArrayLike
 from tqdm import tqdm
 
 from eivjax.identification import checks
-from eivjax.identification.conclusion import concluded
-from eivjax.identification.logs import read_limits, read_logs, read_patterns, without_outliers
-from eivjax.identification.report import described
+from eivjax.identification.conclusion import conclude
+from eivjax.identification.limits import read_limits
+from eivjax.identification.logs import read_logs, read_patterns, without_outliers
+from eivjax.identification.report import build_result
 from eivjax.identification.result import Identification
-from eivjax.identification.search import searched
+from eivjax.identification.search import search_structures
 from eivjax.learning.parameters.pattern import Block
 
 _QUIET_SECONDS = 2.0
@@ -88,10 +89,10 @@ def identify(
         and checks.is_predictable(logs)
     ):
         input = 0  # with its variance free, the likelihood would have no maximum
-    patterns, white = read_patterns(input, output, logs)
+    patterns, noise_names = read_patterns(input, output, logs)
     if robust:
         logs = without_outliers(logs, ~np.concatenate([each.exact for each in patterns]))
-        patterns, white = read_patterns(input, output, logs)
+        patterns, noise_names = read_patterns(input, output, logs)
     limits = read_limits(logs, order, max_order, delay, coloured, trend, cycles)
     quiet = _QUIET_SECONDS * (progress is None)
     bar = tqdm(desc="Identifying", unit=" steps", delay=quiet, disable=progress is False)
@@ -101,5 +102,5 @@ def identify(
             bar.set_postfix_str(doing, refresh=False)
             bar.update()
 
-        search = searched(logs.z, patterns, limits, report)
-        return described(concluded(search, logs, offsets, report), search, logs, white)
+        search = search_structures(logs.z, patterns, limits, report)
+        return build_result(conclude(search, logs, offsets, report), search, logs, noise_names)

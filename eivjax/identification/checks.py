@@ -7,8 +7,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import chdtri
 
 from eivjax.identification import components, feedback
-from eivjax.identification.criterion import Limits
 from eivjax.identification.gaps import MOST_SAMPLES, is_sparse, pieces
+from eivjax.identification.limits import Limits
 from eivjax.identification.logs import Logs
 from eivjax.identification.model import LEAST_VARIANCE, gramian_root
 from eivjax.identification.response import UncertainSystem
@@ -16,11 +16,11 @@ from eivjax.identification.search import StructureSearch
 from eivjax.identification.stacks import product
 from eivjax.identification.whittle import Whittle
 
-_FALSE_ALARM = 1e-5
-_WINDOW = 60
-_VAGUE = 0.5  # an error of the response, relative to its size, at which nothing is known of it
-_WEAK_MODE = 2.0  # in standard errors
-_FEWEST_TIME_CONSTANTS = 3
+_FALSE_ALARM = 1e-5  # the level of the test that an input has an effect
+_WINDOW = 60  # The rank of an input's windows of this many samples measures its excitation.
+_UNDETERMINED = 0.5  # At this relative error of the response, nothing is known of it.
+_WEAK_MODE = 2.0  # A mode is doubtful if its Hankel singular value is under so many of its errors.
+_FEWEST_TIME_CONSTANTS = 3  # A record must be this long to show the gain.
 _FEEDBACK = (
     "The records show feedback from y to u, or the two are swapped or shifted in time. The system "
     "is then not identifiable, and the estimate may be far off. Record in open loop, or identify "
@@ -31,22 +31,22 @@ _FEEDBACK = (
 def obstacles(search: StructureSearch, logs: Logs) -> list[str]:
     """Why these records cannot identify a system. The first cause found explains the later ones."""
     return (
-        list(_thin_inputs(logs))
-        or list(_narrow_inputs(search, logs))
+        list(_sparse_inputs(logs))
+        or list(_narrowband_inputs(search, logs))
         or ([_FEEDBACK] if feedback.has_feedback(search) else [])
-        or list(_idle_inputs(search.best, logs))
+        or list(_inputs_without_effect(search.best, logs))
     )
 
 
 def remedies(limits: Limits, logs: Logs, has_input_noise: bool) -> list[str]:
     """What might help a fit that has failed, less what the caller has done already."""
-    open_to_the_caller = {
+    options = {
         "give the order": limits.order is None,
         "give the input's noise variance": has_input_noise,
         "look for outliers with robust=True": logs.rejected is None,
         "record for longer or with a broader input": True,
     }
-    return [remedy for remedy, is_open in open_to_the_caller.items() if is_open]
+    return [remedy for remedy, is_open in options.items() if is_open]
 
 
 def either(options: Sequence[str]) -> str:
@@ -65,17 +65,17 @@ def is_predictable(logs: Logs) -> bool:
 
 
 def remarks(fit: Whittle, logs: Logs) -> Iterator[str]:
-    """What else limits the estimate."""
+    """Notes on an output without noise, and on residuals that are not white."""
     model, samples = fit.model, 2 * len(fit.spectra.z)
-    silent = np.diag(model.output_noise) + model.values.colour_drive < 100 * LEAST_VARIANCE
-    for i in np.flatnonzero(silent).tolist():
+    noise_free = np.diag(model.output_noise) + model.values.colour_drive < 100 * LEAST_VARIANCE
+    for i in np.flatnonzero(noise_free).tolist():
         yield f"{logs.name(logs.inputs + i)} is free of noise, so the error bars mean little."
     both = np.concatenate([fit.input_residual, fit.residual])
     correlations = fit.spectra.covariances(fit.residual, both, feedback.tested_lags(fit) + 1)[1:]
     if model.input_pattern.exact.all():  # the inputs' own residual need not be white
         correlations = correlations[..., logs.inputs :]
     aliased = is_sparse(pieces(logs.z, logs.inputs), logs.inputs)
-    if not (silent.any() or aliased) and feedback.excess(correlations, samples) > 1:
+    if not (noise_free.any() or aliased) and feedback.excess(correlations, samples) > 1:
         yield (
             "The residuals are not white, so the model leaves something out and its error bars are "
             f"too small. Look for {'outliers (robust=True), ' * (logs.rejected is None)}drift, a "
@@ -84,16 +84,16 @@ def remarks(fit: Whittle, logs: Logs) -> Iterator[str]:
 
 
 def doubtful_poles(response: UncertainSystem, length: int) -> Iterator[str]:
-    """Of a pole that the records hardly show, and of one that is too slow for them.
+    """Warn of a pole that the records hardly show, or of one that is too slow for them.
 
     The least Hankel singular value is zero when a zero cancels a pole, whatever the basis.
     """
     n = len(response.matrix) - len(response.units)
 
     def least_singular_value(M: np.ndarray) -> np.ndarray:
-        seen = gramian_root(M[:n, :n], M[n:, :n])
-        reached = gramian_root(M[:n, :n].T, M[:n, n:].T)
-        return np.linalg.svd(seen @ reached.T, compute_uv=False)[-1]
+        observability = gramian_root(M[:n, :n], M[n:, :n])
+        controllability = gramian_root(M[:n, :n].T, M[:n, n:].T)
+        return np.linalg.svd(observability @ controllability.T, compute_uv=False)[-1]
 
     poles = np.linalg.eigvals(response.matrix[response.integrators : n, response.integrators : n])
     if np.any(np.abs(poles - 1) * length < _FEWEST_TIME_CONSTANTS):
@@ -110,7 +110,7 @@ def doubtful_poles(response: UncertainSystem, length: int) -> Iterator[str]:
             )
 
 
-def _idle_inputs(fit: Whittle, logs: Logs) -> Iterator[str]:
+def _inputs_without_effect(fit: Whittle, logs: Logs) -> Iterator[str]:
     m, states = len(fit.residual), fit.model.structure.dynamics.poles
     for j in range(logs.inputs):
         share = product(fit.response[:, j : j + 1], fit.true_input[j : j + 1])
@@ -121,7 +121,7 @@ def _idle_inputs(fit: Whittle, logs: Logs) -> Iterator[str]:
             )
 
 
-def _thin_inputs(logs: Logs) -> Iterator[str]:
+def _sparse_inputs(logs: Logs) -> Iterator[str]:
     seen = np.isfinite(np.concatenate(logs.z)[:, : logs.inputs])
     for j in np.flatnonzero((seen[1:] & seen[:-1]).sum(0) < 0.1 * seen.sum(0)).tolist():
         yield (
@@ -142,7 +142,7 @@ def _window_powers(records: Sequence[np.ndarray], channel: int) -> tuple[np.ndar
     return np.linalg.eigvalsh(windows.T @ windows)[::-1] / max(len(windows), 1), len(windows)
 
 
-def _narrow_inputs(search: StructureSearch, logs: Logs) -> Iterator[str]:
+def _narrowband_inputs(search: StructureSearch, logs: Logs) -> Iterator[str]:
     """A sinusoid spans two dimensions of a window of samples, and so determines two parameters."""
     structure, dynamics = search.best.model.structure, search.best.model.structure.dynamics
     for j in range(logs.inputs):
@@ -154,7 +154,8 @@ def _narrow_inputs(search: StructureSearch, logs: Logs) -> Iterator[str]:
         }
         records = components.without(search.spectra.records, periods)
         powers, count = _window_powers(records, j)
-        edge = 1.5 * (1 + np.sqrt(len(powers) / count)) ** 2  # of white noise's, over their median
+        # For white noise, this bounds the largest power over the median (Marchenko and Pastur).
+        edge = 1.5 * (1 + np.sqrt(len(powers) / count)) ** 2
         floor = edge * np.median(powers) + 1e-10 * powers[0]
         parameters = 2 * dynamics.poles // len(structure.colour) + int(dynamics.direct[:, j].any())
         ranks = range(2, min(max(parameters, 2) + 1, len(powers) // 4), 2)
@@ -166,12 +167,12 @@ def _narrow_inputs(search: StructureSearch, logs: Logs) -> Iterator[str]:
             )
 
 
-def vagueness(fit: Whittle, response: UncertainSystem, limits: Limits) -> Iterator[str]:
+def undetermined_response(fit: Whittle, response: UncertainSystem, limits: Limits) -> Iterator[str]:
     """Why the error bars leave the response open, if they do."""
     found = response.at(fit.spectra.angles[:: max(1, len(fit.spectra.z) // 100)])
     units = response.units
     error, size = (np.linalg.norm(np.abs(part) / units) for part in (found.stderr, found.value))
-    if error < _VAGUE * size:
+    if error < _UNDETERMINED * size:
         return
     if not fit.model.structure.dynamics.poles and fit.model.values.input.size:
         yield (

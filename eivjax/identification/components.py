@@ -5,12 +5,12 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from scipy.special import chdtri
 
-from eivjax.identification.model import RAMP, Component
 from eivjax.identification.spectra import waveforms
+from eivjax.identification.structure import RAMP, Component
 from eivjax.learning.periods import WHOLE_PERIOD_DISCOUNT, is_near, peaks
 
-_MOST_LINES = 100
-_FALSE_COMPONENT = 1e-3
+_MOST_LINES = 100  # A line is a sharp peak of a periodogram.
+_FALSE_COMPONENT = 1e-3  # the chance of accepting a component that is only noise
 
 
 def without(records: Sequence[np.ndarray], periods: Iterable[float]) -> list[np.ndarray]:
@@ -43,10 +43,12 @@ def is_harmonic(period: float, others: Iterable[float]) -> bool:
     return bool(np.any(np.abs(ratios - ratios.round()) < 1e-9))
 
 
-def price(
+def penalty(
     components: frozenset[Component], given: Sequence[float], records: int, length: int
 ) -> float:
-    """In log-likelihood: more than chance would gain, apart from the half for each weight.
+    """The log-likelihood that these components must gain: more than chance would give them.
+
+    The mean gain by chance, a half for each weight, is left out. `Whittle` allows for it.
 
     A period that had to be searched for costs the logarithm of the number of candidates, and
     more if it is no whole number.

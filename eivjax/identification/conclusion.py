@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from eivjax.identification import checks, finish, levels, saturation, uncertainty
+from eivjax.identification import autoregression, checks, finish, levels, saturation, uncertainty
 from eivjax.identification.finish import Maximum
 from eivjax.identification.logs import Logs
-from eivjax.identification.model import Component, Parameters, Structure
+from eivjax.identification.model import Parameters
 from eivjax.identification.response import UncertainSystem
 from eivjax.identification.search import StructureSearch
+from eivjax.identification.structure import Component, Structure
 
 
 class Conclusion(NamedTuple):
@@ -23,10 +24,13 @@ class Conclusion(NamedTuple):
     interrupted: bool
 
 
-def concluded(
+def conclude(
     search: StructureSearch, logs: Logs, offsets: bool, report: Callable[[str], None]
 ) -> Conclusion:
-    """After Ctrl-C, here or in the search, this is the search's best model as it stands."""
+    """Take the search's best model to its maximum, and check it.
+
+    After Ctrl-C, here or in the search, the estimate is that model as it stands.
+    """
     components = levels.with_levels(search.best.model, logs, offsets)
     try:
         if not search.interrupted:
@@ -34,7 +38,7 @@ def concluded(
     except KeyboardInterrupt:
         pass
     maximum = finish.at_fit(search.best, search.measured)
-    maximum = maximum._replace(model=finish.stationary(maximum.model))
+    maximum = maximum._replace(model=autoregression.made_stationary_model(maximum.model))
     spread = uncertainty.spread_of(maximum)
     response = uncertainty.response_of(maximum, spread, logs.scale)
     return Conclusion(maximum, components, spread, response, [], [], interrupted=True)
@@ -55,7 +59,9 @@ def _with_checks(
         else uncertainty.with_truncation(maximum, search)
     )
     response = uncertainty.response_of(maximum, spread, logs.scale)
-    obstacles = obstacles or list(checks.vagueness(search.best, response, search.limits))
+    obstacles = obstacles or list(
+        checks.undetermined_response(search.best, response, search.limits)
+    )
     others = {} if obstacles else dict(uncertainty.alternatives(search, response, maximum.weight))
     response = response._replace(alternatives=tuple(other._asdict() for other in others.values()))
     return Conclusion(maximum, components, spread, response, list(others), obstacles, False)

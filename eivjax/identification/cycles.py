@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from eivjax.identification import components, moves
-from eivjax.identification.model import RAMP, Structure
+from eivjax.identification.structure import RAMP, Structure
 from eivjax.identification.whittle import Whittle
 from eivjax.learning.periods import is_near, peaks
 
@@ -38,9 +38,9 @@ def improvements(here: Whittle, period: float, tolerance: float) -> Iterator[Str
         for h in (-step, step)
     )
     slope = (above.log_likelihood - below.log_likelihood) / 2
-    bend = 2 * here.log_likelihood - above.log_likelihood - below.log_likelihood
-    if bend > 0 and slope**2 > 2 * tolerance * bend:
-        yield changed(1 / (1 / period + step * float(np.clip(slope / bend, -10, 10))))
+    curvature = 2 * here.log_likelihood - above.log_likelihood - below.log_likelihood
+    if curvature > 0 and slope**2 > 2 * tolerance * curvature:
+        yield changed(1 / (1 / period + step * float(np.clip(slope / curvature, -10, 10))))
     longer = [other for other in here.model.structure.periods if period < other < RAMP]
     for simple in [*(other / round(other / period) for other in longer), float(round(period))]:
         if simple > 2 and is_near(period, [simple], 4 * spectra.longest):

@@ -13,8 +13,8 @@ from eivjax.identification.spectra import Spectra
 from eivjax.identification.stacks import adjoint, product
 from eivjax.identification.whittle import Whittle
 
-_WHITENING_LAGS = 10
-_ALWAYS_SEARCHED = 60
+_WHITENING_LAGS = 10  # the order of the autoregression that whitens each signal
+_ALWAYS_SEARCHED = 60  # Dead times up to this are looked for in a short record too.
 _CLEAR = 12.0  # a chi-square statistic, beyond the largest that chance gives among the lags
 _NEAR = 2  # samples; an input's paths that are this close start with one dead time
 
@@ -43,11 +43,11 @@ def onsets(data: Spectra) -> np.ndarray:
 
 
 def jumps(fit: Whittle) -> Iterator[tuple[int, int, int]]:
-    """An output, an input and a change of their shift that the residuals speak for."""
+    """The changes of a path's shift that the residuals suggest, as `(output, input, change)`."""
     data, shifts = fit.spectra, fit.model.structure.dynamics.shifts
     missed = _first_clear_lags(data, fit.residual, fit.input_residual)
     for i, j in np.ndindex(shifts.shape):
-        path = fit.white[:, i] * fit.G[i, j] * fit.true_input[j]
+        path = fit.whitening[:, i] * fit.G[i, j] * fit.true_input[j]
         changes = np.arange(longest(data) + 1) - shifts[i, j]
         match = data.lag_sums(((fit.residual[:, 0] + path) * path.conj()).sum(0), changes)
         yield i, j, int(changes[match.argmax()])

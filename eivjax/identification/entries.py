@@ -9,6 +9,7 @@ from eivjax.identification.model import JointModel, Parameters
 from eivjax.identification.response import UncertainSystem
 from eivjax.model.labels import Labels
 
+# For the start of an entry's name: the signals whose channels its last brackets count.
 _CHANNELS = {"b[": "yu", "input": "uu", "output_terms": "y", "output": "yy", "true_input": "u"}
 
 
@@ -25,36 +26,39 @@ def entries_of(
     model: JointModel,
     spread: Parameters,
     response: UncertainSystem,
-    white: tuple[str, ...],
+    noise_names: tuple[str, ...],
     spare: int,
 ) -> list[NamedValue]:
     """The coefficients of the transfer function, the white noise's entries, then the terms'.
 
     The coefficients of `spare` further poles are zero, and undetermined.
     """
-    scale, r = response.scale, len(model.structure.memory)
+    scale, r = response.scale, len(model.structure.input_lags)
     entries = list(_coefficients(model, response._replace(spread=spread.system), spare))
-    names = iter(white)
+    names = iter(noise_names)
     for pattern, block, channel_scales in (
         (model.input_pattern, "input", scale[:r]),
         (model.output_pattern, "output", scale[r:]),
     ):
         units = (pattern.parts * np.outer(channel_scales, channel_scales)).max((1, 2))
-        values = getattr(model.values, block) * units
+        weights = getattr(model.values, block) * units
         changes = getattr(spread, block) * units
         entries += map(
-            NamedValue, [next(names) for _ in units], values, changes.T, pattern.is_variance
+            NamedValue, [next(names) for _ in units], weights, changes.T, pattern.is_variance
         )
-    for term, i in enumerate(np.flatnonzero(model.structure.colour).tolist()):
-        parts = [
-            (each.colour[..., i], each.colour_drive[..., i]) for each in (model.values, spread)
-        ]
-        entries += _term(
-            f"output_terms[{term}]", i, model.structure.colour[i], scale[r + i], *parts
+    structure, values = model.structure, model.values
+    for term, i in enumerate(np.flatnonzero(structure.colour).tolist()):
+        lags = slice(1, structure.colour[i] + 1)
+        name, unit = f"output_terms[{term}]", scale[r + i] ** 2
+        entries += _lag_entries(name, i, values.colour[lags, i], spread.colour[:, lags, i])
+        entries.append(_variance(name, i, unit, values.colour_drive, spread.colour_drive))
+    for j in range(r) if model.free().input_drive.all() and not structure.coupled else ():
+        lags = slice(1, structure.input_lags[j] + 1)
+        name, unit = f"true_input[{j}]", scale[j] ** 2
+        entries += _lag_entries(
+            name, j, values.input_polynomial[lags, j, j], spread.input_polynomial[:, lags, j, j]
         )
-    for j in range(r) if model.free().drive.all() and not model.structure.coupled else ():
-        parts = [(each.source[..., j, j], each.drive[..., j]) for each in (model.values, spread)]
-        entries += _term(f"true_input[{j}]", j, model.structure.memory[j], scale[j], *parts)
+        entries.append(_variance(name, j, unit, values.input_drive, spread.input_drive))
     return entries
 
 
@@ -68,26 +72,24 @@ def title(name: str, labels: Labels) -> str:
     return f"{stem}[{','.join(indices)}]" if sides else name
 
 
-def _term(
-    name: str,
-    channel: int,
-    lags: int,
-    unit: float,
-    values: tuple[np.ndarray, np.ndarray],
-    changes: tuple[np.ndarray, np.ndarray],
+def _lag_entries(
+    term: str, channel: int, polynomial: np.ndarray, changes: np.ndarray
 ) -> Iterator[NamedValue]:
-    """Those of a `Coloured`, from its polynomial and its variance."""
-    for k in range(lags):
-        yield NamedValue(
-            f"{name}.coefficients[{channel},{k}]", -values[0].item(k + 1), -changes[0][:, k + 1]
-        )
-    yield NamedValue(
-        f"{name}.variance[{channel}]", unit**2 * float(values[1]), unit**2 * changes[1], True
-    )
+    """The coefficients of a `Coloured`, from those of its polynomial after lag 0."""
+    for k, value in enumerate(polynomial.tolist()):
+        yield NamedValue(f"{term}.coefficients[{channel},{k}]", -value, -changes[:, k])
+
+
+def _variance(
+    term: str, channel: int, unit: float, values: np.ndarray, changes: np.ndarray
+) -> NamedValue:
+    """The variance of a `Coloured`, from the standardised ones of all channels."""
+    name = f"{term}.variance[{channel}]"
+    return NamedValue(name, unit * values[channel], unit * changes[:, channel], is_variance=True)
 
 
 def _coefficients(model: JointModel, response: UncertainSystem, spare: int) -> Iterator[NamedValue]:
-    """Those of `sum_k a[k] y[t-k] = sum_k b[k] u[t-k]`, with one scalar `a` for all outputs."""
+    """The entries of `sum_k a[k] y[t-k] = sum_k b[k] u[t-k]`, with one `a` for all outputs."""
     both, changes = response.deviations(response.coefficients)
     both = np.pad(both, [(0, 0), (0, spare), (0, 0), (0, 0)])
     changes = np.pad(changes, [(0, 0), (0, 0), (0, spare), (0, 0), (0, 0)], constant_values=np.nan)

@@ -14,8 +14,9 @@ import scipy.linalg
 from eivjax.estimation.gradients import log_likelihood_and_gradient
 from eivjax.estimation.program import Problem
 from eivjax.identification.autoregression import companion
-from eivjax.identification.delays import output_groups
-from eivjax.identification.model import LEVEL, RAMP, Component, JointModel, Parameters
+from eivjax.identification.delay_lines import output_groups
+from eivjax.identification.model import JointModel, Parameters
+from eivjax.identification.structure import LEVEL, RAMP, Component
 from eivjax.model.noise import Gaussian, Noise
 from eivjax.model.systems import StateSpace
 
@@ -23,7 +24,7 @@ _MOST_DELAY_STATES = 24
 
 
 def aligned(model: JointModel, signals: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-    """The records `(records, T, r + m)` with their channels shifted, and each input's shift left.
+    """The records `(records, T, r + m)` with shifted channels, and each input's remaining shift.
 
     Channels with correlated noise or correlated true values must move together. Returns None if
     what is then left of the dead times would take too many states.
@@ -32,19 +33,19 @@ def aligned(model: JointModel, signals: np.ndarray) -> tuple[np.ndarray, np.ndar
     of_inputs = shifts.min(0)
     of_outputs = shifts[:, 0] - of_inputs[0]
     is_tied = structure.coupled or not model.input_pattern.is_diagonal
-    left = (of_inputs - of_inputs.min()) * is_tied
+    remaining = (of_inputs - of_inputs.min()) * is_tied
     if (
         len(output_groups(shifts)) > 1
         or (of_outputs.any() and not model.output_pattern.is_diagonal)
-        or left.max() * len(left) > _MOST_DELAY_STATES
+        or remaining.max() * len(remaining) > _MOST_DELAY_STATES
     ):
         return None
-    starts = np.r_[of_inputs - left, -of_outputs] + of_outputs.max()
+    starts = np.r_[of_inputs - remaining, -of_outputs] + of_outputs.max()
     length = signals.shape[1]
     moved = np.full((len(signals), length + starts.max(), len(starts)), np.nan)
     for channel, start in enumerate(starts):
         moved[:, start : start + length, channel] = signals[..., channel]
-    return moved, left
+    return moved, remaining
 
 
 class _LaggedStates:
@@ -81,7 +82,7 @@ def _lyapunov(A: np.ndarray, W: np.ndarray) -> np.ndarray:
 
 
 def _transition(period: float, length: int) -> np.ndarray:
-    """That of a level, a ramp or a cycle, whose value is the first state."""
+    """The transition matrix of a level, a ramp or a cycle, whose value is the first state."""
     if period == LEVEL:
         return np.eye(1)
     if period == RAMP:
@@ -93,11 +94,19 @@ def _transition(period: float, length: int) -> np.ndarray:
 def log_likelihood(
     model: JointModel, components: Sequence[Component], signals: np.ndarray, shifts: np.ndarray
 ) -> tuple[float, np.ndarray]:
-    """Its value on `aligned` records, NaN if it fails, and its gradient in the free values."""
+    """The log-likelihood of `aligned` records, or NaN, and its gradient in the free values.
+
+    Below, a name such as `of_white` is the gradient in the matrix that it names.
+    """
     structure, values = model.structure, model.values
     n, r, m = structure.dynamics.poles, len(shifts), len(structure.colour)
     processes = [
-        _LaggedStates(values.source, values.drive, max(*structure.memory, shifts.max() + 1), n)
+        _LaggedStates(
+            values.input_polynomial,
+            values.input_drive,
+            max(*structure.input_lags, shifts.max() + 1),
+            n,
+        )
     ]
     coloured = np.flatnonzero(structure.colour)
     for i, order in zip(coloured, np.array(structure.colour)[coloured], strict=True):
@@ -107,17 +116,17 @@ def log_likelihood(
     blocks = [_transition(component.period, signals.shape[1]) for component in components]
     *places, size = np.cumsum([first_constant, *map(len, blocks)]).tolist()
 
-    # [[A, B], [C, D]] acts on `feeding @ state`, and its results go to the rows `fed`.
-    fed, feeding = np.r_[:n, size + r : size + r + m], np.zeros((n + r, size))
-    feeding[np.arange(n + r), np.r_[:n, n + r * shifts + np.arange(r)]] = 1
+    # [[A, B], [C, D]] acts on `selection @ state`, and its results go to these `rows` of `stacked`.
+    rows, selection = np.r_[:n, size + r : size + r + m], np.zeros((n + r, size))
+    selection[np.arange(n + r), np.r_[:n, n + r * shifts + np.arange(r)]] = 1
     stacked = np.zeros((size + r + m, size))  # the transition above the readout
     for component, block, place in zip(components, blocks, places, strict=True):
         held, channel = slice(place, place + len(block)), component.channel
         stacked[held, held] = block
         stacked[size + channel + r * (component.role == "output_terms"), place] = 1
         if component.role == "true_input":
-            feeding[n + channel, held] = np.linalg.matrix_power(block, -shifts[channel])[0]
-    stacked[fed] += values.system @ feeding
+            selection[n + channel, held] = np.linalg.matrix_power(block, -shifts[channel])[0]
+    stacked[rows] += values.system @ selection
     newest = [process.states.start + k for process in processes for k in range(process.width)]
     stacked[size + np.r_[:r, r + coloured], newest] = 1
 
@@ -145,7 +154,7 @@ def log_likelihood(
     for i, (polynomial, variance) in zip(coloured, pulled[1:], strict=True):
         of_colour[: len(polynomial), i], of_colour_drive[i] = polynomial[:, 0, 0], variance[0]
     gradient = Parameters(
-        of_stacked[fed] @ feeding.T,
+        of_stacked[rows] @ selection.T,
         *pulled[0],
         (model.input_pattern.parts * of_white[:r, :r]).sum((1, 2)),
         (model.output_pattern.parts * of_white[r:, r:]).sum((1, 2)),
@@ -168,7 +177,8 @@ def _score(
     system = StateSpace.unchecked(A=stacked[:size], B=np.zeros((size, 0)), C=stacked[size:], G=G)
     noise = Noise.unchecked(input=np.zeros((0, 0)), output=white, disturbance=drives)
     prior = Gaussian.unchecked(mean=np.zeros(size), cov=start)
-    problem = Problem._make((system, noise, prior, None, signals[..., :0], signals, None))
+    no_input = signals[..., :0]
+    problem = Problem(system, noise, prior, state=None, u=no_input, y=signals, timeline=None)  # type: ignore[arg-type]
     with jax.enable_x64(True):
         value, of_model, of_start = log_likelihood_and_gradient(problem)
     return (

@@ -7,23 +7,28 @@ from eivjax.identification.moves import changed_dynamics
 from eivjax.identification.search import StructureSearch
 from eivjax.identification.whittle import Whittle
 
-_FALSE_ALARM = 1e-5
-_CLEARLY_BETTER = 6  # a difference of the search's criterion
-_LAGS, _STEPS = 15, 10
-_FEWEST_CHANGES = 25  # a controller that passes noise on moves the input at many samples
+_FALSE_ALARM = 1e-5  # the level of each test on the residuals' correlations
+_CLEARLY_BETTER = 6  # a difference of the search's criterion that decides between two models
+_LAGS = 15  # of the correlations that are tested
+_STEPS = 10  # of the fit without feedthrough
+_FEWEST_CHANGES = 25  # A controller that passes noise on moves the input at many samples.
 
 
 def has_feedback(search: StructureSearch) -> bool:
-    """A controller that acts within a sample passes for feedthrough, and leaves white residuals.
+    """Whether the output's residual predicts later inputs, or a closed loop fits better.
 
-    So a model with feedthrough has to beat the best closed loop.
+    A controller that acts within a sample looks like feedthrough, and leaves white residuals. So a
+    model with feedthrough is also compared with the best model of a closed loop.
     """
     if _changes(search.best) < _FEWEST_CHANGES:
         return False
     if not (_predicts_input(search.best) or _has_clear_feedthrough(search)):
         return False
-    search = search.again(order=None, source_is_free=True)  # or a poor model would get the blame
-    if search.best.model.values.drive.min() < 1e-6:  # no noise was fed into so regular an input
+    # A model that the caller has restricted may fit poorly, and that could look like feedback.
+    search = search.again(order=None, learns_input_model=True)
+    if (
+        search.best.model.values.input_drive.min() < 1e-6
+    ):  # no noise was fed into so regular an input
         return False
     return _predicts_input(search.best) or (
         _has_clear_feedthrough(search)
@@ -37,7 +42,7 @@ def tested_lags(fit: Whittle) -> int:
 
 
 def excess(correlations: np.ndarray, samples: int) -> float:
-    """Their chi-square statistic over the value that white noise hardly ever exceeds."""
+    """The correlations' chi-square statistic over its critical value; over 1 is significant."""
     return float(samples * np.sum(correlations**2) / chdtri(correlations.size, _FALSE_ALARM))
 
 
@@ -46,13 +51,13 @@ def _has_clear_feedthrough(search: StructureSearch) -> bool:
     structure = search.best.model.structure
     if search.limits.delays is not None or structure.dynamics.dead_times.min() > 0:
         return False
-    is_direct = np.array(structure.dynamics.lateness) == 0
-    fit = search.fitted(search.best, changed_dynamics(structure, lateness=1 * is_direct), _STEPS)
+    is_direct = np.array(structure.dynamics.half_steps) == 0
+    fit = search.fitted(search.best, changed_dynamics(structure, half_steps=1 * is_direct), _STEPS)
     return fit is None or search.criterion_of(fit) > search.criterion + _CLEARLY_BETTER
 
 
 def _changes(fit: Whittle) -> float:
-    """Over how many samples the residual of the liveliest input is spread. A step has one."""
+    """The most samples over which the residual of an input is spread. For a step that is one."""
     squares = np.concatenate(fit.spectra.to_time(fit.input_residual[:, 0])) ** 2
     return float(np.max(squares.sum(0) ** 2 / (squares**2).sum(0)))
 

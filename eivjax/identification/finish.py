@@ -12,18 +12,19 @@ import numpy as np
 
 from eivjax.identification import autoregression, exact
 from eivjax.identification.logs import Logs
-from eivjax.identification.model import Component, JointModel, output_normal, radius
-from eivjax.identification.scoring import FLAT, Quadratic, maximised, unit_scale
-from eivjax.identification.search import StructureSearch, evaluated
+from eivjax.identification.model import JointModel, output_normal, radius
+from eivjax.identification.scoring import FLAT, Quadratic, Score, maximise, unit_scale
+from eivjax.identification.search import StructureSearch, likelihood_if_allowed
 from eivjax.identification.spectra import Spectra
+from eivjax.identification.structure import Component
 from eivjax.identification.whittle import Whittle
 
-_GAIN = 0.005  # that of a step of a tenth of a standard error
-_ROUNDS, _STEPS = 4, 60
+_GAIN = 0.005  # A fit has converged below this gain, that of a step of a tenth of a standard error.
+_ROUNDS, _STEPS = 4, 60  # Each round takes up to so many steps, and then measures the curvature.
 _PROBE = 1e-3  # the step of the finite differences, in standard errors
 _LEAST_CURVATURE = 1e-4  # as a share of the expected one
-_MOST_PROBED = 20  # with more parameters, the expected curvature stands for the measured one
-_SHORT_RECORD = 100
+_MOST_PROBED = 20  # With more parameters, the expected curvature stands for the measured one.
+_SHORT_RECORD = 100  # Shorter records need the exact likelihood.
 
 # The log-likelihood of a model and its gradient in the free values, or None if it has none.
 ValueAndGradient: TypeAlias = Callable[[JointModel], tuple[float, np.ndarray] | None]
@@ -64,12 +65,13 @@ class _LocalLikelihood:
             step = self.directions.T @ moved[self._free]
             change = self._last.gradient - point.gradient
             expected = self.information @ step
-            bend, found = step @ expected, step @ change
-            if bend > 0:
-                share = 1 if found > 0.2 * bend else 0.8 * bend / (bend - found)
+            predicted, found = step @ expected, step @ change
+            if predicted > 0:
+                share = 1 if found > 0.2 * predicted else 0.8 * predicted / (predicted - found)
                 change = share * change + (1 - share) * expected
                 update = (
-                    np.outer(change, change) / (step @ change) - np.outer(expected, expected) / bend
+                    np.outer(change, change) / (step @ change)
+                    - np.outer(expected, expected) / predicted
                 )
                 self.information = self.information + update
         self._last = point
@@ -95,8 +97,8 @@ class _Point(NamedTuple):
     gradient: np.ndarray
     objective: _LocalLikelihood
 
-    def score(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.gradient, self.objective.information_at(self)
+    def score(self) -> Score:
+        return Score(self.gradient, self.objective.information_at(self))
 
 
 def maximum_of(
@@ -112,7 +114,7 @@ def maximum_of(
     is_complete = all(np.isfinite(z).all() for z in logs.z)
     measured = sum(np.isfinite(z).sum() for z in logs.z) / (2 * (spectra.u.size + spectra.y.size))
     is_short = np.mean([len(z) for z in logs.z]) < _SHORT_RECORD
-    # Levels that the fit leaves open are taken out first, so that they cost no digits.
+    # The mean of a channel with an unknown level is subtracted first, so that it costs no digits.
     free = [
         component.channel + logs.inputs * (component.role == "output_terms")
         for component in components
@@ -120,8 +122,10 @@ def maximum_of(
     ]
     signals = logs.stacked(centred=free if offsets else [])
     if (is_short or not is_complete or not offsets) and (aligned := exact.aligned(model, signals)):
-        likelihood = functools.partial(_exact, components, *aligned, report)
-        return _maximum(stationary(model), likelihood, spectra, measured, brief)
+        likelihood = functools.partial(_exact_likelihood, components, *aligned, report)
+        return _maximum(
+            autoregression.made_stationary_model(model), likelihood, spectra, measured, brief
+        )
 
     if is_complete and sum(map(len, logs.z)) > sum(map(len, spectra.records)):
         spectra = Spectra(logs.z, logs.inputs)
@@ -129,34 +133,34 @@ def maximum_of(
 
     def in_frequency(model: JointModel) -> tuple[float, np.ndarray] | None:
         report("final fit")
-        fit = evaluated(model, spectra)
+        fit = likelihood_if_allowed(model, spectra)
         return None if fit is None else (share * fit.log_likelihood, share * fit.gradient())
 
-    evaluate = functools.partial(evaluated, spectra=spectra)
-    near = maximised(Whittle(model, spectra), evaluate, _GAIN / 5, _STEPS // 6)[0]
+    evaluate = functools.partial(likelihood_if_allowed, spectra=spectra)
+    near = maximise(Whittle(model, spectra), evaluate, _GAIN / 5, _STEPS // 6).best
     found = _maximum(near.model, in_frequency, spectra, share, brief)
     weight = share * len(spectra.z) / len(search.spectra.z)
-    return found._replace(model=stationary(found.model), weight=weight)
+    return found._replace(model=autoregression.made_stationary_model(found.model), weight=weight)
 
 
 def at_fit(fit: Whittle, weight: float) -> Maximum:
     """A fit as it stands, with the expected curvature. Nothing confirms it as a maximum."""
     directions = fit.model.directions()
-    information = weight * directions.T @ fit.score()[1] @ directions
+    information = weight * directions.T @ fit.score().information @ directions
     spread, flat = _axes(information, np.ones(len(information), bool))
     return Maximum(
         fit.model, directions @ spread, directions @ flat, False, [fit.log_likelihood], weight
     )
 
 
-def _exact(
+def _exact_likelihood(
     components: Sequence[Component],
     signals: np.ndarray,
     shifts: np.ndarray,
     report: Callable[[str], None],
     model: JointModel,
 ) -> tuple[float, np.ndarray] | None:
-    grows = radius(model.matrices[0]) > 1 + 10 / signals.shape[1]
+    grows = radius(model.matrices.A) > 1 + 10 / signals.shape[1]
     if grows or not model.has_covariances() or not autoregression.is_stationary_model(model):
         return None
     report("exact likelihood")
@@ -176,7 +180,7 @@ def _maximum(
     history = list[float]()
 
     def expected_at(model: JointModel) -> np.ndarray:
-        return weight * directions.T @ Whittle(model, spectra).score()[1] @ directions
+        return weight * directions.T @ Whittle(model, spectra).score().information @ directions
 
     point = objective.evaluate(model)
     if point is None:
@@ -184,50 +188,37 @@ def _maximum(
     objective.restart(expected_at(model))
     rounds, steps = (1, _STEPS // 6) if brief else (_ROUNDS, _STEPS)
     for attempt in range(rounds):
-        point, heights = maximised(
-            point, objective.evaluate, _GAIN / 5, steps, directions=directions
-        )
-        history += heights[bool(attempt) :]
+        point, values = maximise(point, objective.evaluate, _GAIN / 5, steps, directions=directions)
+        history += values[bool(attempt) :]
         slack = (point.model.values.flat() - model.floors().flat())[free][-directions.shape[1] :]
         expected = information = expected_at(point.model)
         curvatures = np.ones(1)
         if len(expected) <= _MOST_PROBED:
-            axes = _axes(expected, slack > 0)[0]
-            curvatures, turn = np.linalg.eigh(np.nan_to_num(objective.observed(point, axes)))
-            dual = expected @ axes @ turn
+            axes = _axes(expected, slack > 0).curved
+            curvatures, rotation = np.linalg.eigh(np.nan_to_num(objective.observed(point, axes)))
+            dual = expected @ axes @ rotation
             sizes = np.maximum(np.abs(curvatures), _LEAST_CURVATURE)
             objective.restart(information := expected + dual * (sizes - 1) @ dual.T)
-        gain = Quadratic(point.gradient, objective.information, slack).step(0)[1]
-        if gain < _GAIN or (attempt and len(heights) == 1):
+        gain = Quadratic(point.gradient, objective.information, slack).step(0).gain
+        if gain < _GAIN or (attempt and len(values) == 1):
             break
     # A variance that came out as zero may well be more, and the errors must allow for that.
     every = np.ones(len(slack), bool)
-    spread, flat = _axes(information, every)[0], _axes(expected, every)[1]
+    spread, flat = _axes(information, every).curved, _axes(expected, every).flat
     converged = bool(gain < _GAIN and curvatures.min() > _LEAST_CURVATURE)
     return Maximum(point.model, directions @ spread, directions @ flat, converged, history, weight)
 
 
-def _axes(information: np.ndarray, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Independent steps of one standard error in the chosen coordinates, and the flat ones."""
+class _Axes(NamedTuple):
+    curved: np.ndarray  # The columns are independent steps of one standard error.
+    flat: np.ndarray  # The likelihood does not change along these columns.
+
+
+def _axes(information: np.ndarray, chosen: np.ndarray) -> _Axes:
+    """The principal axes of the information in the chosen coordinates."""
     scale = unit_scale(information)[chosen]
     sizes, vectors = np.linalg.eigh(information[chosen][:, chosen] * scale * scale[:, None])
     axes = np.zeros((len(chosen), len(sizes)))
     axes[chosen] = scale[:, None] * vectors
     curved = sizes > FLAT
-    return axes[:, curved] / np.sqrt(sizes[curved]), axes[:, ~curved]
-
-
-def stationary(model: JointModel) -> JointModel:
-    """The same spectra from stationary autoregressions, which the search does not insist on."""
-    source, drive, colour, colour_drive = (
-        getattr(model.values, name).copy() for name in ("source", "drive", "colour", "colour_drive")
-    )
-    structure, channels = model.structure, range(len(drive))
-    for group in [slice(None)] if structure.coupled else [slice(j, j + 1) for j in channels]:
-        polynomial = source[: max(structure.memory[group]) + 1, group, group]
-        polynomial[:], drive[group] = autoregression.made_stationary(polynomial, drive[group])
-    for i, lags in enumerate(structure.colour):
-        polynomial = colour[: lags + 1, i, None, None]
-        polynomial[:], gain = autoregression.made_stationary(polynomial, np.ones(1))
-        colour_drive[i] *= gain[0]
-    return model.with_values(source=source, drive=drive, colour=colour, colour_drive=colour_drive)
+    return _Axes(axes[:, curved] / np.sqrt(sizes[curved]), axes[:, ~curved])

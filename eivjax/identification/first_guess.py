@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from eivjax.identification import components, dead_times
-from eivjax.identification.criterion import Limits
-from eivjax.identification.model import RAMP, Component, Dynamics, Structure
+from eivjax.identification.limits import Limits
 from eivjax.identification.spectra import Spectra
+from eivjax.identification.structure import RAMP, Component, Dynamics, Structure
 from eivjax.learning.periods import is_near
 
-_FIRST_CYCLES = 3
+_FIRST_CYCLES = 3  # the most cycles in a first guess, apart from those that the caller gave
 
 
 class FirstGuess(NamedTuple):
@@ -47,18 +47,19 @@ def _first_components(
     doubtful: set[Component] = set()
     for period in periods[: len(given) + _FIRST_CYCLES]:
         found = channels[period]
-        sensed = {Component("output_terms", k - r, period) for k in found if k >= r}
-        role = "true_input" if sensed else "input_terms"
+        on_outputs = {Component("output_terms", k - r, period) for k in found if k >= r}
+        role = "true_input" if on_outputs else "input_terms"
         certain |= {Component(role, k, period) for k in found if k < r}
-        (doubtful if len(sensed) < len(found) else certain).update(sensed)
+        (doubtful if len(on_outputs) < len(found) else certain).update(on_outputs)
     guesses = (filter(limits.allow_component, offered) for offered in (certain, certain | doubtful))
     return list(dict.fromkeys(map(frozenset, guesses)))
 
 
 def _exciting_periods(spectra: Spectra, channels: dict[float, list[int]]) -> list[float]:
-    """The lines of a periodic input, which must not be put down to the sensors.
+    """The periods of a periodic input, which must not be taken for cycles of the sensors.
 
-    They are many, or nothing else relates the outputs to the inputs.
+    An input counts as periodic if it shares many periods with the outputs, or if nothing else
+    relates the outputs to the inputs.
     """
     r = len(spectra.u)
     shared = [
@@ -79,31 +80,31 @@ def _first_structure(spectra: Spectra, limits: Limits, guess: frozenset[Componen
     periods = {RAMP, *(component.period for component in guess if component.role != "true_input")}
     delays = dead_times.guess(Spectra(components.without(spectra.records, periods), r))
     if limits.delays is None:
-        lateness = np.maximum(2 * delays - 2, int(limits.closed_loop))  # a loop needs a delay
+        half_steps = np.maximum(2 * delays - 2, int(limits.closed_loop))  # a loop needs a delay
     else:
         if limits.delays.ndim == 1:
             delays = np.where(delays == delays.min(0), 0, delays)
         delays = limits.delays if limits.delays.ndim == 2 else np.maximum(delays, limits.delays)
-        lateness = np.maximum(2 * delays - 1, 0)
+        half_steps = np.maximum(2 * delays - 1, 0)
     first = Structure(
         Dynamics(min(2, limits.max_order if limits.order is None else limits.order), ()),
-        memory=(2 if limits.source_is_free else 4,) * r,
+        input_lags=(2 if limits.learns_input_model else 4,) * r,
         coupled=False,
         colour=(0,) * m,
         components=guess,
         feedback=2 * limits.closed_loop,
-        source_is_free=limits.source_is_free,
+        learns_input_model=limits.learns_input_model,
     )
-    return _fitting_the_order(limits, first, lateness)
+    return _fitting_the_order(limits, first, half_steps)
 
 
-def _fitting_the_order(limits: Limits, structure: Structure, lateness: np.ndarray) -> Structure:
-    """With these delays, or with shorter ones if a given order has no room for them."""
+def _fitting_the_order(limits: Limits, structure: Structure, half_steps: np.ndarray) -> Structure:
+    """The structure with these delays, or with shorter ones if a given order requires that."""
     least = 0 if limits.delays is None else np.maximum(2 * limits.delays - 1, 0)
-    for longest in range(lateness.max(), -1, -1):
-        late = np.maximum(np.minimum(lateness, longest), least)
+    for longest in range(half_steps.max(), -1, -1):
+        late = np.maximum(np.minimum(half_steps, longest), least)
         new = limits.within_order(
-            structure._replace(dynamics=structure.dynamics.with_lateness(late))
+            structure._replace(dynamics=structure.dynamics.with_half_steps(late))
         )
         if new.dynamics.poles >= min(structure.dynamics.poles, 1):
             break

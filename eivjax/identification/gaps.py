@@ -13,11 +13,11 @@ from scipy.ndimage import binary_opening
 
 from eivjax.identification import autoregression
 
-MOST_SAMPLES = 30_000
-_MOST_LAGS = 40
-_LONG_GAP, _SHORT_PIECE = 30, 60
-_SPARSE = 0.55
-_ROUNDS = 40
+MOST_SAMPLES = 30_000  # The search uses about this many samples at most.
+_MOST_LAGS = 40  # of the autoregression that fills the gaps
+_LONG_GAP, _SHORT_PIECE = 30, 60  # A record is cut at longer gaps, and shorter pieces are dropped.
+_SPARSE = 0.55  # An output that is measured in a smaller share of the rows is sparse.
+_ROUNDS = 40  # of drawing the gaps and fitting the autoregression
 
 
 def pieces(records: Sequence[np.ndarray], inputs: int) -> list[np.ndarray]:
@@ -65,15 +65,15 @@ def filled(records: Sequence[np.ndarray], inputs: int) -> tuple[list[np.ndarray]
         complete, whitening = _imputed(drawn, [_interpolated(record) for record in drawn])
         lags = len(whitening) - 1
     if sparse:
-        outputs = _spread_out(complete, [record[:, inputs:] for record in records])
+        outputs = _regressed_outputs(complete, [record[:, inputs:] for record in records])
         complete = [np.hstack(pair) for pair in zip(complete, outputs, strict=True)]
     # An autoregression says little of the samples that it starts from.
     kept = [z[lags * np.isnan(raw[:lags]).any() :] for z, raw in zip(complete, drawn, strict=True)]
-    # Spread residuals are aliased and heavy-tailed, so their evidence counts by half.
+    # The residuals of a sparse output are aliased and heavy-tailed, so they count by half.
     return [z for z in kept if len(z) > 2], measured / (1 + sparse)
 
 
-def _spread_out(inputs: list[np.ndarray], outputs: list[np.ndarray]) -> list[np.ndarray]:
+def _regressed_outputs(inputs: list[np.ndarray], outputs: list[np.ndarray]) -> list[np.ndarray]:
     """Sparse outputs as their regression on the inputs, plus each residual times its gap's length.
 
     That keeps the cross-spectrum with the inputs, and raises the noise by what the gaps have cost.
@@ -128,7 +128,7 @@ def _whitening(records: Sequence[np.ndarray]) -> np.ndarray:
     return polynomial / np.sqrt(variances)[:, None]
 
 
-def _slope(record: np.ndarray, whitening: np.ndarray) -> np.ndarray:
+def _gradient(record: np.ndarray, whitening: np.ndarray) -> np.ndarray:
     """The gradient in each value of half the squared whitened record."""
     lags, slope = len(whitening) - 1, np.zeros_like(record)
     windows = [slice(lags - k, max(len(record), lags) - k) for k in range(lags + 1)]
@@ -139,10 +139,10 @@ def _slope(record: np.ndarray, whitening: np.ndarray) -> np.ndarray:
     return slope
 
 
-def _curvature(
+def _hessian(
     whitening: np.ndarray, length: int, first: np.ndarray, second: np.ndarray
 ) -> np.ndarray:
-    """The second derivative of the same, for pairs of flat indices with `first <= second`."""
+    """The derivative of `_gradient`, for pairs of flat indices with `first <= second`."""
     lags, channels = len(whitening) - 1, whitening.shape[1]
     sums = np.zeros((lags + 2, lags + 2, channels, channels))  # by distance, over the lags below
     for distance in range(lags + 1):
@@ -164,7 +164,7 @@ def _drawn(
     number, reach = np.arange(len(places)), whitening.shape[0] * whitening.shape[1]
     width = (np.searchsorted(places, places + reach) - number).max()
     partners = places[np.minimum(number + np.arange(width)[:, None], len(places) - 1)]
-    band = _curvature(whitening, len(record), places, partners)
+    band = _hessian(whitening, len(record), places, partners)
     # The first samples have no equations of their own; give them the signal's unit variance.
     early = places < reach - whitening.shape[1]
     band[0] += early + 1e-12 * band[0]
@@ -172,7 +172,7 @@ def _drawn(
     perturbation = np.zeros(len(places) + width)
     for k, row in enumerate(factor[0] * rng.normal(size=len(places))):
         perturbation[k : k + len(places)] += row
-    slope = _slope(record, whitening)[missing] + early * record[missing]
+    slope = _gradient(record, whitening)[missing] + early * record[missing]
     record = record.copy()
     record[missing] += scipy.linalg.cho_solve_banded(factor, perturbation[: len(places)] - slope)
     return record

@@ -5,14 +5,15 @@ import scipy.linalg
 from scipy.special import chdtri
 
 from eivjax.identification.logs import Logs
-from eivjax.identification.model import LEVEL, RAMP, Component, JointModel
+from eivjax.identification.model import JointModel
 from eivjax.identification.response import BESIDE_ONE
+from eivjax.identification.structure import LEVEL, RAMP, Component
 
-_FALSE_LEVEL = 3e-3
+_FALSE_LEVEL = 3e-3  # the chance of finding a level in a signal whose mean is zero
 
 
 def with_levels(model: JointModel, logs: Logs, offsets: bool) -> list[Component]:
-    """The model's components and the levels that go with them, no two of which say the same.
+    """The model's components, and the levels that it needs. No level duplicates another.
 
     A ramp has a level of its own. `offsets` says whether a sensor may have one.
     """
@@ -60,10 +61,10 @@ def _are_significant(model: JointModel, logs: Logs) -> tuple[np.ndarray, np.ndar
     def exceeds(means: np.ndarray, spectrum: np.ndarray) -> np.ndarray:
         return (lengths * means**2).sum(0) > limit * np.diag(spectrum)
 
-    shaping, gain = np.linalg.pinv(values.source.sum(0)), _gain(model, 1)
+    shaping, gain = np.linalg.pinv(values.input_polynomial.sum(0)), _gain(model, 1)
     large = (np.abs(logs.levels) > 1).any(0)
     u, y = np.split(logs.levels, [r], axis=1)
-    of_input = shaping * values.drive @ shaping.T + model.input_noise
+    of_input = shaping * values.input_drive @ shaping.T + model.input_noise
     of_output = gain @ model.input_noise @ gain.T + model.output_noise
     of_output += np.diag(values.colour_drive / values.colour.sum(0) ** 2)
     return large[:r] | exceeds(u, of_input), large[r:] | exceeds(y - u @ gain.T, of_output)

@@ -1,13 +1,11 @@
-"""From the arguments of `identify` to standardised records and the limits of the search."""
+"""From the arguments of `identify` to standardised records and the patterns of their noise."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from eivjax.identification.criterion import MOST_COLOUR, Limits
-from eivjax.identification.model import CovariancePattern, Dynamics, Patterns
+from eivjax.identification.model import CovariancePattern, Patterns
 from eivjax.identification.outliers import outliers_of
 from eivjax.learning.parameters.pattern import Block, read_blocks
 from eivjax.model.checks import count
@@ -18,7 +16,6 @@ from eivjax.tables.names import matched_block
 from eivjax.tables.reading import read_records
 
 _FEWEST_SAMPLES = 50
-_SAMPLES_A_STATE = 15
 
 
 class Logs(NamedTuple):
@@ -45,7 +42,7 @@ class Logs(NamedTuple):
 
 
 def read_logs(u: ArrayLike, y: ArrayLike) -> Logs:
-    """Whatever the fits accept as records, checked and standardised."""
+    """Check and standardise the records, which may have any form that the fits accept."""
     given, labels = read_records(u, y)
     records, r, m = [], given[0].u.shape[-1], given[0].y.shape[-1]
     if not r:
@@ -106,7 +103,7 @@ def _standardised(records: list[np.ndarray], logs: Logs) -> Logs:
 
 
 def read_patterns(input: Block, output: Block, logs: Logs) -> tuple[Patterns, tuple[str, ...]]:
-    """What is free of each white noise, and the names of those entries.
+    """Which entries of each white noise are learned, and their names.
 
     A weight of 1 is a variance as large as the signal's.
     """
@@ -131,92 +128,3 @@ def read_patterns(input: Block, output: Block, logs: Logs) -> tuple[Patterns, tu
             CovariancePattern((np.asarray(fixed) / units)[side, side], block[block.any((1, 2))])
         )
     return Patterns(*patterns), layout.names
-
-
-def read_limits(
-    logs: Logs,
-    order: int | None = None,
-    max_order: int = 10,
-    delay: ArrayLike | None = None,
-    coloured: int | Sequence[int] | None = None,
-    trend: bool | None = None,
-    cycles: Sequence[float] | None = None,
-) -> Limits:
-    """What the caller fixed of the structure."""
-    r, m = logs.inputs, len(logs.scale) - logs.inputs
-    longest = max(map(len, logs.z))
-    samples = sum(np.isfinite(z[:, r:]).sum() for z in logs.z)
-    delays = None if delay is None else _read_delays(delay, r, m, longest)
-    colour = None if coloured is None else _whole_numbers("coloured", coloured, m)
-    if colour and max(colour) > MOST_COLOUR:
-        raise ValueError(f"coloured is {coloured!r}, but can be at most {MOST_COLOUR}.")
-    if not isinstance(trend, bool | np.bool_ | None):
-        raise TypeError(f"trend is {trend!r}, but must be True, False, or None to have it chosen.")
-    limits = Limits(
-        order=None if order is None else _whole_numbers("order", order, 1)[0],
-        max_order=_whole_numbers("max_order", max_order, 1)[0],
-        delays=delays,
-        colour=colour,
-        trend=None if trend is None else bool(trend),
-        cycles=None if cycles is None else _read_cycles(cycles, longest),
-    )
-    if limits.order is None:
-        return limits
-    if delays is not None:
-        least = Dynamics(0, ()).with_lateness(2 * np.broadcast_to(delays, (m, r))).order
-        if limits.order < least:
-            raise ValueError(
-                f"order is {order}, but delay={delay!r} alone can take {count(least, 'state')}. "
-                "The order counts those too: raise it, or leave it out."
-            )
-    lines = 0 if delays is None else max(least - 1, 0)
-    if samples < (needed := _SAMPLES_A_STATE * (limits.order - lines) * (r + m) // 2):
-        raise ValueError(
-            f"The record is too short for order={order}: it has {samples} measured outputs, and "
-            f"needs {needed}. Lower the order, or leave it out."
-        )
-    return limits
-
-
-def _read_delays(delay: ArrayLike, r: int, m: int, longest: int) -> np.ndarray:
-    given = np.asarray(delay)
-    if given.ndim == 2 and given.shape != (m, r):
-        raise ValueError(
-            f"delay has shape {given.shape}, but a delay for each path needs ({m}, {r}): a row for "
-            "each output, and a column for each input."
-        )
-    rows = [_whole_numbers("delay", row, r) for row in given.tolist()] if given.ndim == 2 else None
-    delays = np.array(rows or _whole_numbers("delay", delay, r))
-    if delays.max() >= longest / 3:
-        raise ValueError(
-            f"The record is too short for delay={delay!r}: it has {longest} samples, and needs "
-            "more than three times the delay. The delay counts samples."
-        )
-    return delays
-
-
-def _read_cycles(cycles: Sequence[float], longest: int) -> tuple[float, ...]:
-    periods = np.atleast_1d(cycles)
-    if periods.ndim > 1 or periods.dtype.kind not in "iuf" or not np.all(periods > 2):
-        raise ValueError(
-            f"cycles is {cycles!r}, but must be a list of periods, each of more than 2 samples. "
-            "Give [] for none, or None to have them found."
-        )
-    if periods.max(initial=0) > 2 * longest:
-        raise ValueError(
-            f"cycles holds a period of {periods.max():g} samples, but the record has {longest}, "
-            "which is less than half a cycle. Count the period in samples, or use trend=True."
-        )
-    return tuple(dict.fromkeys(periods.astype(float).tolist()))
-
-
-def _whole_numbers(name: str, value: ArrayLike, channels: int) -> tuple[int, ...]:
-    numbers = np.asarray(value)
-    if (
-        numbers.dtype.kind not in "iu"
-        or numbers.shape not in ((), (channels,))
-        or numbers.min() < 0
-    ):
-        each = f", or one for each of the {channels} channels" if channels > 1 else ""
-        raise ValueError(f"{name} is {value!r}, but must be a whole number from 0{each}.")
-    return tuple(np.broadcast_to(numbers, channels).tolist())

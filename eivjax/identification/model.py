@@ -1,9 +1,10 @@
 """The joint model of both signals, in NumPy and in standardised units.
 
-    source(q) true u = white noise with the variances `drive`
+    input_polynomial(q) true u = white noise with the variances `input_drive`
     true y = (C (qI - A)^-1 B + D) applied to true u, with each path `shifts` samples late
     measured u = true u + white noise,    measured y = true y + white noise + coloured noise
 
+Here `q` is the shift operator, and there are `r` inputs and `m` outputs.
 Each output's coloured noise is an autoregression of its own. Ramps and cycles of unknown size may
 be added to the true input and to either sensor. A model with `feedback` adds recent measured
 outputs to the true input. It serves only to tell whether the loop was open.
@@ -16,80 +17,13 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from eivjax.identification import delays
+from eivjax.identification.structure import Dynamics, Structure
 
 # The least variance that a white source may take, as a share of its signal's. The likelihood of
 # noise-free data has no maximum, and a fit that ends here says so.
 LEAST_VARIANCE = 1e-14
-_NEAR_ONE, _NEAREST_TO_ONE = 40, 0.05  # of a pole: over the record's length, and at most
-LEVEL, RAMP = 0.0, np.inf  # the periods that stand for a constant and for a straight line
-
-
-class Component(NamedTuple):
-    """A level, a ramp or a sinusoid in one channel, whose size is unknown in each record."""
-
-    role: str  # the list of a `Noise` that it belongs in
-    channel: int
-    period: float
-
-    @property
-    def has_level(self) -> bool:
-        """Whether it includes an unknown constant."""
-        return self.period in (LEVEL, RAMP)
-
-    @property
-    def size(self) -> int:
-        """The number of its unknowns, apart from a level."""
-        return 0 if self.period == LEVEL else 1 if self.period == RAMP else 2
-
-
-class Dynamics(NamedTuple):
-    """The whole numbers of the system."""
-
-    poles: int  # the size of A
-    lateness: tuple[tuple[int, ...], ...]  # (m, r): twice a path's shift, plus 1 if its D is zero
-    integrators: int = 0  # A is block triangular, and its first poles are exactly 1
-
-    @property
-    def shifts(self) -> np.ndarray:
-        """`(m, r)`: the samples by which each path is late, beside what A does."""
-        return np.array(self.lateness) // 2
-
-    @property
-    def direct(self) -> np.ndarray:
-        """Which entries of D are free."""
-        return np.array(self.lateness) % 2 == 0
-
-    @property
-    def dead_times(self) -> np.ndarray:
-        """`(m, r)`: the first lag at which each input acts on each output."""
-        return (np.array(self.lateness) + 1) // 2
-
-    @property
-    def order(self) -> int:
-        """The states of a realisation, those of the delays included."""
-        return delays.state_count(self.poles, self.shifts)
-
-    def with_lateness(self, lateness: np.ndarray) -> "Dynamics":
-        """A copy with other delays."""
-        return self._replace(lateness=tuple(map(tuple, lateness.tolist())))
-
-
-class Structure(NamedTuple):
-    """Everything of a model that the search chooses."""
-
-    dynamics: Dynamics
-    memory: tuple[int, ...]  # the order of each true input's autoregression
-    coupled: bool  # whether the true inputs are correlated
-    colour: tuple[int, ...]  # the order of each output's coloured noise; 0 for none
-    components: frozenset[Component] = frozenset()  # the ramps and cycles
-    feedback: int = 0  # how many lags of the measured output drive the true input
-    source_is_free: bool = True  # exact inputs in an open loop need no more than a rough model
-
-    @property
-    def periods(self) -> list[float]:
-        """Those of the components, longest first."""
-        return sorted({component.period for component in self.components}, reverse=True)
+# A pole is near 1 if its distance is under 40 over the record's length, and under 0.05.
+_NEAR_ONE, _NEAREST_TO_ONE = 40, 0.05
 
 
 class CovariancePattern(NamedTuple):
@@ -127,17 +61,17 @@ class Parameters(NamedTuple):
     """The real numbers of a model, or anything else that has one value for each of them."""
 
     system: np.ndarray  # [[A, B], [C, D]]
-    source: np.ndarray  # (lags + 1, r, r), with a unit lower triangle at lag 0
-    drive: np.ndarray  # (r,)
+    input_polynomial: np.ndarray  # (lags + 1, r, r), of the true input; lag 0 is unit triangular
+    input_drive: np.ndarray  # (r,), the variances of the white noise that drives the true input
     input: np.ndarray  # the weights of the input noise's pattern
     output: np.ndarray  # those of the output noise's
     colour: np.ndarray  # (lags + 1, m), the polynomials of the coloured noise, 1 at lag 0
-    colour_drive: np.ndarray  # (m,)
+    colour_drive: np.ndarray  # (m,), the variances of the white noise that drives it
     feedback: np.ndarray = np.zeros(0)  # (lags, r, m)
 
     def flat(self) -> np.ndarray:
         """All of them as one vector. Axes that lead every block stay."""
-        leading = self.drive.shape[:-1]
+        leading = self.input_drive.shape[:-1]
         return np.concatenate(
             [block.reshape(*leading, math.prod(block.shape[len(leading) :])) for block in self], -1
         )
@@ -159,6 +93,15 @@ class Patterns(NamedTuple):
     output: CovariancePattern
 
 
+class Matrices(NamedTuple):
+    """The system without its shifts."""
+
+    A: np.ndarray
+    B: np.ndarray
+    C: np.ndarray
+    D: np.ndarray
+
+
 class JointModel(NamedTuple):
     """A structure, what the caller fixed of the white noise, and values for the rest."""
 
@@ -168,10 +111,10 @@ class JointModel(NamedTuple):
     values: Parameters
 
     @property
-    def matrices(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    def matrices(self) -> Matrices:
         """A, B, C and D, without the shifts."""
         M, n = self.values.system, self.structure.dynamics.poles
-        return M[:n, :n], M[:n, n:], M[n:, :n], M[n:, n:]
+        return Matrices(M[:n, :n], M[:n, n:], M[n:, :n], M[n:, n:])
 
     @property
     def input_noise(self) -> np.ndarray:
@@ -208,34 +151,34 @@ class JointModel(NamedTuple):
 
     def floors(self) -> Parameters:
         """The lower bound of each value."""
-        none = self.values.shaped(np.full(self.values.flat().size, -np.inf))
-        return none._replace(
-            drive=np.full_like(none.drive, LEAST_VARIANCE),
+        unbounded = self.values.shaped(np.full(self.values.flat().size, -np.inf))
+        return unbounded._replace(
+            input_drive=np.full_like(unbounded.input_drive, LEAST_VARIANCE),
             input=np.where(self.input_pattern.is_variance, 0, -np.inf),
             output=np.where(self.output_pattern.is_variance, LEAST_VARIANCE, -np.inf),
-            colour_drive=np.zeros_like(none.colour_drive),
+            colour_drive=np.zeros_like(unbounded.colour_drive),
         )
 
     @property
     def size(self) -> int:
-        """The number of free parameters; a change of the state's basis is none."""
+        """The number of free parameters, less those that only change the state's basis."""
         return int(self.free().flat().sum() - _basis_changes(self.structure.dynamics).sum())
 
     def directions(self) -> np.ndarray:
-        """A basis of the changes of the free values that are no change of the state's basis.
+        """The directions in the free values that are orthogonal to changes of the state's basis.
 
         These are the local coordinates of McKelvey, Helmersson and Ribarits, Data driven local
         coordinates for multivariable linear systems, 2004. Each other value keeps its own axis.
         """
         M, free = self.values.system, self.free()
         places = np.argwhere(_basis_changes(self.structure.dynamics))
-        turns = np.zeros((len(places), *M.shape))
-        for turn, (i, j) in zip(turns, places, strict=True):
-            turn[i] += M[j]
-            turn[:, j] -= M[:, i]
-        across = np.linalg.svd(turns[:, free.system])[2]
+        tangents = np.zeros((len(places), *M.shape))
+        for tangent, (i, j) in zip(tangents, places, strict=True):
+            tangent[i] += M[j]
+            tangent[:, j] -= M[:, i]
+        axes = np.linalg.svd(tangents[:, free.system])[2]
         others = np.eye(free.flat().sum() - free.system.sum())
-        return scipy.linalg.block_diag(across[len(places) :].T, others)
+        return scipy.linalg.block_diag(axes[len(places) :].T, others)
 
 
 def _basis_changes(dynamics: Dynamics) -> np.ndarray:
@@ -247,24 +190,24 @@ def _basis_changes(dynamics: Dynamics) -> np.ndarray:
 @functools.lru_cache(maxsize=256)
 def _free(structure: Structure, input_weights: int, output_weights: int) -> Parameters:
     dynamics = structure.dynamics
-    r = len(structure.memory)
+    r = len(structure.input_lags)
     m = len(structure.colour)
     n, k = dynamics.poles, dynamics.integrators
     system = np.ones((n + m, n + r), bool)
     system[n:, n:] = dynamics.direct
     system[:n, :k] = ~np.tri(n, k, dtype=bool)
-    lags = np.arange(max(structure.memory) + 1)[:, None, None]
-    source = lags <= np.array(structure.memory)[:, None]
-    source = source & (np.eye(r, dtype=bool) | structure.coupled)
-    source[0] = np.tri(r, k=-1, dtype=bool) & structure.coupled
+    lags = np.arange(max(structure.input_lags) + 1)[:, None, None]
+    input_polynomial = lags <= np.array(structure.input_lags)[:, None]
+    input_polynomial = input_polynomial & (np.eye(r, dtype=bool) | structure.coupled)
+    input_polynomial[0] = np.tri(r, k=-1, dtype=bool) & structure.coupled
     orders = np.array(structure.colour)
     colour = np.arange(orders.max() + 1)[:, None] <= orders
     colour[0] = False
     white = np.ones(input_weights, bool), np.ones(output_weights, bool)
     loop = np.ones((structure.feedback, r, m), bool)
-    learned = structure.source_is_free
+    learned = structure.learns_input_model
     return Parameters(
-        system, source & learned, np.full(r, learned), *white, colour, orders > 0, loop
+        system, input_polynomial & learned, np.full(r, learned), *white, colour, orders > 0, loop
     )
 
 
@@ -295,12 +238,12 @@ def output_normal(model: JointModel) -> JointModel:
         return model
     root, k = gramian_root(A, C), model.structure.dynamics.integrators
     if k:  # a triangular change of basis keeps the form of A
-        forth = root + 1e-8 * np.abs(root).max() * np.diag(np.copysign(1, np.diag(root)))
-        back = scipy.linalg.solve_triangular(forth, np.eye(len(A)))
+        to_new = root + 1e-8 * np.abs(root).max() * np.diag(np.copysign(1, np.diag(root)))
+        from_new = scipy.linalg.solve_triangular(to_new, np.eye(len(A)))
     else:
         _, sizes, axes = np.linalg.svd(root)
         sizes = np.maximum(sizes, 1e-8 * sizes[0]) if sizes[0] else np.ones_like(sizes)
-        forth, back = sizes[:, None] * axes, axes.T / sizes
-    system = np.block([[forth @ A @ back, forth @ B], [C @ back, D]])
+        to_new, from_new = sizes[:, None] * axes, axes.T / sizes
+    system = np.block([[to_new @ A @ from_new, to_new @ B], [C @ from_new, D]])
     system[range(k), range(k)] = 1
     return model.with_values(system=system)

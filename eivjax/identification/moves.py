@@ -11,12 +11,13 @@ from typing import TypeAlias
 import numpy as np
 
 from eivjax.identification import dead_times
-from eivjax.identification.model import Component, Structure, poles_near_one
+from eivjax.identification.model import poles_near_one
+from eivjax.identification.structure import Component, Structure
 from eivjax.identification.whittle import Whittle
 
 Move: TypeAlias = Callable[[Structure], Structure]
 
-_UNDAMPED = 10  # a pole that decays fewer times than this within the record
+_UNDAMPED = 10  # A pole is undamped if the record holds fewer of its time constants.
 
 
 def of_order(fit: Whittle) -> Iterator[Move]:
@@ -27,7 +28,7 @@ def of_order(fit: Whittle) -> Iterator[Move]:
 
 def of_integrators(fit: Whittle) -> Iterator[Move]:
     """Fix a pole that is near 1 there, or free one."""
-    near = poles_near_one(fit.model.matrices[0], fit.spectra.longest)
+    near = poles_near_one(fit.model.matrices.A, fit.spectra.longest)
     fixed = fit.model.structure.dynamics.integrators
     for change in (1, 2, -1):
         if fixed + change <= near:
@@ -35,44 +36,48 @@ def of_integrators(fit: Whittle) -> Iterator[Move]:
 
 
 def of_delays(fit: Whittle) -> Iterator[Move]:
-    """Half a sample later drops a path's D; the next half shifts the path, and frees D again."""
-    lateness = np.array(fit.model.structure.dynamics.lateness)
-    for paths in _sets_of_paths(lateness.shape):
+    """Change delays by one or two half steps, or jump to a dead time that the residuals show."""
+    half_steps = np.array(fit.model.structure.dynamics.half_steps)
+    for paths in _sets_of_paths(half_steps.shape):
         for change in (1, 2, -1, -2):
-            yield functools.partial(changed_dynamics, lateness=change * paths)
+            yield functools.partial(changed_dynamics, half_steps=change * paths)
     for i, j, change in dead_times.jumps(fit):
-        path = np.zeros_like(lateness)
-        path[i, j] = 2 * change - lateness[i, j] % 2
+        path = np.zeros_like(half_steps)
+        path[i, j] = 2 * change - half_steps[i, j] % 2
         if abs(change) > 1:
-            yield functools.partial(changed_dynamics, lateness=path)
+            yield functools.partial(changed_dynamics, half_steps=path)
 
 
 def of_delays_for_poles(fit: Whittle) -> Iterator[Move]:
-    """A pole at zero does what a shift does, so the two are traded."""
+    """Exchange a pole for a delay, or the reverse. A pole at zero is a delay of one sample."""
     dynamics = fit.model.structure.dynamics
-    lateness = np.array(dynamics.lateness)
-    for paths in _sets_of_paths(lateness.shape):
+    half_steps = np.array(dynamics.half_steps)
+    for paths in _sets_of_paths(half_steps.shape):
         for change in (1, 2, 3, -1, -2):
-            if np.any((lateness + change * paths) // 2 != dynamics.shifts):
+            if np.any((half_steps + change * paths) // 2 != dynamics.shifts):
                 poles = -int(np.sign(change))
-                yield functools.partial(changed_dynamics, poles=poles, lateness=change * paths)
+                yield functools.partial(changed_dynamics, poles=poles, half_steps=change * paths)
     # Under a smooth input, poles and zeros can stand in for a delay of several samples.
     for poles, change in itertools.product((0, -1), (4, 6)):
-        yield functools.partial(changed_dynamics, poles=poles, lateness=change)
+        yield functools.partial(changed_dynamics, poles=poles, half_steps=change)
     for poles in (0, 1):  # each input as early in all outputs as in its first
-        yield functools.partial(changed_dynamics, poles=poles, lateness=lateness.min(0) - lateness)
+        yield functools.partial(
+            changed_dynamics, poles=poles, half_steps=half_steps.min(0) - half_steps
+        )
 
 
-def of_memory(fit: Whittle) -> Iterator[Move]:
+def of_input_model(fit: Whittle) -> Iterator[Move]:
     """Another model of the true input."""
     structure = fit.model.structure
-    inputs = np.eye(len(structure.memory), dtype=int)
+    inputs = np.eye(len(structure.input_lags), dtype=int)
     if len(inputs) > 1:
-        yield lambda s: s._replace(coupled=not s.coupled, memory=(max(s.memory),) * len(s.memory))
-        yield functools.partial(changed_noise, memory=-1)
+        yield lambda s: s._replace(
+            coupled=not s.coupled, input_lags=(max(s.input_lags),) * len(s.input_lags)
+        )
+        yield functools.partial(changed_noise, input_lags=-1)
     for chosen in [1] if structure.coupled else inputs:
         for change in (-1, 1, 2):
-            yield functools.partial(changed_noise, memory=change * chosen)
+            yield functools.partial(changed_noise, input_lags=change * chosen)
 
 
 def of_colour(fit: Whittle) -> Iterator[Move]:
@@ -97,7 +102,7 @@ def of_components(fit: Whittle, periods: Iterable[float]) -> Iterator[Move]:
         outputs = [Component("output_terms", i, period) for i in range(len(structure.colour))]
         sensed = present.intersection(outputs)
         changes = [present, sensed, *({component} for component in outputs)]
-        for j in range(len(structure.memory)):
+        for j in range(len(structure.input_lags)):
             pair = {Component("true_input", j, period), Component("input_terms", j, period)}
             for member in sorted(pair):
                 changes.append({member})
@@ -113,7 +118,7 @@ def of_new_cycles(fit: Whittle, periods: Iterable[float]) -> Iterator[Move]:
     """Add a cycle to one channel."""
     structure = fit.model.structure
     places = [("output_terms", i) for i in range(len(structure.colour))]
-    places += itertools.product(("true_input", "input_terms"), range(len(structure.memory)))
+    places += itertools.product(("true_input", "input_terms"), range(len(structure.input_lags)))
     for period, (role, channel) in itertools.product(periods, places):
         added = frozenset([Component(role, channel, period)])
         yield functools.partial(_toggled, added=added, dropped=frozenset())
@@ -121,8 +126,8 @@ def of_new_cycles(fit: Whittle, periods: Iterable[float]) -> Iterator[Move]:
 
 def of_cycles_for_poles(fit: Whittle) -> Iterator[Move]:
     """A pair of poles that hardly decays, in the system or in a colour, may stand for a cycle."""
-    model, outputs = fit.model, range(len(fit.white))
-    for period in _undamped_periods(np.linalg.eigvals(model.matrices[0]), fit.spectra.longest):
+    model, outputs = fit.model, range(len(fit.whitening))
+    for period in _undamped_periods(np.linalg.eigvals(model.matrices.A), fit.spectra.longest):
         added = frozenset(Component("output_terms", i, period) for i in outputs)
         yield functools.partial(_traded, added=added, poles=-2, colour=0)
     for i, fewer in enumerate(-2 * np.eye(len(outputs), dtype=int)):
@@ -144,20 +149,20 @@ def _undamped_periods(poles: np.ndarray, length: int) -> list[float]:
 
 
 def changed_dynamics(
-    structure: Structure, poles: int = 0, lateness: np.ndarray | int = 0, integrators: int = 0
+    structure: Structure, poles: int = 0, half_steps: np.ndarray | int = 0, integrators: int = 0
 ) -> Structure:
     """The structure with these numbers added to its own."""
     old = structure.dynamics
     new = old._replace(poles=old.poles + poles, integrators=old.integrators + integrators)
-    return structure._replace(dynamics=new.with_lateness(np.array(old.lateness) + lateness))
+    return structure._replace(dynamics=new.with_half_steps(np.array(old.half_steps) + half_steps))
 
 
 def changed_noise(
-    structure: Structure, memory: np.ndarray | int = 0, colour: np.ndarray | int = 0
+    structure: Structure, input_lags: np.ndarray | int = 0, colour: np.ndarray | int = 0
 ) -> Structure:
     """The structure with these numbers added to the orders of its autoregressions."""
     return structure._replace(
-        memory=tuple(np.add(structure.memory, memory).tolist()),
+        input_lags=tuple(np.add(structure.input_lags, input_lags).tolist()),
         colour=tuple(np.add(structure.colour, colour).tolist()),
     )
 

@@ -20,11 +20,11 @@ from eivjax.sensors.outliers import find_outliers
 from eivjax.sensors.screening import gross_errors, repeats, spread_of
 
 _MOST_ROUNDS = 6
-_BORDERLINE = 500  # one value in so many may change sides for ever
-_LAGS = 8, 4, 2, 1  # the first for which there are enough complete rows
-_EARLY = 2  # lags before the guess of a dead time
+_BORDERLINE = 500  # The rounds end once at most one decision in so many has changed.
+_LAGS = 8, 4, 2, 1  # The regression takes the first for which there are enough complete rows.
+_EARLY = 2  # The regression starts this many lags before the guess of a dead time.
 _ROWS_A_COEFFICIENT = 8
-_TRIMMED = 4  # standard deviations
+_TRIMMED = 4  # A row whose residual exceeds this many standard deviations is left out.
 _RESOLUTION = 1e-4  # of a channel's spread; smaller errors are never outliers
 
 
@@ -107,7 +107,7 @@ def _regression_model(
     states = np.hstack([np.tensordot(past[:, : lags - k], of_past[k:], 2) for k in range(lags)])
     start = Gaussian.unchecked(mean=states.mean(0), cov=np.atleast_2d(np.cov(states.T)))
     u = np.pad(signals[..., :r], ((0, 0), (0, 0), (0, 1)), constant_values=1)
-    return Problem._make((system, noise, start, None, u, signals[..., r:], None))
+    return Problem(system, noise, start, state=None, u=u, y=signals[..., r:], timeline=None)  # type: ignore[arg-type]
 
 
 def _complete_windows(signals: np.ndarray, rejected: np.ndarray, r: int) -> np.ndarray | None:

@@ -8,8 +8,9 @@ import jax
 import numpy as np
 
 from eivjax.identification import autoregression
-from eivjax.identification.model import LEVEL, RAMP, Component, JointModel, Parameters
+from eivjax.identification.model import JointModel, Parameters
 from eivjax.identification.response import UncertainSystem
+from eivjax.identification.structure import LEVEL, RAMP, Component
 from eivjax.model.noise import TERM_LISTS, Noise
 from eivjax.model.systems import StateSpace
 from eivjax.model.terms import Coloured, Cycle, Drift, Offset, Term
@@ -19,14 +20,14 @@ _STEP = 1e-5  # of a finite difference, in standard errors
 
 
 class Autoregression(NamedTuple):
-    """One channel's, in standardised units."""
+    """The autoregression of one channel, in standardised units."""
 
     polynomial: np.ndarray
     variance: np.ndarray
 
 
 class PublicModel(NamedTuple):
-    """What turns the values of a `JointModel` into the package's own types."""
+    """A `JointModel`, with what is needed to turn its values into a `StateSpace` and a `Noise`."""
 
     model: JointModel
     components: Sequence[Component]
@@ -35,19 +36,19 @@ class PublicModel(NamedTuple):
 
     def checked(self) -> tuple[StateSpace, Noise]:
         """The system and the noise, in the precision that JAX is set to."""
-        system, noise = self._at(self.model, self._sources(self.model))
+        system, noise = self._at(self.model, self._true_inputs(self.model))
         terms = {role: getattr(noise, role) for role in TERM_LISTS}
         matrices = system.A, system.B, system.C, system.D
         return StateSpace(*matrices), Noise(noise.input, noise.output, **terms)
 
     def deviations(self, spread: Parameters) -> tuple[StateSpace, Noise, None]:
-        """The change of both along each row of `spread`, with none in what is undetermined."""
-        marginal = self._sources(self.model) if self.model.structure.coupled else None
+        """The change of the system and the noise along each row of `spread`; 0 if undetermined."""
+        marginal = self._true_inputs(self.model) if self.model.structure.coupled else None
         point = self.model.values.flat()
 
         def at(vector: np.ndarray) -> tuple[StateSpace, Noise]:
             model = self.model.at(vector)
-            return self._at(model, marginal or self._sources(model))
+            return self._at(model, marginal or self._true_inputs(model))
 
         def slopes(centre: np.ndarray, *moved: np.ndarray) -> np.ndarray:
             return ((np.array(moved) - centre) / _STEP).astype(jax.dtypes.canonicalize_dtype(float))
@@ -56,24 +57,36 @@ class PublicModel(NamedTuple):
         system, noise = jax.tree.map(slopes, at(point), *nearby)
         return system, noise, None
 
-    def _sources(self, model: JointModel) -> list[Autoregression]:
+    def _true_inputs(self, model: JointModel) -> list[Autoregression]:
         """The true inputs. Correlated ones keep only their own spectra."""
-        source, drive, memory = model.values.source, model.values.drive, model.structure.memory
+        input_polynomial, drive, input_lags = (
+            model.values.input_polynomial,
+            model.values.input_drive,
+            model.structure.input_lags,
+        )
         if not model.structure.coupled:
-            return [Autoregression(source[: p + 1, j, j], drive[j]) for j, p in enumerate(memory)]
-        covariances = autoregression.autocovariances(source, drive, len(source) + _MARGINAL_LAGS)
+            return [
+                Autoregression(input_polynomial[: p + 1, j, j], drive[j])
+                for j, p in enumerate(input_lags)
+            ]
+        covariances = autoregression.autocovariances(
+            input_polynomial, drive, len(input_polynomial) + _MARGINAL_LAGS
+        )
         alone = (
             autoregression.made_stationary(*autoregression.yule_walker(of_channel[:, None, None]))
             for of_channel in np.diagonal(covariances, axis1=1, axis2=2).T
         )
         return [Autoregression(polynomial.ravel(), variance[0]) for polynomial, variance in alone]
 
-    def _at(self, model: JointModel, sources: list[Autoregression]) -> tuple[StateSpace, Noise]:
-        """Unchecked, and in NumPy. The coloured terms come first, as the entries' names say."""
+    def _at(self, model: JointModel, true_inputs: list[Autoregression]) -> tuple[StateSpace, Noise]:
+        """The system and noise in NumPy. Coloured terms come first, as in the entries' names."""
         values = model.values
-        of_u, of_y = np.split(self.response.scale, [len(sources)])
+        of_u, of_y = np.split(self.response.scale, [len(true_inputs)])
         terms: dict[str, list[Term]] = {role: [] for role in TERM_LISTS}
-        terms["true_input"] += [_coloured(source, of_u[j], j) for j, source in enumerate(sources)]
+        terms["true_input"] += [
+            _coloured(input_polynomial, of_u[j], j)
+            for j, input_polynomial in enumerate(true_inputs)
+        ]
         for i, lags in enumerate(model.structure.colour):
             colour = Autoregression(values.colour[: lags + 1, i], values.colour_drive[i])
             terms["output_terms"] += [_coloured(colour, of_y[i], i)] * (lags > 0)

@@ -18,13 +18,17 @@ _RIDGE = 1e-13  # as a share of the diagonal; it lets regressors repeat each oth
 class WeightRegression:
     """Whitened regressors `(k, channels, F)`, and the first `early` samples of each output.
 
-    The outputs are the last channels, and `white` whitens them.
+    The outputs are the last channels, and `whitening` whitens them.
     """
 
-    def __init__(self, spectra: Spectra, basis: np.ndarray, white: np.ndarray, early: int) -> None:
+    def __init__(
+        self, spectra: Spectra, basis: np.ndarray, whitening: np.ndarray, early: int
+    ) -> None:
         self._size = len(basis)
         self._parts = [
-            _BatchRegression(batch, batch.of(basis)[..., :1, :], batch.of(white)[..., 0, :], early)
+            _BatchRegression(
+                batch, batch.of(basis)[..., :1, :], batch.of(whitening)[..., 0, :], early
+            )
             for batch in spectra.batches
         ]
 
@@ -41,14 +45,16 @@ class WeightRegression:
 
 
 class _BatchRegression:
-    """The same for records of one length, which share their regressors."""
+    """The regression for records of one length, which share their regressors."""
 
-    def __init__(self, batch: Batch, basis: np.ndarray, white: np.ndarray, early: int) -> None:
-        self.batch, self._white, self._early = batch, white, min(early, 2 * batch.width)
+    def __init__(self, batch: Batch, basis: np.ndarray, whitening: np.ndarray, early: int) -> None:
+        self.batch, self._whitening, self._early = batch, whitening, min(early, 2 * batch.width)
         if self._early:
-            precision = batch.to_time(product(adjoint(white), white)) / np.sqrt(batch.length)
+            precision = batch.to_time(product(adjoint(whitening), whitening)) / np.sqrt(
+                batch.length
+            )
             lags = np.subtract.outer(*[np.arange(self._early)] * 2)
-            gram = precision[..., lags].swapaxes(1, 2).reshape(len(white) * self._early, -1)
+            gram = precision[..., lags].swapaxes(1, 2).reshape(len(whitening) * self._early, -1)
             self._factor = scipy.linalg.lu_factor(_ridged(gram), check_finite=False)
             basis = basis.copy()
             self._remove_early(basis)
@@ -56,7 +62,7 @@ class _BatchRegression:
         self._inverse_gram = np.linalg.inv(_ridged(self._rows @ self._rows.T))
 
     def remove(self, signals: np.ndarray) -> np.ndarray:
-        """For `(s, channels, records, width)`. The weights are `(s, records, k)`."""
+        """Fit `(s, channels, records, width)` in place. The weights are `(s, records, k)`."""
         if self._early:
             self._remove_early(signals)
         by_record = signals.swapaxes(1, 2)
@@ -66,12 +72,12 @@ class _BatchRegression:
         return weights.reshape(*by_record.shape[:2], -1)
 
     def _remove_early(self, signals: np.ndarray) -> None:
-        m = len(self._white)
+        m = len(self._whitening)
         outputs = signals[:, -m:].swapaxes(1, 2)[..., None, :]
-        sums = self.batch.to_time(product(adjoint(self._white), outputs))[..., : self._early]
+        sums = self.batch.to_time(product(adjoint(self._whitening), outputs))[..., : self._early]
         columns = sums.reshape(-1, m * self._early).T
         values = scipy.linalg.lu_solve(self._factor, columns, check_finite=False)
-        outputs -= product(self._white, self.batch.to_frequency(values.T.reshape(sums.shape)))
+        outputs -= product(self._whitening, self.batch.to_frequency(values.T.reshape(sums.shape)))
 
 
 def _ridged(gram: np.ndarray) -> np.ndarray:

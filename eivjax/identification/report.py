@@ -11,17 +11,18 @@ from eivjax.identification import checks
 from eivjax.identification.conclusion import Conclusion
 from eivjax.identification.entries import entries_of, title
 from eivjax.identification.logs import Logs
-from eivjax.identification.model import RAMP, JointModel
+from eivjax.identification.model import JointModel
 from eivjax.identification.public import PublicModel
 from eivjax.identification.result import Identification
 from eivjax.identification.search import StructureSearch
+from eivjax.identification.structure import RAMP
 from eivjax.identification.whittle import Whittle
 from eivjax.model.checks import count
 from eivjax.model.noise import Noise
 from eivjax.model.warning import warn
 from eivjax.tables.names import with_names
 
-_MOST_STATES = 24  # a larger system's exact likelihood would take longer than all of its search
+_MOST_STATES = 24  # The exact likelihood of a larger system would take longer than its search.
 _PLACES = {
     "input_terms": "on the sensor of {}, and is in noise.input_terms",
     "output_terms": "on the sensor of {}, and is in noise.output_terms",
@@ -29,10 +30,10 @@ _PLACES = {
 }
 
 
-def described(
-    found: Conclusion, search: StructureSearch, logs: Logs, white: tuple[str, ...]
+def build_result(
+    found: Conclusion, search: StructureSearch, logs: Logs, noise_names: tuple[str, ...]
 ) -> Identification:
-    """The result in the user's units. `white` names the free entries of the white noise."""
+    """The result in the user's units. `noise_names` names the free entries of the white noise."""
     maximum, model = found.maximum, found.maximum.model
     dynamics, fit = model.structure.dynamics, Whittle(model, search.spectra)
     order = max(dynamics.order, search.limits.order or 0)
@@ -47,8 +48,8 @@ def described(
     public = PublicModel(model, found.components, found.response, order)
     system, noise = public.checked()
     is_affordable = order <= _MOST_STATES and not found.interrupted
-    height = _exact_likelihood(public, logs) if is_affordable else _likelihood_of(fit, logs)
-    entries = entries_of(model, found.spread, found.response, white, order - dynamics.order)
+    value = _exact_likelihood(public, logs) if is_affordable else _whittle_likelihood(fit, logs)
+    entries = entries_of(model, found.spread, found.response, noise_names, order - dynamics.order)
     names, changes = [entry.name for entry in entries], [entry.changes for entry in entries]
     covariance = np.inner(changes, changes)
     errors = np.sqrt(np.nan_to_num(covariance.diagonal(), nan=np.inf))
@@ -57,16 +58,16 @@ def described(
         names,
         [entry.value for entry in entries],
         covariance,
-        log_likelihood=height,
-        samples=sum(np.isfinite(z[:, logs.inputs :]).sum() for z in logs.z),
+        log_likelihood=value,
+        samples=sum(int(np.isfinite(z[:, logs.inputs :]).sum()) for z in logs.z),
         converged=maximum.converged,
         nonnegative=[entry.is_variance for entry in entries],
-        history=np.array(maximum.history) + height - maximum.history[-1],
+        history=np.array(maximum.history) + value - maximum.history[-1],
         notes=[*obstacles, *doubts, *checks.remarks(fit, logs), *_remarks(found, logs, search)],
         identifiable=np.asarray(not obstacles and np.isfinite(errors).all()),
         system=with_names(system, logs.labels),
         noise=with_names(noise, logs.labels),
-        stderr=_white_errors(model, [errors[names.index(name)] for name in white]),
+        stderr=_white_errors(model, [errors[names.index(name)] for name in noise_names]),
         delay=tuple(dynamics.dead_times.min(0).tolist()),
         orders=search.table(),
         _dead_times=tuple(map(tuple, dynamics.dead_times.tolist())),
@@ -85,7 +86,7 @@ def _exact_likelihood(public: PublicModel, logs: Logs) -> float:
         return float(np.sum(np.asarray(log_likelihood(*public.checked(), u, y))))
 
 
-def _likelihood_of(fit: Whittle, logs: Logs) -> float:
+def _whittle_likelihood(fit: Whittle, logs: Logs) -> float:
     """The likelihood in the frequency domain, for all measured values and in the user's units."""
     measured = np.isfinite(np.concatenate(logs.z)).sum(0)
     each = fit.log_likelihood / (2 * len(fit.spectra.z) * len(measured)) - np.log(2 * np.pi) / 2

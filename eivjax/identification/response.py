@@ -7,13 +7,13 @@ import numpy as np
 import scipy.linalg
 from scipy.optimize import linear_sum_assignment
 
-from eivjax.identification import delays
+from eivjax.identification import delay_lines
 from eivjax.identification.stacks import resolvent, times
 
 _STEP = 1e-6  # of the central differences, in standardised units
-_INFINITE_ZERO = 1e7
+_INFINITE_ZERO = 1e7  # A larger zero counts as infinite.
 BESIDE_ONE = 1e-6  # where the response of an integrator is evaluated
-_CLEAR = 4  # in standard errors
+_CLEAR = 4  # A path integrates if its response beside 1 exceeds this many standard errors.
 
 
 class Uncertain(NamedTuple):
@@ -91,7 +91,7 @@ class UncertainSystem(NamedTuple):
         Spare states form a delay line that nothing feeds. It ends in the first output, so that
         the start of a record still determines them.
         """
-        M = delays.realisation(self.matrix, self._path_shifts)
+        M = delay_lines.realisation(self.matrix, self._path_shifts)
         size = len(M) - len(self._path_shifts)
         spare = np.arange(size, max(order, size))
         M = np.insert(np.insert(M, [size] * len(spare), 0, axis=0), [size] * len(spare), 0, axis=1)
@@ -115,7 +115,7 @@ class UncertainSystem(NamedTuple):
             errors = [_stderr(changes), _stderr(changes / value)]
             for fields in self.alternatives:
                 other, changes = UncertainSystem(**fields)._at(angles)
-                # The truth is then within two of these errors wherever it is within the other's.
+                # Two of the widened errors then cover two of the alternative's own.
                 for error, unit in zip(errors, (1, value), strict=True):
                     wider = _stderr(changes / unit) + _stderr((other - value)[None] / unit) / 2
                     error.real, error.imag = (
@@ -151,7 +151,7 @@ class UncertainSystem(NamedTuple):
     def poles(self, order: int) -> Uncertain:
         """The eigenvalues, slowest first. Those of the delay lines are exactly zero."""
         found = self._roots(lambda M: np.linalg.eigvals(self._split(M)[0]))
-        copies = len(delays.output_groups(self._path_shifts))
+        copies = len(delay_lines.output_groups(self._path_shifts))
         repeated = (np.repeat(part, copies) for part in found)
         return Uncertain(*(np.pad(part, (0, order - len(part))) for part in repeated))
 
@@ -161,7 +161,7 @@ class UncertainSystem(NamedTuple):
         Nor are any given where the dead times are no sum of one for the input and one for the
         output. There are then about as many as samples of delay, and they describe the delays.
         """
-        copies = len(delays.output_groups(self._path_shifts))
+        copies = len(delay_lines.output_groups(self._path_shifts))
         n = self.matrix.shape[1] - self.shifts.shape[-1]
         if self.matrix.shape[0] != self.matrix.shape[1] or copies > 1:
             return Uncertain(np.zeros(0, complex), np.zeros(0, complex))
@@ -185,7 +185,8 @@ class UncertainSystem(NamedTuple):
             followed[ours] = near[theirs]
             return followed
 
-        return Uncertain(roots, _stderr(self.deviations(matched)[1]))
+        _, changes = self.deviations(matched)
+        return Uncertain(roots, _stderr(changes))
 
 
 def _stderr(changes: np.ndarray) -> np.ndarray:

@@ -8,11 +8,14 @@ from eivjax.identification.logs import Logs
 from eivjax.identification.stacks import product, real_rows
 from eivjax.identification.whittle import Whittle
 
-_FEWEST_SAMPLES, _FEWEST_LEVELS = 8, 20
-_PILE_UP = 4  # how many times as often as the values next to it a limit occurs
-_TAILS = (0.03, 0.1, 0.25)
-_CLEAR = 6  # in standard errors
-_LOST_SLOPE, _BEYOND_NOISE, _LEAST_TAIL = 0.6, 3, 0.15
+# A signal piles up at its limit if it has `_FEWEST_LEVELS` different values, and takes that limit
+# at least `_FEWEST_SAMPLES` times, and `_PILE_UP` times as often as the values next to it.
+_FEWEST_SAMPLES, _FEWEST_LEVELS, _PILE_UP = 8, 20, 4
+_TAILS = (0.03, 0.1, 0.25)  # the shares of an output's samples in which its slope is tested
+_CLEAR = 6  # An effect must exceed this many standard errors.
+_LOST_SLOPE = 0.6  # A clipped output loses at least this share of its slope.
+# A tail must be this wide, in units of the model's own error and of the output's spread.
+_BEYOND_NOISE, _LEAST_TAIL = 3, 0.15
 
 
 def warnings(fit: Whittle, logs: Logs) -> Iterator[str]:
@@ -42,9 +45,9 @@ def warnings(fit: Whittle, logs: Logs) -> Iterator[str]:
 
 def _piles_up(values: np.ndarray) -> bool:
     """Whether a signal that takes many values takes its largest one far more often."""
-    counts = np.unique(values.round(9), return_counts=True)[1]
-    least = max(_FEWEST_SAMPLES, _PILE_UP * counts[-6:-1].max(initial=0))
-    return len(counts) >= _FEWEST_LEVELS and counts[-1] >= least
+    _, counts = np.unique(values.round(9), return_counts=True)
+    least = max(_FEWEST_SAMPLES, _PILE_UP * int(counts[-6:-1].max(initial=0)))
+    return len(counts) >= _FEWEST_LEVELS and int(counts[-1]) >= least
 
 
 def _acts_beyond(fit: Whittle, channel: int, sign: int) -> bool:
@@ -59,7 +62,7 @@ def _acts_beyond(fit: Whittle, channel: int, sign: int) -> bool:
 def _flattens(fit: Whittle, output: int) -> bool:
     """Whether the reading's slope against the model's output falls sharply in one of its tails."""
     modelled = product(fit.G, fit.true_input)[output, 0]
-    white = fit.white[:, output]
+    whitening = fit.whitening[:, output]
     records = fit.spectra.to_time(modelled)
     # Where the model's output varies only by its own error, the reading does not follow it either.
     passed = np.abs(fit.G[output]) ** 2 * np.diag(fit.model.input_noise)[:, None]
@@ -71,14 +74,14 @@ def _flattens(fit: Whittle, output: int) -> bool:
             if np.median((tail := np.concatenate(excesses))[tail > 0]) <= least:
                 continue
             beyond = sign * fit.spectra.to_frequency(excesses)
-            weight, error = _last_weight(fit, [white * modelled, white * beyond])
+            weight, error = _last_weight(fit, [whitening * modelled, whitening * beyond])
             if weight < -max(_LOST_SLOPE, _CLEAR * error):
                 return True
     return False
 
 
 def _last_weight(fit: Whittle, regressors: list[np.ndarray]) -> tuple[float, float]:
-    """That of the last whitened regressor `(m, F)` in the residual, and its standard error."""
+    """Regress the residual on whitened signals `(m, F)`; return the last weight and its error."""
     rows = real_rows(fit.unexplained(np.array(regressors)))
     residual = real_rows(np.concatenate([fit.input_residual, fit.residual])[None])[0]
     inverse = np.linalg.pinv(rows @ rows.T)

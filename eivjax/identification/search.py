@@ -1,4 +1,8 @@
-"""The choice of a structure: move to a neighbour with a lower criterion, until there is none."""
+"""The choice of a structure, by a local search.
+
+The search moves to a neighbouring structure with a lower criterion, until there is none. The
+criterion is twice the penalty for the model's size, less twice the log-likelihood.
+"""
 
 import functools
 from collections.abc import Callable, Iterable, Sequence
@@ -9,33 +13,31 @@ from scipy.special import chdtri
 
 from eivjax.identification import components, cycles, gaps, moves, starts
 from eivjax.identification.autoregression import is_stationary_model
-from eivjax.identification.criterion import Limits, penalty
+from eivjax.identification.criterion import penalty
 from eivjax.identification.first_guess import first_guess
-from eivjax.identification.model import (
-    RAMP,
-    JointModel,
-    Patterns,
-    Structure,
-    poles_near_one,
-    radius,
-)
+from eivjax.identification.limits import Limits
+from eivjax.identification.model import JointModel, Patterns, poles_near_one, radius
 from eivjax.identification.moves import Move
-from eivjax.identification.scoring import maximised
+from eivjax.identification.scoring import maximise
 from eivjax.identification.spectra import Spectra
+from eivjax.identification.structure import RAMP, Structure
+from eivjax.identification.subspaces import Subspaces
 from eivjax.identification.whittle import Whittle
 
-_TOLERANCE, _STEPS = 0.2, 40
-_SAMPLES_A_PARAMETER = 5
-_FEWEST_WEIGHTS, _WEIGHTS_A_SAMPLE = 4, 0.15  # so many are allowed for each channel of a record
-_OUT_OF_REACH = 300  # in log-likelihood
-_FAR_BEHIND, _LOST_INPUT = 12, 0.2
-_FAILURES = 4  # of ranked moves in a row, after which the rest are not tried
-_CHANCE = 0.01
+_TOLERANCE, _STEPS = 0.2, 40  # A fit ends at this gain in log-likelihood, or after so many steps.
+_SAMPLES_A_PARAMETER = 5  # A model needs at least this many measured outputs for each parameter.
+# Each channel of a record may have this many regression weights, or this many for each sample.
+_FEWEST_WEIGHTS, _WEIGHTS_A_SAMPLE = 4, 0.15
+_OUT_OF_REACH = 300  # A smaller model that lacks this much log-likelihood after a step is dropped.
+_FAR_BEHIND = 12  # A move that raises the criterion by this much is not tried again.
+_LOST_INPUT = 0.2  # A fit that keeps less of an input's power as signal is a poor start for others.
+_FAILURES = 4  # After so many ranked moves in a row have failed, the rest are not tried.
+_CHANCE = 0.01  # the level of the likelihood-ratio test for the further poles of a given order
 _GROWTH = 5  # the logarithm of the most that a mode may grow within a record
 
 
 class Trial(NamedTuple):
-    """A fitted structure. Half its criterion is the penalty less the log-likelihood."""
+    """A structure that has been fitted."""
 
     model: JointModel
     criterion: float
@@ -67,10 +69,10 @@ class StructureSearch:
         self._patterns, self._report = patterns, report
         self._samples = measured * sum(map(len, records))
         self._mean_length = np.mean([len(record) for record in records])
-        self._subspaces = starts.Subspaces(records, len(self.spectra.u))
-        self._evaluate = functools.partial(evaluated, spectra=self.spectra)
+        self._subspaces = Subspaces(records, len(self.spectra.u))
+        self._evaluate = functools.partial(likelihood_if_allowed, spectra=self.spectra)
         self._excitation: list[float] = []
-        self._hopeless: set[tuple] = set()  # moves that another model of the input will not rescue
+        self._failed_moves: set[tuple] = set()  # Another model of the input would not save them.
 
     def run(self) -> "StructureSearch":
         """Go round the kinds of move until none of them helps, or until Ctrl-C."""
@@ -79,14 +81,15 @@ class StructureSearch:
         steps: list[Callable[[], bool]] = [
             self._tune_periods,
             self._add_cycles,
-            *[functools.partial(self._in_turn, moves.of_memory)] * self.limits.source_is_free,
-            functools.partial(self._in_turn, moves.of_colour),
-            functools.partial(self._in_turn, moves.of_order),
-            functools.partial(self._ranked, moves.of_delays),
-            functools.partial(self._ranked, moves.of_delays_for_poles),
-            functools.partial(self._in_turn, moves.of_integrators),
-            functools.partial(self._in_turn, moves.of_cycles_for_poles),
-            *[functools.partial(self._in_turn, moves.of_feedback)] * self.limits.closed_loop,
+            *[functools.partial(self._try_in_turn, moves.of_input_model)]
+            * self.limits.learns_input_model,
+            functools.partial(self._try_in_turn, moves.of_colour),
+            functools.partial(self._try_in_turn, moves.of_order),
+            functools.partial(self._try_by_rank, moves.of_delays),
+            functools.partial(self._try_by_rank, moves.of_delays_for_poles),
+            functools.partial(self._try_in_turn, moves.of_integrators),
+            functools.partial(self._try_in_turn, moves.of_cycles_for_poles),
+            *[functools.partial(self._try_in_turn, moves.of_feedback)] * self.limits.closed_loop,
             self._move_components,
         ]
         try:
@@ -124,9 +127,11 @@ class StructureSearch:
         if not 0 < spare <= 2:
             return
         if fit := self.fitted(here, moves.changed_dynamics(structure, poles=spare), _STEPS):
-            slow = [poles_near_one(z.model.matrices[0], self.spectra.longest) for z in (fit, here)]
+            slow, slow_before = (
+                poles_near_one(z.model.matrices.A, self.spectra.longest) for z in (fit, here)
+            )
             gain = 2 * self.measured * (fit.log_likelihood - here.log_likelihood)
-            if gain > chdtri(fit.model.size - here.model.size, _CHANCE) and slow[0] <= slow[1]:
+            if gain > chdtri(fit.model.size - here.model.size, _CHANCE) and slow <= slow_before:
                 self.best = fit
 
     def table(self) -> dict[str, np.ndarray]:
@@ -144,7 +149,7 @@ class StructureSearch:
     def fitted(self, origin: Whittle, structure: Structure, steps: int) -> Whittle | None:
         """A fit of any allowed structure, from another fit. The search does not keep it."""
         start = self._start(origin, structure, self._subspaces) if self._allows(structure) else None
-        return start and maximised(start, self._evaluate, _TOLERANCE / 4, steps)[0]
+        return start and maximise(start, self._evaluate, _TOLERANCE / 4, steps).best
 
     def criterion_of(self, fit: Whittle) -> float:
         """Twice the penalty, less twice the log-likelihood of what was measured."""
@@ -154,13 +159,13 @@ class StructureSearch:
         """Fit a small model for each first guess of the components."""
         structures, self._excitation = first_guess(self.spectra, self.limits)
         for structure in structures:
-            blank = starts.first_model(structure, self._patterns, self.spectra)
-            fit: Whittle | None = blank
+            zero_response = starts.first_model(structure, self._patterns, self.spectra)
+            fit: Whittle | None = zero_response
             for colour in dict.fromkeys([structure.colour, self.limits.colour or structure.colour]):
                 fit = fit and self._start(fit, structure._replace(colour=colour), self._subspaces)
-                fit = fit and maximised(fit, self._evaluate, _TOLERANCE, _STEPS)[0]
+                fit = fit and maximise(fit, self._evaluate, _TOLERANCE, _STEPS).best
             if fit and (np.isinf(self.criterion) or self.criterion_of(fit) < self.criterion):
-                self._blank = blank
+                self._zero_response = zero_response
                 self._keep(fit)
         if np.isinf(self.criterion):
             raise ValueError(
@@ -168,17 +173,17 @@ class StructureSearch:
                 "likelihood. Leave the output's variance free."
             )
 
-    def _in_turn(self, kind: Callable[[Whittle], Iterable[Move]]) -> bool:
+    def _try_in_turn(self, kind: Callable[[Whittle], Iterable[Move]]) -> bool:
         """Make each move for as long as it helps. Returns whether any did."""
-        first, left = self.best, set()
+        first, visited = self.best, set()
         for move in list(kind(self.best)):
-            while (new := move(self.best.model.structure)) not in left:
-                left.add(self.best.model.structure)
+            while (new := move(self.best.model.structure)) not in visited:
+                visited.add(self.best.model.structure)
                 if not self._try(new):
                     break
         return self.best is not first
 
-    def _ranked(self, kind: Callable[[Whittle], Iterable[Move]], once: bool = False) -> bool:
+    def _try_by_rank(self, kind: Callable[[Whittle], Iterable[Move]], once: bool = False) -> bool:
         """Try the moves in the order of the criterion at their starts, until several fail."""
         first = self.best
         while True:
@@ -188,11 +193,11 @@ class StructureSearch:
                 if not self._is_worth_trying(structure):
                     continue
                 if start := self._start(here, structure, None):
-                    dearer = self._penalty(start) - self._penalty(here)
+                    extra_penalty = self._penalty(start) - self._penalty(here)
                     gain = self.measured * (start.log_likelihood - here.log_likelihood)
                     # A larger model that contains this one shows most of its gain at its start.
-                    if not -1 < gain < dearer / 4 or dearer <= 0:
-                        ranking.append((dearer - gain, move))
+                    if not -1 < gain < extra_penalty / 4 or extra_penalty <= 0:
+                        ranking.append((extra_penalty - gain, move))
             for _, move in sorted(ranking, key=lambda pair: pair[0]):
                 failures = 0 if self._try(move(self.best.model.structure)) else failures + 1
                 if failures == _FAILURES or (once and not failures):
@@ -202,18 +207,18 @@ class StructureSearch:
 
     def _move_components(self) -> bool:
         periods = dict.fromkeys([RAMP, *self.best.model.structure.periods])
-        return self._ranked(lambda fit: moves.of_components(fit, periods))
+        return self._try_by_rank(lambda fit: moves.of_components(fit, periods))
 
     def _add_cycles(self) -> bool:
-        """One at a time, since the error in one period leaves a line beside it."""
+        """Add cycles one at a time, since an error in one period leaves a false peak beside it."""
         lines = cycles.in_residuals(self.best, self._excitation)
-        if added := self._ranked(lambda fit: moves.of_new_cycles(fit, lines), once=True):
+        if added := self._try_by_rank(lambda fit: moves.of_new_cycles(fit, lines), once=True):
             self._tune_periods()
             self._add_cycles()
         return added
 
     def _tune_periods(self) -> bool:
-        """Newton's steps on each period that was found, and then a simpler number near it."""
+        """Refine each period that was found by Newton's method, then try a round number near it."""
         first, given = self.best, {RAMP, *(self.limits.cycles or ())}
         for index in range(len(first.model.structure.periods)):
             for _ in range(_FAILURES):
@@ -231,8 +236,8 @@ class StructureSearch:
     def _penalty(self, fit: Whittle) -> float:
         return penalty(fit.model, self.spectra, self._samples, self.limits)
 
-    def _step_to(self, structure: Structure) -> tuple:
-        """The move from the best structure, apart from the models of the input."""
+    def _move_key(self, structure: Structure) -> tuple:
+        """This structure and the best one, without their models of the input: a key for a move."""
         pair = structure, self.best.model.structure
         return tuple(
             (structure.dynamics, structure.colour, structure.components) for structure in pair
@@ -240,10 +245,14 @@ class StructureSearch:
 
     def _is_worth_trying(self, structure: Structure) -> bool:
         is_new = structure != self.best.model.structure
-        return is_new and self._step_to(structure) not in self._hopeless and self._allows(structure)
+        return (
+            is_new
+            and self._move_key(structure) not in self._failed_moves
+            and self._allows(structure)
+        )
 
     def _start(
-        self, origin: Whittle, structure: Structure, subspaces: starts.Subspaces | None
+        self, origin: Whittle, structure: Structure, subspaces: Subspaces | None
     ) -> Whittle | None:
         self._report(f"order {structure.dynamics.order}")
         models = starts.restructured(origin, structure, subspaces)
@@ -255,12 +264,14 @@ class StructureSearch:
         here = self.best.model.structure
         if not self._is_worth_trying(structure):
             return False
-        # A poor model can put all of an input down to noise, and then starts no other.
+        # A poor model can take a whole input for noise. New dynamics then start afresh.
         kept, whole = (
-            np.mean(np.abs(z.random_input) ** 2, (1, 2)) for z in (self.best, self._blank)
+            np.mean(np.abs(z.random_input) ** 2, (1, 2)) for z in (self.best, self._zero_response)
         )
         is_lost = np.any(kept < _LOST_INPUT * whole) and structure.dynamics != here.dynamics
-        start = self._start(self._blank if is_lost else self.best, structure, self._subspaces)
+        start = self._start(
+            self._zero_response if is_lost else self.best, structure, self._subspaces
+        )
         equations = self._samples * len(self.spectra.y)
         if start is None or start.model.size * _SAMPLES_A_PARAMETER > equations:
             return False
@@ -272,12 +283,12 @@ class StructureSearch:
         needed = (self._penalty(start) - self.criterion / 2) / self.measured
         # A model with fewer poles that is as good starts near the present one, so one step tells.
         is_simpler = structure.dynamics.poles < here.dynamics.poles
-        fit = maximised(start, self._evaluate, _TOLERANCE, 1 if is_simpler else _STEPS, needed)[0]
+        fit = maximise(start, self._evaluate, _TOLERANCE, 1 if is_simpler else _STEPS, needed).best
         if is_simpler and fit is not start and fit.log_likelihood > needed - _OUT_OF_REACH:
-            fit = maximised(fit, self._evaluate, _TOLERANCE, _STEPS, needed)[0]
-        step = self._step_to(structure)
-        if self.criterion_of(fit) > self.criterion + _FAR_BEHIND and step[0] != step[1]:
-            self._hopeless.add(step)
+            fit = maximise(fit, self._evaluate, _TOLERANCE, _STEPS, needed).best
+        target, origin = step = self._move_key(structure)
+        if self.criterion_of(fit) > self.criterion + _FAR_BEHIND and target != origin:
+            self._failed_moves.add(step)
         return self._keep(fit)
 
     def _keep(self, fit: Whittle) -> bool:
@@ -291,10 +302,10 @@ class StructureSearch:
         return True
 
 
-def evaluated(model: JointModel, spectra: Spectra) -> Whittle | None:
+def likelihood_if_allowed(model: JointModel, spectra: Spectra) -> Whittle | None:
     """The likelihood, unless a part of the model grows too fast to have made these records."""
     margin = -_GROWTH / spectra.longest
-    if radius(model.matrices[0]) > 1 - margin or not model.has_covariances():
+    if radius(model.matrices.A) > 1 - margin or not model.has_covariances():
         return None
     if not is_stationary_model(model, margin):
         return None
@@ -302,16 +313,15 @@ def evaluated(model: JointModel, spectra: Spectra) -> Whittle | None:
     return fit if np.isfinite(fit.log_likelihood) else None
 
 
-def searched(
+def search_structures(
     records: Sequence[np.ndarray], patterns: Patterns, limits: Limits, report: Callable[[str], None]
 ) -> StructureSearch:
     """A finished search on standardised records, which may have gaps."""
     exact = patterns.input.exact
     pieces = gaps.pieces(records, len(exact))
     if limits.colour is None and gaps.is_sparse(pieces, len(exact)):
-        limits = limits._replace(
-            colour=(0,) * len(patterns.output.fixed)
-        )  # aliases would pass for it
-    limits = limits._replace(source_is_free=not exact.all(), exact_inputs=tuple(exact))
+        # Filling in a sparse output gives aliases, which would look like coloured noise.
+        limits = limits._replace(colour=(0,) * len(patterns.output.fixed))
+    limits = limits._replace(learns_input_model=not exact.all(), exact_inputs=tuple(exact))
     complete, measured = gaps.filled(pieces, len(exact))
     return StructureSearch(complete, patterns, limits, measured, report).run()

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
-from eivjax.identification.model import RAMP
 from eivjax.identification.stacks import adjoint
+from eivjax.identification.structure import RAMP
 
 
 class Batch(NamedTuple):

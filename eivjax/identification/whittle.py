@@ -12,7 +12,9 @@ What keeps them from being independent is a transient: the response to the diffe
 record's first and last states. The transients of the system, of the true input and of the coloured
 noise are fitted by least squares, together with the ramps and cycles. That removes the leakage
 exactly, so no taper is needed (Pintelon, Schoukens and Vandersteen, Frequency domain system
-identification using arbitrary signals, 1997).
+identification using arbitrary signals, 1997). Their coefficients are called the *weights*.
+
+The last axis of an array is the frequency, of length `F`, and `*` is the conjugate transpose.
 """
 
 import math
@@ -20,9 +22,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eivjax.identification.delays import output_groups
+from eivjax.identification.delay_lines import output_groups
 from eivjax.identification.model import JointModel
 from eivjax.identification.regression import WeightRegression
+from eivjax.identification.scoring import Score
 from eivjax.identification.spectra import Spectra
 from eivjax.identification.stacks import (
     adjoint,
@@ -35,37 +38,41 @@ from eivjax.identification.stacks import (
     whitener,
 )
 
-_LEAST_SHARE = 0.05
+_LEAST_SHARE = 0.05  # The weights are taken to leave at least this share of the degrees of freedom.
 
 
 class Group(NamedTuple):
     """Outputs that share a copy of the states, since their inputs arrive in the same order."""
 
-    late: np.ndarray  # (r, F), the delay of each input
-    fed: np.ndarray  # (n + m, m, F), the whitened response to each row of [[A, B], [C, D]]
+    delay: np.ndarray  # (r, F), the delay of each input
+    left: np.ndarray  # (n + m, m, F), the whitened [C R, I], transposed; R is (zI - A)^-1
     start: np.ndarray  # (F,), the delay of the transient, which follows the unknown outputs
 
 
-def groups_of(CR: np.ndarray, shifts: np.ndarray, white: np.ndarray, data: Spectra) -> list[Group]:
+def groups_of(
+    CR: np.ndarray, shifts: np.ndarray, whitening: np.ndarray, data: Spectra
+) -> list[Group]:
     """The groups of a system with these shifts. `CR` is `C (zI - A)^-1`."""
     groups = []
     for outputs in output_groups(shifts):
         common = shifts[outputs].min(0)
         further = shifts[outputs, 0] - common[0]
-        columns = np.zeros_like(white)
-        columns[:, outputs] = white[:, outputs] * data.powers(further)
-        fed = np.concatenate([product(columns[:, outputs], CR[outputs]), columns], 1).swapaxes(0, 1)
+        columns = np.zeros_like(whitening)
+        columns[:, outputs] = whitening[:, outputs] * data.powers(further)
+        left = np.concatenate([product(columns[:, outputs], CR[outputs]), columns], 1).swapaxes(
+            0, 1
+        )
         start = data.powers(shifts.max() - further.max() - 1)
-        groups.append(Group(data.powers(common), fed, start))
+        groups.append(Group(data.powers(common), left, start))
     return groups
 
 
 def output_regressors(
-    model: JointModel, groups: list[Group], white: np.ndarray, data: Spectra
+    model: JointModel, groups: list[Group], whitening: np.ndarray, data: Spectra
 ) -> np.ndarray:
     """Whitened, `(k, m, F)`: the transients of the system and the colour, then the components."""
-    structure, columns = model.structure, white.swapaxes(0, 1)
-    rows = [group.fed[: -len(white)] * group.start for group in groups]
+    structure, columns = model.structure, whitening.swapaxes(0, 1)
+    rows = [group.left[: -len(whitening)] * group.start for group in groups]
     if any(structure.colour):
         channels, transients = _colour_transients(model, data)
         rows.append(columns[channels] * transients[:, None])
@@ -76,7 +83,7 @@ def output_regressors(
 
 
 def _colour_transients(model: JointModel, data: Spectra) -> tuple[np.ndarray, np.ndarray]:
-    """The output in which each shows, and its transform."""
+    """For each transient of the coloured noise: the output in which it shows, and its transform."""
     lag, i = np.nonzero(model.free().colour)
     early = model.structure.dynamics.shifts.max()
     return i, data.powers(early + lag - 1) / data.polynomial(model.values.colour)[i]
@@ -93,32 +100,34 @@ class Whittle:
         true_input: The mean of the true input given the measured one.
         random_input: The same without its transient, ramps and cycles.
         G: The frequency response, `(m, r, F)`.
-        white: What whitens the output given the input.
+        whitening: The inverse Cholesky factor of the covariance of the output given the input.
         response, residual: G, and the error of that prediction, both whitened.
         input_residual: The whitened input.
-        weights: The most transients and components for each channel of a record.
-        share: Of the outputs' degrees of freedom, what the fitted weights leave.
+        weights: The number of weights for each channel of a record, on the side that has more.
+        share: The share of the outputs' degrees of freedom that the weights leave.
     """
 
     def __init__(self, model: JointModel, spectra: Spectra) -> None:
         self.model, self.spectra = model, spectra
         with np.errstate(all="ignore"):
-            log_determinant = self._of_input() + self._of_output()
+            log_determinant = self._form_input_density() + self._form_output_density()
             self.log_likelihood = np.nan
             if np.isfinite(log_determinant):
-                self.log_likelihood = -log_determinant - self._of_residuals()
+                self.log_likelihood = -log_determinant - self._form_residuals()
 
-    def _of_input(self) -> float:
+    def _form_input_density(self) -> float:
+        """Form S, K and P, and return the sum of the log-determinants of S."""
         values, Vu = self.model.values, self.model.input_noise
-        self._shaping = inverse(self.spectra.polynomial(values.source))
-        self._Phi = product(self._shaping * values.drive[:, None], adjoint(self._shaping))
-        self._input_white, log_determinant = whitener(self._Phi + Vu[..., None])
-        self._S_inverse = product(adjoint(self._input_white), self._input_white)
+        self._shaping = inverse(self.spectra.polynomial(values.input_polynomial))
+        self._Phi = product(self._shaping * values.input_drive[:, None], adjoint(self._shaping))
+        self._input_whitening, log_determinant = whitener(self._Phi + Vu[..., None])
+        self._S_inverse = product(adjoint(self._input_whitening), self._input_whitening)
         self._K = times(Vu, self._S_inverse)
         self._P = product(self._K, self._Phi)
         return log_determinant
 
-    def _of_output(self) -> float:
+    def _form_output_density(self) -> float:
+        """Form G and whiten the output. Returns the sum of the log-determinants of `G P G* + N`."""
         model, spectra = self.model, self.spectra
         (A, B, C, D), shifts = model.matrices, model.structure.dynamics.shifts
         self._R = resolvent(A, spectra.z)
@@ -129,54 +138,56 @@ class Whittle:
             self._colouring = 1 / spectra.polynomial(model.values.colour)
             coloured = model.values.colour_drive[:, None] * np.abs(self._colouring) ** 2
             N = N + np.eye(len(C))[..., None] * coloured
-        self.white, log_determinant = whitener(sandwich(self.G, self._P) + N)
-        self._groups = groups_of(CR, shifts, self.white, spectra)
-        self.response = product(self.white, self.G)
+        self.whitening, log_determinant = whitener(sandwich(self.G, self._P) + N)
+        self._groups = groups_of(CR, shifts, self.whitening, spectra)
+        self.response = product(self.whitening, self.G)
         # The whitened change of both residuals for a change of the true input's mean.
-        self._of_mean = np.concatenate([self._input_white, product(self.response, self._K)])
+        self._of_mean = np.concatenate([self._input_whitening, product(self.response, self._K)])
         return log_determinant
 
-    def _of_residuals(self) -> float:
+    def _form_residuals(self) -> float:
         """Fit the regressors, and return the energy of what they leave."""
         model, data, r = self.model, self.spectra, len(self._K)
         lag, j = np.nonzero(
-            np.arange(max(model.structure.memory))[:, None] < model.structure.memory
+            np.arange(max(model.structure.input_lags))[:, None] < model.structure.input_lags
         )
         transients = self._shaping.swapaxes(0, 1)[j] * data.powers(lag)[:, None]
         true, sensed = (self._input_waves(role) for role in ("true_input", "input_terms"))
         in_input = np.concatenate([transients, true, sensed])
-        in_output = output_regressors(model, self._groups, self.white, data)
+        in_output = output_regressors(model, self._groups, self.whitening, data)
         basis = np.zeros((len(in_input) + len(in_output), *self._of_mean[:, 0].shape), complex)
         n_true = len(transients) + len(true)
         basis[: len(in_input)] = product(self._of_mean, in_input.swapaxes(0, 1)).swapaxes(0, 1)
         basis[n_true : len(in_input), r:] -= product(self.response, sensed[:, :, None])[:, :, 0]
         basis[len(in_input) :, r:] = in_output
 
-        early, m = int(model.structure.dynamics.shifts.max()), len(self.white)
+        early, m = int(model.structure.dynamics.shifts.max()), len(self.whitening)
         self.weights = max(len(in_input) / r, len(in_output) / m)
         self.share = self._share(len(in_output) / m + early)
         shares = np.repeat([self._share(len(in_input) / r), self.share], [r, m])
         self._scale = shares[:, None] ** -0.5
-        self._regression = WeightRegression(data, basis * self._scale, self.white, early)
+        self._regression = WeightRegression(data, basis * self._scale, self.whitening, early)
 
-        self._open = data.u  # the part that does not come from the output
+        self._open_loop = data.u  # the input without its feedback
         if model.structure.feedback:
-            self._open = self._open - product(data.polynomial(model.values.feedback), data.y)
-        residuals = product(self._of_mean, self._open)
-        residuals[r:] += product(self.white, data.y) - product(self.response, data.u)
+            self._open_loop = self._open_loop - product(
+                data.polynomial(model.values.feedback), data.y
+            )
+        residuals = product(self._of_mean, self._open_loop)
+        residuals[r:] += product(self.whitening, data.y) - product(self.response, data.u)
         residuals *= self._scale[:, None]
         weights = self._regression.remove(residuals.swapaxes(0, 1))
         self.input_residual, self.residual = residuals[:r], residuals[r:]
 
         fitted = (weights[: len(in_input), None] * in_input)[:, :, None]
-        self._source_transient, self._weights = fitted[: len(j)].sum(0), weights[len(in_input) :]
-        self._open = self._open - fitted.sum(0)
-        self.true_input = data.u - fitted[n_true:].sum(0) - product(self._K, self._open)
+        self._input_transient, self._weights = fitted[: len(j)].sum(0), weights[len(in_input) :]
+        self._open_loop = self._open_loop - fitted.sum(0)
+        self.true_input = data.u - fitted[n_true:].sum(0) - product(self._K, self._open_loop)
         self.random_input = self.true_input - fitted[:n_true].sum(0)
         return float(np.vdot(residuals, residuals).real)
 
     def _share(self, weights: float) -> float:
-        """What so many weights for each record leave of one channel's degrees of freedom."""
+        """The share of one channel's degrees of freedom that this many weights a record leave."""
         return max(
             1 - weights * len(self.spectra.records) / (2 * len(self.spectra.z)), _LEAST_SHARE
         )
@@ -197,126 +208,139 @@ class Whittle:
         self._regression.remove(signals)
         return signals
 
-    def score(self) -> tuple[np.ndarray, np.ndarray]:
+    def score(self) -> Score:
         """The gradient and the Fisher information in the free values."""
-        changes = self._all_changes()
+        changes = self._all_derivatives()
         self._regression.remove(changes.mean)
         rows, of_input = real_rows(changes.mean), self._input_values
         information = 2 * (rows @ rows.T) + changes.output @ changes.output.T
         information[of_input, of_input] += changes.input @ changes.input.T
-        return self.gradient(changes), information
+        return Score(self.gradient(changes), information)
 
-    def gradient(self, changes: "_Changes | None" = None) -> np.ndarray:
+    def gradient(self, changes: "_Derivatives | None" = None) -> np.ndarray:
         """The gradient alone. The weights are at their best, so their changes add nothing."""
-        changes = changes or self._all_changes()
+        changes = changes or self._all_derivatives()
         residuals = np.concatenate([self.input_residual, self.residual])
         gradient = real_rows(changes.mean) @ real_rows(2 * residuals[None])[0]
-        gradient[self._input_values] += changes.input @ _excess(self.input_residual)
-        return gradient + changes.output @ _excess(self.residual)
+        gradient[self._input_values] += changes.input @ _periodogram_excess(self.input_residual)
+        return gradient + changes.output @ _periodogram_excess(self.residual)
 
     @property
     def _input_values(self) -> slice:
         """Which of the free values shape the input's density."""
         free = self.model.free()
         first = free.system.sum()
-        return slice(first, first + free.source.sum() + free.drive.sum() + free.input.sum())
+        return slice(
+            first, first + free.input_polynomial.sum() + free.input_drive.sum() + free.input.sum()
+        )
 
-    def _all_changes(self) -> "_Changes":
-        of_input = self._source_changes(), self._input_noise_changes()
+    def _all_derivatives(self) -> "_Derivatives":
+        of_input = self._input_model_derivatives(), self._input_noise_derivatives()
         blocks = (
-            self._system_changes(),
+            self._system_derivatives(),
             *of_input,
-            self._output_noise_changes(),
-            self._loop_changes(),
+            self._output_noise_derivatives(),
+            self._feedback_derivatives(),
         )
         means = np.concatenate([block.mean for block in blocks])
         means *= self._scale
-        return _Changes(
+        return _Derivatives(
             means,
             np.concatenate([block.output for block in blocks]),
             np.concatenate([block.input for block in of_input]),
         )
 
-    def _changes(self, mean: np.ndarray, covariance: np.ndarray) -> "_Changes":
-        """Those of values that leave the input's density alone."""
+    def _derivatives(self, mean: np.ndarray, covariance: np.ndarray) -> "_Derivatives":
+        """The derivatives for values that do not change the density of the measured input."""
         both = np.zeros((len(mean), *self._of_mean[:, 0].shape), complex)
         both[:, -mean.shape[1] :] = mean
-        return _Changes(both, _hermitian_rows(covariance), np.zeros((0, 0)))
+        return _Derivatives(both, _hermitian_rows(covariance), np.zeros((0, 0)))
 
-    def _system_changes(self) -> "_Changes":
-        """For each entry of `[[A, B], [C, D]]`: what it feeds, times what feeds it."""
-        B = self.model.matrices[1]
+    def _system_derivatives(self) -> "_Derivatives":
+        """The derivatives for `M = [[A, B], [C, D]]`, by `dG = [C R, I] dM [R B; I]`.
+
+        Here `R = (zI - A)^-1`. The left factor is in the groups.
+        """
+        B = self.model.matrices.B
         row, column = np.nonzero(self.model.free().system)
         inputs = np.concatenate([self.true_input, product(self._P, adjoint(self.response))], 1)
         changes = np.zeros(())
         for k, group in enumerate(self._groups):
-            late = inputs * group.late[:, None]
-            driven = times(B, late)
+            delayed = inputs * group.delay[:, None]
+            driven = times(B, delayed)
             driven[:, 0] += self._weights[k * len(B) : (k + 1) * len(B)] * group.start
-            feeding = np.concatenate([product(self._R, driven), late])
-            changes = changes + group.fed[row, :, None] * feeding[column, None]
-        return self._changes(changes[:, :, 0], changes[:, :, 1:] + adjoint(changes[:, :, 1:]))
+            right = np.concatenate([product(self._R, driven), delayed])
+            changes = changes + group.left[row, :, None] * right[column, None]
+        return self._derivatives(changes[:, :, 0], changes[:, :, 1:] + adjoint(changes[:, :, 1:]))
 
-    def _source_changes(self) -> "_Changes":
-        """Each changes the true input's spectrum by `left right + (left right)*`."""
+    def _input_model_derivatives(self) -> "_Derivatives":
+        """The derivatives for the true input's autoregression.
+
+        Each of its values changes the spectrum `Phi` by `left right + (left right)*`.
+        """
         free, r = self.model.free(), len(self._K)
-        lag, i, j = np.nonzero(free.source)
-        late = -self.spectra.powers(lag)[:, None]
+        lag, i, j = np.nonzero(free.input_polynomial)
+        delayed = -self.spectra.powers(lag)[:, None]
         seen = product(self._of_mean, self._shaping)
-        weighted = product(self._S_inverse, self._open)
+        weighted = product(self._S_inverse, self._open_loop)
         targets = np.concatenate([weighted, adjoint(self._of_mean)], 1)
         of_source = product(adjoint(self._shaping), targets)
-        right = np.concatenate([late * product(self._Phi, targets)[j], of_source[free.drive] / 2])
-        channels = np.r_[i, np.flatnonzero(free.drive)]
+        right = np.concatenate(
+            [delayed * product(self._Phi, targets)[j], of_source[free.input_drive] / 2]
+        )
+        channels = np.r_[i, np.flatnonzero(free.input_drive)]
         left = seen.swapaxes(0, 1)[channels]
         mean = np.zeros_like(left)
         mean[:, r:] = (
             left[:, r:] * right[:, :1] + right[:, 1 + r :].conj() * of_source[channels, :1]
         )
-        mean[: len(lag)] += left[: len(lag)] * late * self._source_transient[j]
+        mean[: len(lag)] += left[: len(lag)] * delayed * self._input_transient[j]
         of_input = left[:, :r, None] * right[:, None, 1 : 1 + r]
         of_output = left[:, r:, None] * right[:, None, 1 + r :]
-        return _Changes(mean, *(_hermitian_rows(z + adjoint(z)) for z in (of_output, of_input)))
+        return _Derivatives(mean, *(_hermitian_rows(z + adjoint(z)) for z in (of_output, of_input)))
 
-    def _input_noise_changes(self) -> "_Changes":
+    def _input_noise_derivatives(self) -> "_Derivatives":
         parts = self.model.input_pattern.parts
         kept = self.response - self._of_mean[len(self._K) :]
-        targets = np.concatenate([-product(self._S_inverse, self._open), adjoint(kept)], 1)
+        targets = np.concatenate([-product(self._S_inverse, self._open_loop), adjoint(kept)], 1)
         changes = _sum_of_parts(kept, parts, targets)
-        of_input = _sum_of_parts(self._input_white, parts, adjoint(self._input_white))
-        result = self._changes(changes[:, :, 0], changes[:, :, 1:])
+        of_input = _sum_of_parts(self._input_whitening, parts, adjoint(self._input_whitening))
+        result = self._derivatives(changes[:, :, 0], changes[:, :, 1:])
         return result._replace(input=_hermitian_rows(of_input))
 
-    def _output_noise_changes(self) -> "_Changes":
-        """For the white and the coloured noise. Only the latter's transient moves the mean."""
+    def _output_noise_derivatives(self) -> "_Derivatives":
+        """The derivatives for the output's noise. Only the colour's transient moves the mean."""
         free, values, data = self.model.free(), self.model.values, self.spectra
-        changes = _sum_of_parts(self.white, self.model.output_pattern.parts, adjoint(self.white))
+        changes = _sum_of_parts(
+            self.whitening, self.model.output_pattern.parts, adjoint(self.whitening)
+        )
         means, (lag, i) = np.zeros_like(changes[:, 0]), np.nonzero(free.colour)
         if len(lag):
             shape = np.abs(self._colouring) ** 2
             slopes = -data.powers(lag) * self._colouring[i]
             powers = 2 * slopes.real * values.colour_drive[i, None] * shape[i]
             powers = np.concatenate([powers, shape[free.colour_drive]])[:, None, None]
-            columns = self.white.swapaxes(0, 1)[np.r_[i, np.flatnonzero(free.colour_drive)]]
+            columns = self.whitening.swapaxes(0, 1)[np.r_[i, np.flatnonzero(free.colour_drive)]]
             outer = columns[:, :, None] * columns[:, None].conj()
             weights = self._weights[len(self._groups) * len(self._R) :][: len(lag)]
-            transient = (i[:, None] == i) @ (weights * _colour_transients(self.model, data)[1])
+            _, transforms = _colour_transients(self.model, data)
+            transient = (i[:, None] == i) @ (weights * transforms)
             columns[: len(lag)] *= (slopes * transient)[:, None]
             columns[len(lag) :] = 0
             changes = np.concatenate([changes, powers * outer])
             means = np.concatenate([means, columns])
-        return self._changes(means, changes)
+        return self._derivatives(means, changes)
 
-    def _loop_changes(self) -> "_Changes":
+    def _feedback_derivatives(self) -> "_Derivatives":
         """Each coefficient of the feedback adds an earlier output to the true input's mean."""
         lag, i, j = np.nonzero(self.model.free().feedback)
-        late = self.spectra.powers(lag) * self.spectra.y[j, 0]
-        mean = self._of_mean.swapaxes(0, 1)[i] * late[:, None]
-        return self._changes(mean, np.zeros((len(lag), *self.white.shape)))
+        delayed = self.spectra.powers(lag) * self.spectra.y[j, 0]
+        mean = self._of_mean.swapaxes(0, 1)[i] * delayed[:, None]
+        return self._derivatives(mean, np.zeros((len(lag), *self.whitening.shape)))
 
 
-class _Changes(NamedTuple):
-    """What some of the values do to the whitened moments, with one row for each value."""
+class _Derivatives(NamedTuple):
+    """The derivatives of the whitened means and covariances, with one row for each value."""
 
     mean: np.ndarray  # (values, r + m, F)
     output: np.ndarray  # the covariance of the output given the input, as `_hermitian_rows`
@@ -336,7 +360,7 @@ def _hermitian_rows(stack: np.ndarray) -> np.ndarray:
     return (stack.real + stack.imag).reshape(len(stack), math.prod(stack.shape[1:]))
 
 
-def _excess(residual: np.ndarray) -> np.ndarray:
+def _periodogram_excess(residual: np.ndarray) -> np.ndarray:
     """By how much the whitened periodogram exceeds its expectation, as `_hermitian_rows`."""
     excess = residual * adjoint(residual) - np.eye(len(residual))[..., None]
     return _hermitian_rows(excess[None])[0]

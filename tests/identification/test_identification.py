@@ -13,16 +13,8 @@ from scipy.signal import freqz, lfilter
 import eivjax as eiv
 from benchmarks.identification import bound
 from eivjax.identification import exact
-from eivjax.identification.model import (
-    LEVEL,
-    RAMP,
-    Component,
-    CovariancePattern,
-    Dynamics,
-    JointModel,
-    Parameters,
-    Structure,
-)
+from eivjax.identification.model import CovariancePattern, JointModel, Parameters
+from eivjax.identification.structure import LEVEL, RAMP, Component, Dynamics, Structure
 
 TRUTH = {"a[1]": -1.5, "a[2]": 0.7, "b[1]": 2, "b[2]": 1, "input[0]": 1, "output[0]": 4}
 TRUE_RESPONSE = freqz(B, A, ANGLES)[1]

@@ -6,21 +6,15 @@ from identification_records import ANGLES, A, B, logs, relative_error, response,
 from scipy.io import loadmat
 from scipy.signal import freqz, lfilter
 
-from eivjax.identification import checks, delays
-from eivjax.identification.logs import read_limits, read_logs, read_patterns
-from eivjax.identification.model import (
-    RAMP,
-    Component,
-    CovariancePattern,
-    Dynamics,
-    JointModel,
-    Parameters,
-    Structure,
-)
+from eivjax.identification import checks, delay_lines
+from eivjax.identification.limits import read_limits
+from eivjax.identification.logs import read_logs, read_patterns
+from eivjax.identification.model import CovariancePattern, JointModel, Parameters
 from eivjax.identification.outliers import outliers_of
 from eivjax.identification.response import UncertainSystem
-from eivjax.identification.search import searched
+from eivjax.identification.search import search_structures
 from eivjax.identification.spectra import Spectra
+from eivjax.identification.structure import RAMP, Component, Dynamics, Structure
 from eivjax.identification.whittle import Whittle
 
 
@@ -28,7 +22,7 @@ def search_on(data, order=None, delay=None, input="diagonal"):
     patterns = read_patterns(input, "diagonal", data)[0]
     limits = read_limits(data, order, delay=delay)
     with np.errstate(all="ignore"):
-        return searched(data.z, patterns, limits, lambda _: None)
+        return search_structures(data.z, patterns, limits, lambda _: None)
 
 
 def found(u, y, order=None, delay=None):
@@ -45,8 +39,8 @@ def order_and_delays(structure):
     return structure.dynamics.order, tuple(structure.dynamics.dead_times.min(0))
 
 
-@pytest.mark.parametrize("lateness", [((0, 5), (6, 11)), ((9, 2), (0, 7))])
-def test_the_score_is_the_derivative_of_the_likelihood(lateness):
+@pytest.mark.parametrize("half_steps", [((0, 5), (6, 11)), ((9, 2), (0, 7))])
+def test_the_score_is_the_derivative_of_the_likelihood(half_steps):
     rng = np.random.default_rng(0)
     z, free = (
         rng.normal(size=(302, 4)),
@@ -58,14 +52,16 @@ def test_the_score_is_the_derivative_of_the_likelihood(lateness):
     values = Parameters(system, source, ones, ones / 2, ones, colour, ones, loop)
     places = ("true_input", 0, RAMP), ("input_terms", 1, 7.3), ("output_terms", 1, RAMP)
     components = frozenset(map(Component._make, places))
-    structure = Structure(Dynamics(2, lateness), (2, 2), True, (1, 2), components, feedback=1)
+    structure = Structure(Dynamics(2, half_steps), (2, 2), True, (1, 2), components, feedback=1)
     model = JointModel(structure, free, free, values)
     spectra, vector = Spectra([z[:100], z[100:201], z[201:]], 2), values.flat()
     steps = 1e-6 * np.eye(len(vector))[model.free().flat()]
     ends = np.array(
         [[Whittle(model.at(vector + s), spectra).log_likelihood for s in (h, -h)] for h in steps]
     )
-    np.testing.assert_allclose(Whittle(model, spectra).score()[0], ends @ [5e5, -5e5], atol=1e-5)
+    np.testing.assert_allclose(
+        Whittle(model, spectra).score().gradient, ends @ [5e5, -5e5], atol=1e-5
+    )
 
 
 def test_a_realisation_has_the_delayed_response_of_each_path():
@@ -74,7 +70,7 @@ def test_a_realisation_has_the_delayed_response_of_each_path():
         shifts, matrix = rng.integers(0, 6, (m, r)), 0.3 * rng.normal(size=(n + m, n + r))
         undelayed, delayed = (
             response(M[:-m, :-r], M[:-m, -r:], M[-m:, :-r], M[-m:, -r:])
-            for M in (matrix, delays.realisation(matrix, shifts))
+            for M in (matrix, delay_lines.realisation(matrix, shifts))
         )
         expected = undelayed * np.exp(-1j * ANGLES[:, None, None] * shifts)
         np.testing.assert_allclose(delayed, expected, atol=1e-9)
@@ -86,7 +82,7 @@ def test_delays_of_inputs_and_outputs_take_no_needless_state():
         shifts = rng.integers(0, 4, (m, 1)) + rng.integers(0, 4, r)
         matrix = rng.normal(size=(1 + m, 1 + r))
         matrix[0, 0] = 0.8
-        M, size = delays.realisation(matrix, shifts), delays.state_count(1, shifts)
+        M, size = delay_lines.realisation(matrix, shifts), delay_lines.state_count(1, shifts)
         powers = [np.linalg.matrix_power(M[:size, :size], k) for k in range(size)]
         seen, reached = np.vstack(M[size:, :size] @ powers), np.hstack(powers @ M[:size, size:])
         assert np.linalg.matrix_rank(seen @ reached) == size

@@ -234,14 +234,14 @@ def test_open_loops_are_not_taken_for_closed_ones():
 
 @pytest.mark.parametrize("calls", [3, 30])
 def test_ctrl_c_returns_the_best_model_so_far(monkeypatch, calls):
-    counter, maximised = iter(range(calls)), search.maximised
+    counter, maximise = iter(range(calls)), search.maximise
 
     def interrupted(*arguments):
         if next(counter, None) is None:
             raise KeyboardInterrupt
-        return maximised(*arguments)
+        return maximise(*arguments)
 
-    monkeypatch.setattr(search, "maximised", interrupted)
+    monkeypatch.setattr(search, "maximise", interrupted)
     with pytest.warns(eiv.DataWarning, match="interrupted"):
         fit = identify(*lag()[:2])
     assert not fit.converged and abs(fit.gain.value.item() - 2) < 0.2
