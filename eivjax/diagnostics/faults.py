@@ -117,5 +117,5 @@ def fault_scores(
     layout, plain = plain_problem(problem)
     of_u, of_y, ok = fault_records(plain, options)
     explain_failure(ok, problem, options)
-    scores = on_device(layout.by_channel(of_u, of_y))
-    return as_given(FaultScores(literal(scores[0]), literal(scores[1]), ok), labels)
+    u_scores, y_scores = on_device(layout.by_channel(of_u, of_y))
+    return as_given(FaultScores(literal(u_scores), literal(y_scores), ok), labels)

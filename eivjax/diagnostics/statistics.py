@@ -16,7 +16,7 @@ from eivjax.model.arrays import cast, concrete
 from eivjax.numerics.backend import on_host, running_on, xp
 from eivjax.numerics.precision import full_precision
 
-_MANY_DEGREES = 1000
+_MANY_DEGREES = 1000  # Above this, the chi-square distribution is approximated.
 
 
 def innovation_statistics(innovations: Array, lags: int) -> dict[str, Array]:
@@ -80,7 +80,7 @@ def _ljung_box(z: Array, mean: Array, size: Array, lags: int) -> tuple[Array, Ar
     lag, size = xp.arange(1, lags + 1, dtype=z.dtype), size[..., None]
     tested = 2 * lag < size
     terms = xp.where(tested, correlation**2 * size * (size + 2) / (size - lag), 0)
-    p_value = _chi_square_tails(terms.sum(-1), tested.sum(-1))[1]
+    _, p_value = _chi_square_tails(terms.sum(-1), tested.sum(-1))
     return xp.where(tested, correlation, xp.nan), p_value
 
 
@@ -89,7 +89,8 @@ def _correlation_p(z: Array) -> Array:
     spread = z**2 @ (z**2).mT
     tested = (spread > 0) & ~xp.eye(z.shape[-2], dtype=bool)
     terms = xp.where(tested, (z @ z.mT) ** 2 / xp.where(tested, spread, 1), 0)
-    return _chi_square_tails(terms.sum(-1), tested.sum(-1))[1]
+    _, p_value = _chi_square_tails(terms.sum(-1), tested.sum(-1))
+    return p_value
 
 
 def _chi_square_tails(statistic: Array, degrees: Array) -> tuple[Array, Array]:

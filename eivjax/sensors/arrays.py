@@ -42,9 +42,15 @@ def running_for(*trees: object) -> contextlib.AbstractContextManager[None]:
     return running_on("host" if array_module(trees) is np else "cpu")
 
 
-def may_hold(flags: Array) -> bool:
+def may_be_true(flags: Array) -> bool:
     """False only if NumPy sees that no flag is set, so that needless work can be left out."""
     return not on_host() or bool(flags.any())
+
+
+def record_index(array: Numbers) -> Numbers:
+    """The index `(records, 1)` of an array's first axis, whose size may be symbolic."""
+    records = array.shape[0]
+    return (np if isinstance(records, int) else jnp).arange(records)[:, None]
 
 
 def with_one_batch_axis(problem: Problem) -> Problem:
@@ -104,8 +110,8 @@ def on_device(tree: T) -> T:
 
 def joined(parts: Sequence[Numbers], axis: int) -> Numbers:
     """Concatenate matrices or signals along one of their last two axes, broadcasting the rest."""
-    lead = np.broadcast_shapes(*(part.shape[:-2] for part in parts))
     module = array_module(*parts)
+    lead = module.broadcast_shapes(*(part.shape[:-2] for part in parts))
     if any(part.shape[:-2] != lead for part in parts):
         parts = [module.broadcast_to(part, lead + part.shape[-2:]) for part in parts]
     return module.concatenate(parts, axis)

@@ -57,8 +57,8 @@ class Augmentation:
         inputs: The input channels that are inputs of the larger model.
         observed: The input channels whose measurements are its first outputs.
         offsets: The states that are offsets with no prior.
-        continuous: Whether the system is.
-        probed: The signals that follow the measured outputs, for their covariances.
+        continuous: Whether the system is continuous.
+        probed: The signals that are further, unmeasured outputs, so that they get covariances.
     """
 
     n: int
@@ -92,21 +92,9 @@ class Augmentation:
         described = {channel for role, channel, _ in places if role == "true_input"}
         inputs = tuple(channel for channel in range(r) if channel not in described)
         q = 0 if noise.disturbance is None else disturbance_width(system)
-        layout = cls(
-            n,
-            r,
-            m,
-            q,
-            size,
-            tuple(places),
-            inputs,
-            tuple(sorted(observed)),
-            tuple(offsets),
-            continuous,
-        )
-        return (
-            dataclasses.replace(layout, probed=layout._mixed_signals()) if covariances else layout
-        )
+        in_order = tuple(sorted(observed))
+        layout = cls(n, r, m, q, size, tuple(places), inputs, in_order, tuple(offsets), continuous)
+        return dataclasses.replace(layout, probed=layout._mixed_signals() if covariances else ())
 
     def sums(self, role: str) -> np.ndarray:
         """The matrix that takes the state to the sum of one list of terms."""
@@ -206,7 +194,7 @@ class Augmentation:
 
     def _mixed_signals(self) -> tuple[str, ...]:
         """The signals that are no plain selection from the state, the input or the output."""
-        from_state = self.true_input()[0]
+        from_state, _ = self.true_input()
         mixed = {
             "u": from_state.any() and (bool(self.inputs) or from_state.sum(1).max() > 1),
             "y": self.sums("output_terms").any(),

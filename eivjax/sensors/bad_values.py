@@ -1,4 +1,6 @@
-"""The one model of bad values, as prices. A price is minus twice the logarithm of a probability.
+"""The model of bad values that the filter, the smoother and the fits share.
+
+It is stated as *prices*. A price is minus twice the logarithm of a probability, so prices add up.
 
 Each channel is a Markov chain. A reading is good, or it is the truth plus a shift. A new shift that
 ends at once is a spike, one that stays is a burst or a dropout, and one that changes at every
@@ -20,15 +22,15 @@ import numpy as np
 from jax import Array
 
 from eivjax.numerics.backend import xp
-from eivjax.sensors.arrays import may_hold
+from eivjax.sensors.arrays import may_be_true
 
 LONGEST_SHIFT = 60
 
-# A hypothesis takes a reading in one of three ways, which are the columns of both tables below.
+# A hypothesis explains a reading in one of three ways. They are the columns of both tables below.
 GOOD_VALUE, SAME_SHIFT, NEW_SHIFT = range(3)
-# If it does not use the reading of an input, the other two ways concern the truth behind it.
-LIVELIER, JUMPING = SAME_SHIFT, NEW_SHIFT
-# The conditions of a channel are the rows.
+# If an input is missing or a fill value, the last two ways say how its true value moves instead.
+FASTER_CHANGE, JUMPING = SAME_SHIFT, NEW_SHIFT
+# The rows are the states of the Markov chain, which are called the conditions of a channel.
 GOOD, SPIKE, SHIFTED, ERRATIC, FILLED = CONDITIONS = range(5)
 
 _NEXT_CONDITION = np.array(
@@ -51,25 +53,34 @@ _TRANSITIONS = np.array(
     ]
 )
 _IS_RUNNING = np.isfinite(_TRANSITIONS[:, SAME_SHIFT])
-_TOGETHER = np.array([0.0, 0.0, -2.0])  # if another channel has gone bad in the same row
-_LASTING = np.array([0.0, 10.0, 10.0])  # for the sample with which a run proves to be real
-_JUMP = 5.0  # of the true input
+# These are added for each way, if another channel has a spike in the same row, and if a run has
+# just outlasted `LONGEST_SHIFT`.
+_TOGETHER = np.array([0.0, 0.0, -2.0])
+_LASTING = np.array([0.0, 10.0, 10.0])
+_JUMP = 5.0  # the price of a jump of the true input
 
-# To reject a good value does harm, so a run is dearer to begin where the value is worth more.
-# A precise output also pays a part of that to go on, or good values would join two spikes in a run.
-_WORTH_OF_INPUT, _MOST_WORTH = 3.0, 9.0
+# Rejecting a good value loses information, so a new shift pays for that loss. An input pays a fixed
+# amount, and an output more the more precise it is. An output also pays a part of that within a
+# run, so that the good values between two spikes are not rejected with them.
+_LOSS_OF_INPUT, _LARGEST_LOSS = 3.0, 9.0
+# In a gap of the outputs, one rejected input leaves the rest of the gap almost undetermined. So
+# there an input pays more, unless it is off by more than this many standard deviations.
+_MODERATE_SHIFT = 100.0
 # A stretch of good values often looks a little shifted by chance. A run pays up to this price if
 # its shift is under so many standard deviations of an input's noise, or of an output's prediction.
 _SMALL_RUN, _CLEAR_SHIFT = 14.0, 4.5
-_UNCHECKED_RUN = 2.0  # for each sample of a shift that began where nothing could check it
+_UNCHECKED_RUN = 2.0  # Each sample of a shift pays this if nothing could check how it began.
 
-_CONTRADICTED = np.array([9.0, 9.0, 0.0])  # A repeated value pays only for a larger squared score.
-_RAREST_REPEAT = 8.0  # at most, for a good value that repeats in a channel whose values seldom do
+# These three concern a value that equals the one before. For each way, its misfit counts only above
+# `_CONTRADICTED`. It also pays its share of a price that is higher the longer ago the channel last
+# repeated a value, up to `_RAREST_REPEAT`.
+_CONTRADICTED = np.array([9.0, 9.0, 0.0])
+_RAREST_REPEAT = 8.0
 _SHARE_OF_RARITY = np.array([1.0, 1.0, 0.25])
 
 # These sizes are in standard deviations of the channel's noise.
 _TYPICAL_SHIFT, _TYPICAL_JUMP = 6.0, 10.0
-_ABSURD_JUMP = 100.0  # in plausible ones
+_ABSURD_JUMP = 100.0  # The density of a jump falls faster beyond this many times a plausible one.
 _LARGEST_SCORE = 1e15  # Its square is finite in float32.
 
 
@@ -79,8 +90,9 @@ class Reading(NamedTuple):
     value: Array  # zero if it is missing
     present: Array
     repeats: Array  # whether it equals the one before
-    since_repeat: Array  # how many values were measured since one last did
+    since_repeat: Array  # how many values were measured since the last repeat
     deviation: Array  # of its noise
+    in_output_gap: Array  # whether every output of this sample is missing, or repeats its value
 
 
 class Misfit(NamedTuple):
@@ -96,7 +108,7 @@ class Past(NamedTuple):
     conditions: Array  # of the channels up to this one, which is the last
     run: Array  # how many bad values this channel has had in a row
     shift: Array  # the estimate of its last shift
-    is_checked: Array  # whether the other readings said anything of that when it began
+    is_checked: Array  # whether the other readings determined that shift when it began
     largest_jump: Array | None  # of the true input; None for an output
 
 
@@ -111,7 +123,11 @@ class Continuations(NamedTuple):
 
 
 def continuations(past: Past, reading: Reading, misfit: Misfit) -> Continuations:
-    """The last axis of `misfit` holds that of a `GOOD_VALUE`, and that with the `SAME_SHIFT`."""
+    """The price of each way to explain this reading, for each hypothesis.
+
+    The last axis of `misfit` holds the prediction error of a `GOOD_VALUE`, and that with the
+    `SAME_SHIFT`.
+    """
     condition = past.conditions[..., -1]
     is_running = xp.asarray(_IS_RUNNING)[condition]
     shift = Misfit._make(part[..., GOOD_VALUE] for part in misfit)
@@ -119,21 +135,23 @@ def continuations(past: Past, reading: Reading, misfit: Misfit) -> Continuations
     # size of its shifts from the uncertainty of the prediction.
     scale = xp.maximum(_TYPICAL_SHIFT * reading.deviation, shift.deviation / 5)
     scale = xp.hypot(scale, xp.where(is_running, past.shift, 0))
-    shift_price = of_shift(shift, scale)
+    shift_price = price_of_shift(shift, scale)
 
     if past.largest_jump is None:
-        fits, if_unused = _gaussian(misfit), np.array([0, np.inf, np.inf])
+        fits, if_unused = _gaussian_price(misfit), np.array([0, np.inf, np.inf])
     else:
-        fits = _of_input(misfit, reading, past.largest_jump)
+        fits = _input_price(misfit, reading, past.largest_jump)
         if_unused = np.array([0, _JUMP, _JUMP])
     prices = xp.concatenate([fits, shift_price[..., None]], -1)
-    if may_hold(reading.repeats):
-        prices = xp.where(reading.repeats[..., None], _of_repeat(prices, shift, reading), prices)
-    prices = prices + _of_transitions(past) + _surcharges(past, reading, shift, is_running)
+    if may_be_true(reading.repeats):
+        prices = xp.where(
+            reading.repeats[..., None], _repeat_prices(prices, shift, reading), prices
+        )
+    prices = prices + _transition_prices(past) + _surcharges(past, reading, shift, is_running)
 
     conditions = xp.asarray(_NEXT_CONDITION)[condition]
     used = reading.present & ((condition == GOOD) | ~reading.repeats)
-    if may_hold(~used):
+    if may_be_true(~used):
         prices = xp.where(used[..., None], prices, if_unused)
         unchanged = xp.where(reading.present, FILLED, condition)
         conditions = xp.where(used[..., None], conditions, unchanged[..., None])
@@ -142,13 +160,13 @@ def continuations(past: Past, reading: Reading, misfit: Misfit) -> Continuations
     return Continuations(prices, conditions, used, scale, shift_price)
 
 
-def of_shift(shift: Misfit, scale: Array) -> Array:
+def price_of_shift(shift: Misfit, scale: Array) -> Array:
     """The price of a shift by Cauchy's density, widened by the uncertainty of its estimate."""
     scale = xp.hypot(scale, shift.deviation)
     return 4 * xp.log(xp.hypot(scale, shift.distance)) - 2 * xp.log(scale)
 
 
-def _of_transitions(past: Past) -> Array:
+def _transition_prices(past: Past) -> Array:
     """The prices of the Markov chain, for each way."""
     condition, others = past.conditions[..., -1], past.conditions[..., :-1]
     prices = xp.asarray(_TRANSITIONS)[condition]
@@ -161,25 +179,25 @@ def _surcharges(past: Past, reading: Reading, shift: Misfit, is_running: Array) 
     """What each way pays beyond its likelihood, for the harm of rejecting good values."""
     if past.largest_jump is None:
         unit = shift.deviation
-        worth = xp.fmin(3 * xp.log(shift.deviation / reading.deviation), _MOST_WORTH)
-        worth = xp.where(is_running, worth / 4, worth)
+        loss = xp.fmin(3 * xp.log(shift.deviation / reading.deviation), _LARGEST_LOSS)
+        loss = xp.where(is_running, loss / 4, loss)
     else:
         unit = reading.deviation
-        worth = xp.where(
-            unit > 0, _WORTH_OF_INPUT * ~is_running, np.inf
-        )  # An exact input is never bad.
+        is_moderate = shift.distance < _MODERATE_SHIFT * unit
+        loss = _LOSS_OF_INPUT + _LARGEST_LOSS * (reading.in_output_gap & is_moderate)
+        loss = xp.where(unit > 0, loss * ~is_running, np.inf)  # An exact input is never bad.
     smallness = xp.fmax(1 - (past.shift / (_CLEAR_SHIFT * unit)) ** 2, 0)
-    going_on = _SMALL_RUN * smallness * (past.conditions[..., -1] == SPIKE)
-    going_on = xp.where(past.is_checked, going_on, _UNCHECKED_RUN)
-    return xp.stack([xp.zeros_like(going_on), going_on, worth], -1)
+    continuing = _SMALL_RUN * smallness * (past.conditions[..., -1] == SPIKE)
+    continuing = xp.where(past.is_checked, continuing, _UNCHECKED_RUN)
+    return xp.stack([xp.zeros_like(continuing), continuing, loss], -1)
 
 
-def _gaussian(misfit: Misfit) -> Array:
+def _gaussian_price(misfit: Misfit) -> Array:
     score = xp.minimum(misfit.distance / misfit.deviation, _LARGEST_SCORE)
     return 2 * xp.log(misfit.deviation) + score * score
 
 
-def _of_input(misfit: Misfit, reading: Reading, largest_jump: Array) -> Array:
+def _input_price(misfit: Misfit, reading: Reading, largest_jump: Array) -> Array:
     """The price of a step of the true input's random walk, or of a jump if that is cheaper.
 
     Any jump up to the largest so far is plausible. Far beyond that the tail is lighter than that of
@@ -189,11 +207,14 @@ def _of_input(misfit: Misfit, reading: Reading, largest_jump: Array) -> Array:
     scale = xp.maximum(least, xp.minimum(misfit.distance, largest_jump[..., None]))
     size = xp.hypot(1, misfit.distance / scale)
     jump = _JUMP + 2 * xp.log(scale) + 4 * xp.log(size * xp.maximum(size / _ABSURD_JUMP, 1))
-    return xp.minimum(_gaussian(misfit), jump)
+    return xp.minimum(_gaussian_price(misfit), jump)
 
 
-def _of_repeat(prices: Array, shift: Misfit, reading: Reading) -> Array:
-    """A value that repeats is no evidence for any size of the noise, so no width may count."""
+def _repeat_prices(prices: Array, shift: Misfit, reading: Reading) -> Array:
+    """The prices of a value that repeats exactly.
+
+    Such a value is no draw from a density, so the logarithm of the density's width is taken out.
+    """
     misfits = xp.maximum(prices - 2 * xp.log(shift.deviation[..., None]) - _CONTRADICTED, 0)
     rarity = xp.minimum(2 * xp.log1p(reading.since_repeat), _RAREST_REPEAT)
     return misfits + rarity[..., None] * _SHARE_OF_RARITY

@@ -1,4 +1,4 @@
-"""The estimators' programs, with the terms taken out before and the signals read back after."""
+"""Run a call that may have terms or outliers: enlarge the model, estimate, and read back."""
 
 import jax
 import numpy as np
@@ -43,13 +43,14 @@ def estimate_with_sensors(given: Problem, options: Options, robust: bool = False
 
 def likelihood_with_sensors(given: Problem, options: Options) -> Array:
     """The log-likelihood of a checked call. A failure raises where it can."""
-    value, _, ok = score_records(plain_problem(given)[1], options)
+    _, problem = plain_problem(given)
+    value, _, ok = score_records(problem, options)
     explain_failure(ok, given, options)
     return value
 
 
 def plain_problem(given: Problem) -> tuple[Augmentation, Problem]:
-    """A checked call as the programs take it when no covariance is wanted, and its layout."""
+    """The layout of the larger model, and the call on that model without covariances."""
     return without_terms(_with_plain_state(given))
 
 
@@ -70,7 +71,8 @@ def explain_failure(ok: Array, given: Problem, options: Options) -> None:
         require_no_infinity("u", given.u)
         require_no_infinity("y", given.y)
         require_valid(given.system, given.noise, given.prior)
-    raise_if_failed(ok, plain_problem(given)[1], options)
+    _, problem = plain_problem(given)
+    raise_if_failed(ok, problem, options)
 
 
 def _robust_smoother(layout: Augmentation, problem: Problem, options: Options) -> Estimate:

@@ -17,7 +17,7 @@ from eivjax.numerics.backend import fori_loop, xp
 from eivjax.numerics.literals import ZERO, literal
 from eivjax.sensors.arrays import joined
 
-_DOUBLINGS = 36
+_DOUBLINGS = 36  # A continuous system is sampled by squaring this many times.
 
 
 class StateLayout(NamedTuple):
@@ -60,7 +60,7 @@ class FaultModel(NamedTuple):
 
 
 def fault_model(problem: Problem, hold: str, outputs: int) -> FaultModel:
-    """For a call with one axis of records, of which the first `outputs` outputs are measured."""
+    """The model for a call with one axis of records, whose first `outputs` outputs are measured."""
     dtype = problem.y.dtype
     model = resolve(problem.system, problem.random_noise, dtype)
     model = Model._make(_with_time_and_records(xp.asarray(matrix)) for matrix in model)

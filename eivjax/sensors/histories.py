@@ -2,6 +2,7 @@
 
 The decisions of the search form a tree. The filter needs the best history at each sample, and all
 the histories at the last one, to resume from. Most other branches die out, and are never run.
+A *place* is an index along the second axis of the `Decisions`, and place 0 is the best history.
 """
 
 import itertools
@@ -29,7 +30,7 @@ class Histories(NamedTuple):
 
 
 def of_one_sample(decisions: Decisions) -> Histories:
-    """All of them. A traced filter must run them all, as it cannot choose by value."""
+    """All the histories of one sample. A traced filter cannot choose among them by value."""
     zeros = xp.zeros_like(decisions.parent)
     return Histories(
         origin=decisions.parent,
@@ -76,9 +77,8 @@ def _traced_back(parent: np.ndarray, rejected: np.ndarray, continued: np.ndarray
     end = np.where(is_end[record, end], end, end[:, :1])
     place = np.where(end < places, end, 0)
     last = np.where(end < places, length - 1, end - places)
-    kept = ((place[:, None] == np.arange(places)[:, None]) & (last == length - 1)[:, None]).argmax(
-        2
-    )
+    ends_there = (place[:, None] == np.arange(places)[:, None]) & (last == length - 1)[:, None]
+    kept = ends_there.argmax(2)
 
     path = np.zeros((*place.shape, length), int)
     for k in reversed(range(length)):

@@ -65,8 +65,8 @@ def require_values(system: System, noise: Noise) -> None:
         )
         for index in range(len(channels) if coefficients.ndim == 2 else 1):
             with running_on("host"):
-                is_stationary = np.isfinite(process(unit, index, continuous).variance).all()
-            if not is_stationary:
+                variance = np.asarray(process(unit, index, continuous).variance)
+            if not np.isfinite(variance).all():
                 raise ValueError(
                     f"{name} is not stationary with the coefficients c = "
                     f"{np.atleast_2d(coefficients)[index].tolist()}: {_NOT_STATIONARY[continuous]}"

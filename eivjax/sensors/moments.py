@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from eivjax.numerics.backend import xp
-from eivjax.sensors.arrays import may_hold
+from eivjax.sensors.arrays import Numbers, may_be_true
 from eivjax.sensors.fault_model import FaultModel, StateLayout, square_root
 
 
@@ -28,7 +28,7 @@ class ExpectedReading(NamedTuple):
 
 
 def of_prior(mean: Array, cov: Array, unknown: Array, layout: StateLayout) -> Array:
-    """From the prior on `x` of each record. The earlier input is unknown, and no shift runs."""
+    """The moments for a prior on `x`. The earlier input is unknown, and shifts are 0."""
     size, dtype = layout.carried, mean.dtype
     x = np.eye(layout.states, size, dtype=dtype)
     of_input = np.isin(np.arange(size), layout.states + np.arange(layout.inputs))
@@ -36,22 +36,42 @@ def of_prior(mean: Array, cov: Array, unknown: Array, layout: StateLayout) -> Ar
     return xp.concatenate([(mean @ x)[..., None], flat, x.T @ square_root(cov) @ x], -1)
 
 
-def entered(moments: Array, model: FaultModel, change: Array) -> Array:
-    """The time update. The last columns belong to the inputs' changes, of the size `change`."""
+def with_input_prior(
+    moments: Array, mean: Numbers, deviation: Numbers, layout: StateLayout
+) -> Array:
+    """Replace the unknown earlier input of `of_prior` by a Gaussian one, where that is finite.
+
+    `mean` and `deviation` are `(records, r)`.
+    """
+    size = layout.carried
+    select = np.eye(layout.inputs, size, layout.states, moments.dtype)
+    is_known = xp.isfinite(mean + deviation)
+    mean, deviation, known = (
+        (xp.where(is_known, part, 0).astype(moments.dtype) @ select)[:, None, :, None]
+        for part in (mean, deviation, 1)
+    )
+    column, root_column = np.arange(moments.shape[-1]), 1 + size + np.arange(size)[:, None]
+    return xp.where(known > 0, mean * (column == 0) + deviation * (column == root_column), moments)
+
+
+def time_update(moments: Array, model: FaultModel, change: Array) -> Array:
+    """Enter a sample. The last columns belong to the inputs' changes, of the size `change`."""
     moments = model.enter[:, None] @ moments
     zeros = xp.zeros((*moments.shape[:3], 1), moments.dtype)
     added = model.noise, model.increment * change[:, None]
     return xp.concatenate([moments, *(zeros + part[:, None] for part in added)], -1)
 
 
-def left(moments: Array, model: FaultModel) -> Array:
-    """The moments of the state between two samples, with a square root that is square again."""
+def between_samples(moments: Array, model: FaultModel) -> Array:
+    """The moments of the state between two samples, with the square root made square by QR."""
     moments = model.leave[:, None] @ moments
     root = 1 + moments.shape[-2]
     return xp.concatenate([moments[..., :root], xp.linalg.qr(moments[..., root:].mT, "r").mT], -1)
 
 
-def predicted(moments: Array, model: FaultModel, value: Array, channel: int) -> ExpectedReading:
+def expected_reading(
+    moments: Array, model: FaultModel, value: Array, channel: int
+) -> ExpectedReading:
     """What each hypothesis expects of a channel whose measured `value` is `(records, 1)`."""
     root, limits = 1 + model.layout.carried, np.finfo(moments.dtype)
     h = model.measure[:, None, 2 * channel : 2 * channel + 2]
@@ -63,19 +83,19 @@ def predicted(moments: Array, model: FaultModel, value: Array, channel: int) -> 
     deviation = xp.hypot(xp.sqrt(xp.vecdot(random, random) + limits.tiny), rounding)
     weights = random / deviation[..., None] / deviation[..., None]
     distance = xp.abs(row[..., 0])
-    if may_hold(row[..., 1:root]):
-        # A reading that depends on an unknown direction is spent on determining it.
+    if may_be_true(row[..., 1:root]):
+        # A reading that depends on an unknown direction determines it, and has no misfit.
         unknown = xp.abs(row[..., 1:root])
         terms = xp.abs(h) @ xp.abs(moments[..., 1:root])
         unknown = xp.where(unknown > limits.eps**0.5 * terms, unknown, 0)
-        is_spent = unknown.any(-1)
+        determines = unknown.any(-1)
         pivot = column == 1 + xp.argmax(unknown, -1)[..., None]
-        weights = xp.where(is_spent[..., None], xp.where(pivot, 1 / row, 0), weights)
-        distance = xp.where(is_spent, deviation, distance)
+        weights = xp.where(determines[..., None], xp.where(pivot, 1 / row, 0), weights)
+        distance = xp.where(determines, deviation, distance)
     return ExpectedReading(row, weights, distance, deviation)
 
 
-def corrected(
+def measurement_update(
     moments: Array,
     prediction: ExpectedReading,
     model: FaultModel,
@@ -95,7 +115,7 @@ def corrected(
     else:
         weights = xp.where(accepted[..., None], prediction.weights, 0)
         moments = moments - moments @ weights[..., None] * row
-        if may_hold(weights[..., : 1 + layout.carried]):
+        if may_be_true(weights[..., : 1 + layout.carried]):
             is_known = (weights != 0) & (np.arange(row.shape[-1]) <= layout.carried)
             moments = xp.where(is_known[..., None, :], 0, moments)
     is_shift = np.arange(moments.shape[-2]) == layout.first_shift + channel
@@ -128,9 +148,7 @@ def have_overflowed(moments: Array) -> Array:
     return ~xp.isfinite((moments[..., 1:] ** 2).sum((-2, -1)) + moments[..., 0].sum(-1))
 
 
-def forgotten(
-    moments: Array, lost: Array, lasting: Array, closed: Array, layout: StateLayout
-) -> Array:
+def reset(moments: Array, lost: Array, lasting: Array, closed: Array, layout: StateLayout) -> Array:
     """After a lasting shift or an overflow, the state and the levels are unknown again."""
     size = layout.carried
     shifts = np.eye(layout.channels, size, layout.first_shift, moments.dtype)

@@ -16,12 +16,14 @@ from eivjax.sensors.arrays import (
     Numbers,
     array_module,
     joined,
+    record_index,
     running_for,
     with_batch,
     with_one_batch_axis,
 )
-from eivjax.sensors.hypotheses import Decisions
-from eivjax.sensors.screening import gross_errors, repeats, spread_of
+from eivjax.sensors.fault_model import StateLayout
+from eivjax.sensors.hypotheses import Decisions, with_usual_input
+from eivjax.sensors.screening import gross_errors, repeats, spread_of, usual_range
 from eivjax.sensors.search import on_either_back_end, search, starting_hypotheses
 
 
@@ -71,18 +73,21 @@ def gross_outliers(problem: Problem) -> Numbers:
 @on_either_back_end
 def _rejected(problem: Problem, options: Options, outputs: int) -> Array:
     flat = with_one_batch_axis(problem)
-    _, decisions = search(flat, options.hold, starting_hypotheses(flat, options, outputs))
+    n, r = flat.system.n_states, flat.u.shape[-1]
+    first = starting_hypotheses(flat, options, outputs)
+    first = with_usual_input(first, usual_range(flat.u), StateLayout(n, r, r + outputs))
+    _, decisions = search(flat, options.hold, first)
     return with_batch(xp.moveaxis(_best_history(decisions), 0, 1), problem.batch)
 
 
 def _best_history(decisions: Decisions) -> Array:
     """Trace the last sample's best hypothesis back to the first, as Viterbi's algorithm does."""
-    record = np.arange(decisions.parent.shape[1])
+    record = record_index(decisions.parent[0])[:, 0]
 
     def back(history: Array, sample: Decisions) -> tuple[Array, Array]:
         return sample.parent[record, history], sample.rejected[record, history]
 
-    best = xp.zeros(len(record), decisions.parent.dtype)
+    best = xp.zeros(record.shape, decisions.parent.dtype)
     _, rejected = scan(back, best, decisions, reverse=True)
     return rejected
 

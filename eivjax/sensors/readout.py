@@ -73,7 +73,7 @@ def _covariances(layout: Augmentation, rows: Rows) -> dict[str, Numbers]:
             state, present = sums.argmax(1), sums.any(1)
             chosen = x_cov[..., state[:, None], state]
             covs[name] = xp.where(
-                np.broadcast_to(np.outer(present, present), chosen.shape), chosen, 0
+                xp.broadcast_to(np.outer(present, present), chosen.shape), chosen, 0
             )
     return covs | {
         name: _block(y_cov, edges[i], edges[i + 1]) for i, name in enumerate(layout.probed)

@@ -21,8 +21,10 @@ def stretch_lengths(rejected: Numbers, kept: Numbers) -> Numbers:
     """For each row of `(..., T, k)`, how many values were rejected since the last that was kept."""
     xp = array_module(rejected, kept)
     count, axis = xp.cumsum(rejected, -2, dtype=np.int32), rejected.ndim - 2
-    running_maximum = np.maximum.accumulate if xp is np else jax.lax.cummax
-    return count - running_maximum(xp.where(kept, count, 0), axis)
+    at_kept = xp.where(kept, count, 0)
+    return count - (
+        np.maximum.accumulate(at_kept, axis) if xp is np else jax.lax.cummax(at_kept, axis)
+    )
 
 
 def warn_of_rejections(given: Problem, estimate: Estimate) -> None:
@@ -32,9 +34,11 @@ def warn_of_rejections(given: Problem, estimate: Estimate) -> None:
     if is_traced(signals):
         return
     with jax.transfer_guard("allow"), trial_arithmetic():
-        suspect = {name: pair for name, pair in signals.items() if _deserves_a_look(*pair)}
+        signals_to_check = {
+            name: pair for name, pair in signals.items() if _may_need_warning(*pair)
+        }
         for check, (name, (measured, weights)) in itertools.product(
-            (_large_share, _long_stretch), suspect.items()
+            (_large_share, _long_stretch), signals_to_check.items()
         ):
             rejected = np.asarray(weights) == 0
             if message := check(name, np.broadcast_to(measured, rejected.shape), rejected):
@@ -42,7 +46,7 @@ def warn_of_rejections(given: Problem, estimate: Estimate) -> None:
                 return
 
 
-def _deserves_a_look(measured: Numbers, weights: Numbers) -> bool:
+def _may_need_warning(measured: Numbers, weights: Numbers) -> bool:
     """Whether a warning is possible. Only then are data on a device copied to the host."""
     xp = array_module(measured, weights)
     rejected, present = xp.asarray(weights) == 0, ~xp.isnan(xp.asarray(measured))

@@ -16,7 +16,7 @@ from eivjax.model.results import Estimate, FilterState, RobustState, Rows
 from eivjax.numerics.backend import on_host, scan, xp
 from eivjax.numerics.batching import nan_unless
 from eivjax.sensors import histories
-from eivjax.sensors.arrays import on_device, with_batch, with_one_batch_axis
+from eivjax.sensors.arrays import on_device, record_index, with_batch, with_one_batch_axis
 from eivjax.sensors.histories import Histories
 from eivjax.sensors.hypotheses import Decisions
 from eivjax.sensors.outliers import with_gaps
@@ -34,7 +34,7 @@ _ROW_FIELDS = list(vars(Rows.unchecked()))
 class _Block(NamedTuple):
     """The results of some samples. The records lead, and then time."""
 
-    rows: Rows  # those of `lag` samples earlier
+    rows: Rows  # Each belongs to the sample `lag` earlier.
     innovations: Array
     totals: Array  # (records, 1, 2), the log-likelihood and the cost
     ok: Array
@@ -58,7 +58,7 @@ def robust_filter(problem: Problem, options: Options, outputs: int) -> Estimate:
 
 
 def robust_step(problem: Problem, options: Options, outputs: int) -> Estimate:
-    """The same for one sample, except that the row is that of `lag` samples earlier."""
+    """`robust_filter` for one sample, except that the row is that of `lag` samples earlier."""
     return on_device(_stepped(problem, options, outputs))
 
 
@@ -106,8 +106,8 @@ def _run(problem: Problem, options: Options, outputs: int) -> tuple[_Position, _
     options = Options("filter", options.hold, "sequential", options.lag, False, options.covariances)
     problem = with_one_batch_axis(in_state_space(problem))
     state = _robust_state(problem, options, outputs)
-    hypotheses, decisions = search(problem, options.hold, _rivals(state).hypotheses)
-    state = state.replace(rivals=_rivals(state).replace(hypotheses=hypotheses))
+    hypotheses, decisions = search(problem, options.hold, _search_state(state).hypotheses)
+    state = state.replace(rivals=_search_state(state).replace(hypotheses=hypotheses))
     if on_host():
         position, blocks = _Position(state, None), []
         for time, needed in histories.in_blocks(decisions):
@@ -118,7 +118,7 @@ def _run(problem: Problem, options: Options, outputs: int) -> tuple[_Position, _
     return position, jax.tree.map(lambda *parts: xp.concatenate(parts, 1), *blocks)
 
 
-def _rivals(state: FilterState) -> RobustState:
+def _search_state(state: FilterState) -> RobustState:
     assert state.rivals is not None
     return state.rivals
 
@@ -128,7 +128,7 @@ def _robust_state(problem: Problem, options: Options, outputs: int) -> FilterSta
     state, (records, _, r), dtype = problem.state, problem.u.shape, problem.y.dtype
     if state is None:
         state = _ordinary_start(problem, options)
-    elif state.rivals is not None and _fits(state.rivals, problem, options.lag, outputs):
+    elif state.rivals is not None and _can_resume(state.rivals, problem, options.lag, outputs):
         return jax.tree.map(lambda a: a.astype(dtype) if a.dtype.kind == "f" else a, state)
     hypotheses = starting_hypotheses(problem, options, outputs)
     state, count = state.replace(rivals=None), 2 * hypotheses.score.shape[1]
@@ -138,15 +138,15 @@ def _robust_state(problem: Problem, options: Options, outputs: int) -> FilterSta
     return state.replace(rivals=RobustState(hypotheses, states, totals, rejected))
 
 
-def _fits(rivals: RobustState, problem: Problem, lag: int, outputs: int) -> bool:
+def _can_resume(robust: RobustState, problem: Problem, lag: int, outputs: int) -> bool:
     """Whether a search can go on in this call. One stored by an earlier release lacks fields."""
-    if rivals.hypotheses is None or rivals.hypotheses.condition is None:
+    if robust.hypotheses is None or robust.hypotheses.condition is None:
         return False
     n, r = problem.system.n_states, problem.u.shape[-1]
     return (
-        rivals.rejected.shape[-2:] == (lag, r + outputs)
-        and rivals.hypotheses.largest_jump.shape[-1] == r
-        and rivals.hypotheses.moments.shape[-2] == n + r + 2 * (r + outputs)
+        robust.rejected.shape[-2:] == (lag, r + outputs)
+        and robust.hypotheses.largest_jump.shape[-1] == r
+        and robust.hypotheses.moments.shape[-2] == n + r + 2 * (r + outputs)
     )
 
 
@@ -156,7 +156,9 @@ def _ordinary_start(problem: Problem, options: Options) -> FilterState:
     if first.timeline is not None and first.timeline.batch:
         first = first._replace(timeline=jax.tree.map(lambda leaf: leaf[0], first.timeline))
     state = starting_state(first.with_data(first.u[0], first.y[0]), options)
-    return jax.tree.map(lambda leaf: xp.repeat(xp.asarray(leaf)[None], len(problem.y), 0), state)
+    return jax.tree.map(
+        lambda leaf: xp.repeat(xp.asarray(leaf)[None], problem.y.shape[0], 0), state
+    )
 
 
 def _follow_each_sample(
@@ -190,28 +192,30 @@ def _follow(
     problem: Problem, options: Options, state: FilterState, chosen: Histories
 ) -> tuple[_Position, _Block]:
     """One call of the ordinary filter on a block, with one record for each chosen history."""
-    rivals, (records, length, r) = _rivals(state), problem.u.shape
-    record, time = np.arange(records)[:, None], np.arange(length)
-    estimate = jax.tree.map(xp.asarray, estimate_records(_along(problem, state, chosen), options))
+    robust, (_, length, r) = _search_state(state), problem.u.shape
+    record, time = record_index(problem.u), np.arange(length)
+    estimate = jax.tree.map(
+        xp.asarray, estimate_records(_with_histories(problem, state, chosen), options)
+    )
 
     rows = Rows.unchecked(**{name: getattr(estimate, name) for name in _ROW_FIELDS})
     if options.lag:
         rows = jax.tree.map(lambda *parts: xp.concatenate(parts, 2), estimate.revised, rows)
-    rejected = xp.concatenate([rivals.rejected[record, chosen.origin], chosen.rejected], 2)
+    rejected = xp.concatenate([robust.rejected[record, chosen.origin], chosen.rejected], 2)
     weights = (~rejected).astype(problem.y.dtype)
     rows = rows.replace(u_weight=weights[..., :r], y_weight=weights[..., r:])
     totals = xp.stack([estimate.log_likelihood, estimate.cost], -1)
-    totals = totals + rivals.totals[record, chosen.origin]
+    totals = totals + robust.totals[record, chosen.origin]
 
     kept = (record, chosen.kept)
     best = (record, chosen.best)
     last = (record[:, 0], chosen.kept[:, 0])
-    rivals = rivals.replace(
+    robust = robust.replace(
         states=jax.tree.map(lambda leaf: leaf[kept], estimate.final.replace(clock=None)),
         totals=totals[kept] - totals[last][:, None],
         rejected=rejected[kept][:, :, length:],
     )
-    final = jax.tree.map(lambda leaf: leaf[last], estimate.final).replace(rivals=rivals)
+    final = jax.tree.map(lambda leaf: leaf[last], estimate.final).replace(rivals=robust)
     block = _Block(
         rows=jax.tree.map(lambda field: field[*best, time], rows),
         innovations=estimate.innovations[*best, time],
@@ -221,9 +225,9 @@ def _follow(
     return _Position(final, jax.tree.map(lambda field: field[last][:, length:], rows)), block
 
 
-def _along(problem: Problem, state: FilterState, chosen: Histories) -> Problem:
+def _with_histories(problem: Problem, state: FilterState, chosen: Histories) -> Problem:
     """The call on a block with the axes `(records, histories)`, and each history's own gaps."""
-    record, ended = np.arange(len(problem.y))[:, None], chosen.ended[..., None]
+    record, ended = record_index(problem.y), chosen.ended[..., None]
     # A history that has died out goes on with empty samples, which change none of its rows.
     u = xp.where(ended, 0, problem.u[:, None])
     y = xp.where(ended, np.nan, problem.y[:, None])
@@ -234,6 +238,6 @@ def _along(problem: Problem, state: FilterState, chosen: Histories) -> Problem:
         timeline = timeline._replace(earlier_dynamics=dynamics)
         if timeline.batch:
             timeline = jax.tree.map(lambda leaf: leaf[:, None], timeline)
-    states = jax.tree.map(lambda leaf: leaf[record, chosen.origin], _rivals(state).states)
+    states = jax.tree.map(lambda leaf: leaf[record, chosen.origin], _search_state(state).states)
     problem = problem.with_data(u, y)._replace(prior=None, state=states, timeline=timeline)
     return with_gaps(problem, chosen.rejected & ~ended)

@@ -13,7 +13,7 @@ from eivjax.sensors.listing import require_values
 def sampled_terms(
     system: ContinuousStateSpace, noise: Noise, step: Numbers
 ) -> dict[str, tuple[Term, ...] | None]:
-    """The three lists of a `Noise`. Raises for a term whose samples are no term."""
+    """The three lists of a `Noise`. Raises for a term that has no exact discrete form."""
     require_values(system, noise)
     return {
         role: tuple(_sampled(term, role, step) for term in getattr(noise, role)) or None
@@ -25,9 +25,9 @@ def _sampled(term: Term, role: str, step: Numbers) -> Term:
     if isinstance(term, Offset):
         return term
     order = 1 if isinstance(term, Cycle) else term.order
+    is_true_input = role == "true_input"
     causes = {
-        "it moves between the samples, where a discrete system holds its input": role
-        == "true_input",
+        "it moves between the samples, where a discrete system holds its input": is_true_input,
         "its samples follow a moving average too, as its order exceeds 1": order != 1,
         "the steps are uneven, and a term is constant in time": step.ndim > 0,
     }

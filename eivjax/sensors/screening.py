@@ -1,24 +1,39 @@
-"""What a signal says of its own values, with no model. A fit needs that before it has one."""
+"""Robust statistics of a signal alone, for use before there is a model to check it against."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from eivjax.sensors.arrays import Numbers, array_module
 
 _MEDIAN, _NINTH_DECILE = 0.6745, 1.6449  # of the size of a standard normal number
-_GROSS = 12  # standard deviations of the whole signal
+_GROSS = 12  # A gross error is this many of the signal's standard deviations from its median.
+
+
+class UsualRange(NamedTuple):
+    """Robust statistics of each channel, `(..., k)`. A size is infinite if it is unknown."""
+
+    centre: Numbers  # the median
+    spread: Numbers  # the standard deviation
+    change: Numbers  # the standard deviation of the change between two samples
+
+
+def usual_range(signals: Numbers) -> UsualRange:
+    """The statistics of signals `(..., T, k)`, of which some values may be bad or missing.
+
+    A run of one value counts once, so that a fill value cannot become the norm.
+    """
+    xp = array_module(signals)
+    counted = xp.where(xp.isfinite(signals) & ~repeats(signals), signals, np.nan)
+    counted = xp.moveaxis(counted, -2, 0)
+    centre, changes = _median(counted), xp.diff(counted, axis=0, prepend=counted[:1])
+    return UsualRange(centre, spread_of(abs(counted - centre)), spread_of(abs(changes)))
 
 
 def gross_errors(signals: Numbers) -> Numbers:
-    """The values of `(..., T, k)` that lie far outside the range of their channel.
-
-    A run of one value counts once towards that range, so that a fill value cannot become the norm.
-    """
-    xp = array_module(signals)
-    signals = xp.moveaxis(signals, -2, 0)
-    stuck = xp.moveaxis(repeats(xp.moveaxis(signals, 0, -2)), -2, 0)
-    counted = xp.where(xp.isfinite(signals) & ~stuck, signals, np.nan)
-    centre = _median(counted)
-    return xp.moveaxis(abs(signals - centre) > _GROSS * spread_of(abs(counted - centre)), 0, -2)
+    """Which values of `(..., T, k)` lie far outside the usual range of their channel."""
+    xp, usual = array_module(signals), usual_range(signals)
+    return xp.abs(signals - usual.centre[..., None, :]) > _GROSS * usual.spread[..., None, :]
 
 
 def repeats(signals: Numbers) -> Numbers:
@@ -43,7 +58,7 @@ def spread_of(sizes: Numbers) -> Numbers:
 
 
 def _median(values: Numbers) -> Numbers:
-    """Along the first axis, of those that are not NaN; NaN, with no warning, if all are."""
+    """The median along the first axis without NaN. Unlike `nanmedian`, it never warns."""
     xp = array_module(values)
     ordered, count = xp.sort(values, 0), (~xp.isnan(values)).sum(0)[None]
     low, high = (xp.take_along_axis(ordered, k // 2, 0)[0] for k in (abs(count - 1), count))

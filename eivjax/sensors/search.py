@@ -22,7 +22,7 @@ from eivjax.sensors.hypotheses import Decisions, advance, first_hypotheses
 
 T = TypeVar("T")
 
-_CHUNK = 256  # samples; a plain call compiles one program of this length for all its records
+_CHUNK = 256  # A plain call compiles one program for this many samples, whatever its length.
 
 
 def on_either_back_end(
@@ -43,7 +43,7 @@ def on_either_back_end(
 
 
 def starting_hypotheses(problem: Problem, options: Options, outputs: int) -> Hypotheses:
-    """Before the first sample of a call with one axis of records."""
+    """The hypotheses before the first sample of a call with one axis of records."""
     problem = stop_gradient(problem)
     n, (records, _, r) = problem.system.n_states, problem.u.shape
     if problem.state is None:

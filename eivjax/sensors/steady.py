@@ -25,8 +25,8 @@ def steady_state_with_terms(system: System, noise: Noise, dtype: np.dtype) -> St
 
     model = layout.model(system, noise, None, dtype)
     start = Gaussian.unchecked(mean=np.zeros(layout.size, dtype), cov=P)
-    one_sample = layout.data(np.zeros((1, layout.r), dtype), np.zeros((1, layout.m), dtype))
-    problem = Problem._make([model.system, model.noise, start, None, *one_sample, None])
+    u, y = layout.data(np.zeros((1, layout.r), dtype), np.zeros((1, layout.m), dtype))
+    problem = Problem(model.system, model.noise, start, state=None, u=u, y=y, timeline=None)  # type: ignore[arg-type]
     row = estimate_records(problem, Options("filter"))
     fields = read_signals(layout, row)
 

@@ -65,6 +65,39 @@ def test_exactly_the_fill_values_are_rejected_wherever_they_lie(float32, rows, c
     assert (rejected(LAG, NOISE, *spoilt) == (spoilt != clean))[~by_chance].all()
 
 
+@pytest.mark.parametrize("white", [False, True])
+def test_fill_values_in_the_first_inputs_are_not_absorbed_by_the_unknown_start(white):
+    truth, clean = lag_record(length=40, white=white)
+    records = []
+    for channels in ([0], [0, 1]):
+        for rows in (slice(1), slice(3), slice(1, 2), slice(1, 3), slice(2, 5)):
+            records.append(spoilt := clean.copy())
+            spoilt[channels, rows] = -9999
+    records = np.array(records)
+    estimate = on_batch(eiv.smooth, LAG, NOISE, records, robust=True)
+    assert ((estimate.u_weight[..., 0] == 0) == (records[:, 0] == -9999)).all()
+    assert abs(estimate.y[:, 5:, 0] - truth[5:]).max() < 0.4
+
+
+@pytest.mark.parametrize("fill", [np.nan, -9999])
+def test_in_a_gap_of_the_output_only_an_absurd_input_is_rejected(fill):
+    # A rejected input would be solved from the outputs after the gap, which magnifies their noise.
+    truth, (u, y) = lag_record(length=100)
+    y[20:70], u[30] = fill, u[30] + 1
+    estimate = eiv.smooth(LAG, NOISE, u, y, robust=True)
+    assert abs(estimate.y[:, 0] - truth).max() < 0.8
+    u[30] = -9999
+    assert np.flatnonzero(rejected(LAG, NOISE, u, y)[0]).tolist() == [30]
+
+
+@pytest.mark.parametrize("call", LIMITS)
+def test_outliers_and_terms_take_a_symbolic_number_of_records(call):
+    noise = NOISE.replace(output_terms=[eiv.Offset()], true_input=[eiv.Drift(1.0)])
+    signal = jax.ShapeDtypeStruct(jax.export.symbolic_shape("records, 20, 1"), float)
+    estimate = jax.eval_shape(lambda u, y: call(LAG, noise, u, y, robust=True), signal, signal)
+    assert estimate.y_weight.shape == estimate.y_bias.shape == signal.shape
+
+
 def test_a_burst_on_an_integrator_is_rejected_at_any_level():
     u = 0.05 * np.sin(np.arange(200) / 20)
     for seed, level in enumerate([0, 1e3, 1e9]):
