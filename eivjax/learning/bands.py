@@ -93,7 +93,7 @@ class FittedModel(NamedTuple):
         y = problem.y
         keywords = keywords | {"t": problem.timeline, "hold": self.hold}
         found = verb(self.system, self.noise, u, y, initial=self.initial, robust=robust, **keywords)
-        if robust:  # Every model gets the same outliers, since a changed verdict is no slope.
+        if robust:  # Every model gets the same outliers, since a changed rejection is a jump.
             xp = array_module(u, y, found.ok)
             u = xp.where(xp.asarray(found.u_weight) == 0, np.nan, xp.asarray(u))
             y = xp.where(xp.asarray(found.y_weight) == 0, np.nan, xp.asarray(y))
@@ -125,10 +125,10 @@ class FittedModel(NamedTuple):
     ) -> Signals:
         """What the errors of the fit add to the covariance of each of these means."""
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DataWarning)  # The fitted model has given them.
+            warnings.simplefilter("ignore", DataWarning)  # The first run has warned already.
             centre = means_of(self._model) if means is None else means
             xp = array_module(centre, self.deviations) if is_plain_call(centre) else jnp
-            # Long enough to outweigh rounding at a large level, and short enough to be linear.
+            # This step outweighs rounding at a large level, and is short enough to be linear.
             step = float(np.finfo(centre["y"].dtype).eps) ** (1 / 6)
 
             def add(totals: Signals, deviation: tuple) -> tuple[Signals, None]:
@@ -165,7 +165,7 @@ def _means(found: Estimate) -> Signals:
 
 
 def _widened(cov: Numbers, added: Numbers) -> Numbers:
-    """The sum, in which what was undetermined stays so."""
+    """The sum of two covariances, in which an infinite variance stays infinite."""
     xp = array_module(cov, added)
     total = xp.asarray(cov) + added
     before, after = (xp.diagonal(xp.asarray(M), axis1=-2, axis2=-1) for M in (cov, total))

@@ -1,4 +1,4 @@
-"""What a plain call adds to a `Fit`: the user's names, and what the records say against it."""
+"""The checks after a fit outside `jit`, which add notes and the names of the user's channels."""
 
 import contextlib
 from collections.abc import Iterator
@@ -9,7 +9,7 @@ import numpy as np
 from eivjax.learning.arrays import fitting, to_host
 from eivjax.learning.parameters import NoiseParameters
 from eivjax.learning.procedure import Solution
-from eivjax.learning.reading import Call
+from eivjax.learning.reading import FitCall
 from eivjax.learning.report import feedback, residuals
 from eivjax.learning.result import Fit
 from eivjax.model.arrays import concrete
@@ -21,8 +21,8 @@ from eivjax.numerics.compilation import is_traced
 from eivjax.tables.names import with_names
 
 
-def annotated(fit: Fit, solution: Solution, call: Call) -> Fit:
-    """The fit with its notes. It warns of what makes the numbers wrong without showing in them."""
+def annotated(fit: Fit, solution: Solution, call: FitCall) -> Fit:
+    """The fit with its notes. It warns of faults that the estimates themselves do not show."""
     objective, point, labels = solution.objective, solution.optimum.point, call.labels
     if is_traced(fit):
         return fit
@@ -31,8 +31,10 @@ def annotated(fit: Fit, solution: Solution, call: Call) -> Fit:
         fit = fit.noting(_titles=objective.parameters.titles(labels))
     if fit.system is not None:
         fit = fit.noting(system=with_names(fit.system, labels))
-    spread = any(concrete(signal) is None for signal in (objective.records.u, objective.records.y))
-    if spread or not to_host(fit).ok or to_host(fit).unbounded:
+    is_sharded = any(
+        concrete(signal) is None for signal in (objective.records.u, objective.records.y)
+    )
+    if is_sharded or not to_host(fit).ok or to_host(fit).unbounded:
         return fit
     _warn_if_rounded(fit, call)
     notes: list[str] = []
@@ -49,13 +51,13 @@ def annotated(fit: Fit, solution: Solution, call: Call) -> Fit:
                 "so the true signals stay undetermined. Drop one term, or give a prior in initial.",
             )
     with _optional_check("feedback", notes):
-        if call.dreads_feedback and feedback.has_feedback(objective, point):
+        if call.checks_feedback and feedback.has_feedback(objective, point):
             warn(feedback.FEEDBACK)
             notes.insert(0, feedback.FEEDBACK)
     before, after = (
         [
             int(np.broadcast_to(np.isnan(s), records.batch + s.shape[-2:]).sum())
-            for s in to_host((records.u, records.y))
+            for s in map(np.asarray, (records.u, records.y))
         ]
         for records in (call.records, objective.records)
     )
@@ -85,7 +87,7 @@ def _optional_check(subject: str, notes: list[str]) -> Iterator[None]:
         notes.append(f"The check of {subject} could not be made on these records: {error}")
 
 
-def _warn_if_rounded(fit: Fit, call: Call) -> None:
+def _warn_if_rounded(fit: Fit, call: FitCall) -> None:
     for signal, block in (("u", fit.noise.input), ("y", fit.noise.output)):
         variances = np.diagonal(np.asarray(block), axis1=-2, axis2=-1)
         std = np.sqrt(np.atleast_2d(variances).max(0))

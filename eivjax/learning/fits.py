@@ -23,7 +23,7 @@ from eivjax.learning.records import FitRecords
 from eivjax.learning.result import Fit
 from eivjax.learning.search.progress import ProgressBar
 from eivjax.learning.selection import choose_terms, is_open
-from eivjax.learning.turns import with_turns
+from eivjax.learning.unwrapping import with_continuous_outputs
 from eivjax.model.arrays import common_dtype
 from eivjax.model.noise import Gaussian, as_wrap, with_wrap
 from eivjax.model.nonlinear import NonlinearSystem
@@ -123,28 +123,32 @@ def fit_noise(
         )
     else:
         call = read_nonlinear_noise_call(system, (u, y, t), blocks, periods, initial, options)
-    if choosing and not is_plain_call(call.pose(call.records), terms):
+    if choosing and not is_plain_call(call.objective_for(call.records), terms):
         raise ValueError(
             'Choosing terms, by "auto" or by a Coloured with no order, needs a plain call. Choose '
             "them outside jit, vmap and grad, and name them here."
         )
     settled = {role: tuple(t for t in listed if not is_open(t)) for role, listed in terms.items()}
 
-    def pose(records: FitRecords) -> Objective:
-        white = call.pose(records)
+    def objective_for(records: FitRecords) -> Objective:
+        white = call.objective_for(records)
         assert isinstance(white.parameters, NoiseParameters)
         return dataclasses.replace(white, parameters=white.parameters.with_terms(settled))
 
     with ProgressBar(progress) as report:
         settings = Settings(optimizer, max_steps, batch_size, key, report)
-        objective, starts = pose(call.records), None
+        objective, starts = objective_for(call.records), None
         settings.check(objective)
         if periods and not isinstance(system, NonlinearSystem):
-            call = call._replace(records=with_turns(pose, call.records, periods, settings, robust))
-            objective = pose(call.records)
+            call = call._replace(
+                records=with_continuous_outputs(
+                    objective_for, call.records, periods, settings, robust
+                )
+            )
+            objective = objective_for(call.records)
         if choosing:
             if robust and objective.parameters.names:
-                objective = pose(without_outliers(pose, call.records, settings))
+                objective = objective_for(without_outliers(objective_for, call.records, settings))
             objective, starts = choose_terms(objective, terms, automatic, settings)
             assert isinstance(objective.parameters, NoiseParameters)
             settled = objective.parameters.terms.terms
@@ -155,7 +159,7 @@ def fit_noise(
                 "entries with NaN; under jit, in a list or a NumPy array."
             )
         if robust:
-            objective = pose(without_outliers(pose, call.records, settings))
+            objective = objective_for(without_outliers(objective_for, call.records, settings))
         solution = search(objective, settings, starts)
     found = assemble(objective, solution)
     wrapped = {name: with_wrap(getattr(found, name), periods) for name in ("noise", "stderr")}
@@ -228,12 +232,16 @@ def fit(
         call, biased = read_tree_call(build, params, u, y, t, initial, objective, options)
     with ProgressBar(progress) as report:
         settings = Settings(optimizer, max_steps, batch_size, key, report)
-        posed = call.pose(call.records)
-        settings.check(posed)
-        if not is_nonlinear and (periods := posed.outline.noise.wrap):
-            records = with_turns(call.pose, call.records, periods, settings, robust)
-            call, posed = call._replace(records=records), call.pose(records)
+        to_minimise = call.objective_for(call.records)
+        settings.check(to_minimise)
+        if not is_nonlinear and (periods := to_minimise.outline.noise.wrap):
+            records = with_continuous_outputs(
+                call.objective_for, call.records, periods, settings, robust
+            )
+            call, to_minimise = call._replace(records=records), call.objective_for(records)
         if robust:
-            posed = call.pose(without_outliers(call.pose, call.records, settings))
-        solution = search(posed, settings)
-    return annotated(assemble(posed, solution).noting(_biased=biased), solution, call)
+            to_minimise = call.objective_for(
+                without_outliers(call.objective_for, call.records, settings)
+            )
+        solution = search(to_minimise, settings)
+    return annotated(assemble(to_minimise, solution).noting(_biased=biased), solution, call)

@@ -8,7 +8,7 @@ smoother's cost.
 import dataclasses
 import functools
 import math
-from typing import Literal, NoReturn
+from typing import Literal, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -16,12 +16,12 @@ import numpy as np
 
 from eivjax.estimation.program import Options, Problem
 from eivjax.learning.arrays import Array, constant, to_host, with_dtype
-from eivjax.learning.objective import Objective
+from eivjax.learning.objective import Objective, SummedScore
 from eivjax.learning.parameters import CandidateModel, NoiseParameters
 from eivjax.learning.parameters.base import STATIC
 from eivjax.learning.parameters.pattern import Block
 from eivjax.learning.parameters.tree import Build, PyTree, flatten, trace
-from eivjax.learning.reading import Call, Signal, read_noise_call, read_tree_call
+from eivjax.learning.reading import FitCall, Signal, read_noise_call, read_tree_call
 from eivjax.learning.records import FitRecords, channel_means
 from eivjax.learning.search import LossFunction
 from eivjax.model.arrays import common_dtype
@@ -53,7 +53,22 @@ from eivjax.sensors.augmentation import Augmentation
 from eivjax.tables.names import matched_noise
 from eivjax.tables.rows import model_in_time_order
 
-_COSTLY = 10**6  # samples times the square of the number of states
+_COSTLY = 10**6  # A fit is costly if samples times the square of the states exceed this.
+# The weights of the log-likelihood and of the cost in the sum that a backward pass differentiates.
+_LOG_LIKELIHOOD, _COST, _LOG_DETERMINANT = (1.0, 0.0), (0.0, 1.0), (-1.0, -0.5)
+
+
+class _WeightedGradients(NamedTuple):
+    """The log-likelihood and the cost of all the records, and the gradients of weighted sums."""
+
+    log_likelihood: Array
+    cost: Array
+    ok: Array
+    gradients: Array  # (sums, entries)
+    causes: Array  # the `Cause` of each record
+
+    def as_score(self, of_log_likelihood: Array, of_cost: Array) -> SummedScore:
+        return SummedScore(self.log_likelihood, self.cost, self.ok, of_log_likelihood, of_cost)
 
 
 @jax.tree_util.register_dataclass
@@ -98,10 +113,35 @@ class NonlinearObjective(Objective):
     def loss_function(self, measurements: FitRecords | None = None) -> LossFunction:
         rows = math.prod(self.records.batch) * self.records.y.shape[-2]
         is_costly = rows * self.augmentation.size**2 > _COSTLY
-        return super().loss_function(measurements)._replace(is_costly=is_costly)
+        if not on_host() or self.criterion == "cost":
+            return super().loss_function(measurements)._replace(is_costly=is_costly)
+        data = self.measurements if measurements is None else measurements
+
+        # Each gradient takes a backward pass through the filter, and a search seldom needs both.
+        @functools.lru_cache(maxsize=16)
+        def differentiated(entries: tuple[float, ...], weights: tuple) -> _WeightedGradients:
+            return self._gradients(np.array(entries), data, np.array([weights]))
+
+        def loss_with(*wanted: tuple[float, float]) -> LossFunction:
+            def score_at(entries: Array) -> SummedScore:
+                passes = {key: differentiated(tuple(entries.tolist()), key) for key in wanted}
+                of_log_likelihood, of_determinant = (
+                    passes[key].gradients[0] if key in wanted else np.zeros_like(entries)
+                    for key in (_LOG_LIKELIHOOD, _LOG_DETERMINANT)
+                )
+                of_cost = -2 * (of_determinant + of_log_likelihood)
+                return passes[wanted[0]].as_score(of_log_likelihood, of_cost)
+
+            return self._loss_function(data, score_at)
+
+        return loss_with(_LOG_LIKELIHOOD, _LOG_DETERMINANT)._replace(
+            is_costly=is_costly,
+            gradient_alone=loss_with(_LOG_LIKELIHOOD).evaluate,
+            determinant_alone=loss_with(_LOG_DETERMINANT).evaluate,
+        )
 
     def loss_on_pieces(self) -> None:
-        """None, since a piece of a record has no prior to be linearised at."""
+        """There is no such loss, since a piece of a record has no prior to be linearised at."""
 
     def raise_invalid(self, point: Array) -> NoReturn:
         functions, problem = self._call_at(point, self.measurements)
@@ -111,14 +151,19 @@ class NonlinearObjective(Objective):
             "h have finite second derivatives along the record, and that build is differentiable."
         )
 
-    def _score(self, entries: Array, data: FitRecords) -> tuple[Array, Array, Array, Array, Array]:
+    def _score(self, entries: Array, data: FitRecords) -> SummedScore:
+        found = self._gradients(entries, data, np.array([_LOG_LIKELIHOOD, _COST]))
+        return found.as_score(*found.gradients)
+
+    def _gradients(self, entries: Array, data: FitRecords, weights: Array) -> _WeightedGradients:
+        """Differentiate the textbook form of the filter if that holds, or else the general one."""
         if not on_host():
-            return _score_with_slopes(self, entries, data, None)[0]
+            return _weighted_gradients(self, entries, data, weights, None)
         if self._may_suit_textbook:
-            score, causes = to_host(_score_with_slopes(self, entries, data, TEXTBOOK))
-            if (causes != Cause.TRIAL).all():
-                return score
-        return to_host(_score_with_slopes(self, entries, data, GENERAL)[0])
+            found = to_host(_weighted_gradients(self, entries, data, weights, TEXTBOOK))
+            if (found.causes != Cause.TRIAL).all():
+                return found
+        return to_host(_weighted_gradients(self, entries, data, weights, GENERAL))
 
     @property
     def _task(self) -> Literal["filter", "smooth"]:
@@ -156,7 +201,7 @@ def read_nonlinear_noise_call(
     wrap: Wrap,
     initial: Initial,
     options: Options,
-) -> Call:
+) -> FitCall:
     """The call of `fit_noise`, as far as the white noise goes. `signals` are `(u, y, t)`."""
     u, y, _ = signals
     widths = _widths(u, y, initial, options)
@@ -173,13 +218,13 @@ def read_nonlinear_noise_call(
         to_host(tangent).labelled(system.labels), *signals, blocks, initial, options
     )
 
-    def pose(records: FitRecords) -> Objective:
-        parameters = call.pose(records).parameters
+    def objective_for(records: FitRecords) -> Objective:
+        parameters = call.objective_for(records).parameters
         assert isinstance(parameters, NoiseParameters)
         parameters = dataclasses.replace(parameters, system=to_host(with_sizes))  # type: ignore[arg-type]
         return NonlinearObjective(parameters, records, options, wrap=wrap)
 
-    return call._replace(pose=pose)
+    return call._replace(objective_for=objective_for)
 
 
 def read_nonlinear_tree_call(
@@ -189,7 +234,7 @@ def read_nonlinear_tree_call(
     initial: Initial,
     criterion: str,
     options: Options,
-) -> tuple[Call, bool]:
+) -> tuple[FitCall, bool]:
     """The call of `fit`, and whether its result will be biased. `signals` are `(u, y, t)`."""
     u, y, _ = signals
     dtype = common_dtype(params, u, y)
@@ -200,7 +245,7 @@ def read_nonlinear_tree_call(
         return sized(system, _widths(u, y, start, options), dtype), noise, *prior
 
     def on_skeleton(params: PyTree) -> tuple:
-        """`A` is zero, but is computed from the system's values, so that it shows their change."""
+        """`A` is zero, but depends on `params`, so the check for bias sees a changing system."""
         system, noise, *prior = with_sizes(params)
         total = sum(jnp.sum(leaf) for leaf in jax.tree.leaves(system.system.params))
         blank = system.skeleton
@@ -215,8 +260,10 @@ def read_nonlinear_tree_call(
 
     outline, start = flatten(params)
     parameters = to_host(trace(arranged, outline, to_host(start).astype(dtype), initial))
-    pose = functools.partial(NonlinearObjective, parameters, options=options, criterion=criterion)
-    return call._replace(pose=pose, dreads_feedback=False), biased
+    objective_for = functools.partial(
+        NonlinearObjective, parameters, options=options, criterion=criterion
+    )
+    return call._replace(objective_for=objective_for, checks_feedback=False), biased
 
 
 def _widths(u: Signal, y: Signal, initial: Initial, options: Options) -> Widths:
@@ -246,10 +293,14 @@ def _tangent_system(system: SizedSystem, mean: Array, u: Array) -> System:
 
 
 @tuned_jit("form", is_small=lambda *_: False)
-def _score_with_slopes(
-    objective: NonlinearObjective, entries: Array, data: FitRecords, form: LinearForm | None
-) -> tuple[tuple[Array, Array, Array, Array, Array], Array]:
-    """What `Objective._score` returns, and why each record has failed, if it has.
+def _weighted_gradients(
+    objective: NonlinearObjective,
+    entries: Array,
+    data: FitRecords,
+    weights: Array,
+    form: LinearForm | None,
+) -> _WeightedGradients:
+    """Differentiate `weights @ (log_likelihood, cost)` by the entries. `weights` is `(sums, 2)`.
 
     `form` is that of the filter, or None to let the program choose.
     """
@@ -270,9 +321,11 @@ def _score_with_slopes(
 
     if objective.criterion == "likelihood":
         totals, pull_back, causes = jax.vjp(of_filter, entries, has_aux=True)
-        # Side by side, as in `jacrev`, the two passes would make every small product a slow one.
-        (slopes,) = jax.lax.map(pull_back, jnp.eye(2, dtype=totals.dtype))
-        return (totals[0], totals[1], (causes == Cause.NONE).all(), slopes[0], slopes[1]), causes
+        # The passes run in turn, since `jacrev` would make every small product a slow batched one.
+        (gradients,) = jax.lax.map(pull_back, weights.astype(totals.dtype))
+        log_likelihood, cost = totals
+        ok = jnp.all(causes == Cause.NONE)
+        return _WeightedGradients(log_likelihood, cost, ok, gradients, causes)
 
     # At the smoother's minimum the cost has the slope of the problem linearised there.
     form = form or GENERAL
@@ -288,6 +341,10 @@ def _score_with_slopes(
         return each_record(of_record, problem, found.points).sum()
 
     slope = jax.grad(linear_cost)(entries)
-    log_likelihood = found.estimate.log_likelihood.sum()
-    cost = found.estimate.cost.sum()
-    return (log_likelihood, cost, found.estimate.ok.all(), -slope / 2, slope), found.fault.cause
+    return _WeightedGradients(
+        found.estimate.log_likelihood.sum(),
+        found.estimate.cost.sum(),
+        found.estimate.ok.all(),
+        weights.astype(slope.dtype) @ jnp.stack([-slope / 2, slope]),
+        found.fault.cause,
+    )

@@ -1,5 +1,8 @@
 """The loss of a fit and its gradient.
 
+A *point* holds the coordinates of the search. It gives the *entries*, which are the free values
+without their units, and those give the model. The *larger* model has the terms as further states.
+
 The estimators differentiate the likelihood by the model's matrices, whatever the parameters are,
 so every fit of the same sizes shares their compiled program. The chain rule does the rest here.
 """
@@ -50,6 +53,16 @@ class Linearisation(NamedTuple):
     model_slopes: Array | None
 
 
+class SummedScore(NamedTuple):
+    """The log-likelihood and the cost of all the records, with their gradients by the entries."""
+
+    log_likelihood: Array
+    cost: Array
+    ok: Array
+    log_likelihood_gradient: Array
+    cost_gradient: Array
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Objective:
@@ -78,7 +91,7 @@ class Objective:
 
     @functools.cached_property
     def measurements(self) -> FitRecords:
-        """The records as that model has them."""
+        """The records as the larger model takes them."""
         u, y, timeline = self.records
         return FitRecords(*self.augmentation.data(u, y), timeline)
 
@@ -127,7 +140,7 @@ class Objective:
         return Problem._make((system, noise, *start, *measurements))
 
     def problem_at(self, point: Array) -> Problem:
-        """That call for the model at a point."""
+        """The call of the estimators for the model at a point."""
         return self.problem(
             self.larger(self.model(self.parameters.entries(point))), self.measurements
         )
@@ -157,30 +170,38 @@ class Objective:
     def loss_function(self, measurements: FitRecords | None = None) -> LossFunction:
         """The loss on all the measurements, or on those given."""
         data = self.measurements if measurements is None else measurements
+        return self._loss_function(data, lambda entries: self._score(entries, data))
+
+    def _loss_function(
+        self, data: FitRecords, score_at: Callable[[Array], SummedScore]
+    ) -> LossFunction:
+        """The loss as a function of the point, by the chain rule from the score of the entries."""
         samples, equations = data.samples(), data.equations()
 
         def evaluate(point: Array) -> Evaluation:
-            entries = self.parameters.entries(point)
-            log_likelihood, cost, ok, of_log_likelihood, of_cost = self._score(entries, data)
-            value, (by_likelihood, by_cost) = self._loss(log_likelihood, cost, equations)
+            score = score_at(self.parameters.entries(point))
+            of_log_likelihood, of_cost = score.log_likelihood_gradient, score.cost_gradient
+            value, (by_likelihood, by_cost) = self._loss(
+                score.log_likelihood, score.cost, equations
+            )
             by_entries = by_likelihood * of_log_likelihood + by_cost * of_cost
             to_point = jacobian(self.parameters.entries, point)
             gradient = by_entries @ to_point
             determinant = -of_log_likelihood - of_cost / 2
-            valid = ok & xp.isfinite(value) & xp.isfinite(gradient).all()
+            valid = score.ok & xp.isfinite(value) & xp.isfinite(gradient).all()
             found = Evaluation(
                 value=xp.where(valid, value, xp.inf),
                 gradient=xp.where(valid, gradient, 0),
                 entry_gradient=by_entries,
                 determinant_gradient=determinant,
                 shares=point * (determinant @ to_point),
-                log_likelihood=log_likelihood,
+                log_likelihood=score.log_likelihood,
             )
             return with_dtype(found, point.dtype)
 
         eps = float(np.finfo(data.y.dtype).eps)
         loss_function = LossFunction(evaluate, xp.maximum(samples, 1), eps)
-        return loss_function.remembering() if on_host() else loss_function
+        return loss_function.cached() if on_host() else loss_function
 
     def loss_on_pieces(self) -> LossFunction | None:
         """The loss on pieces of a long record, if the model holds for each alike."""
@@ -205,22 +226,22 @@ class Objective:
         )
 
     def _loss(self, log_likelihood: Array, cost: Array, equations: Array) -> tuple[Array, tuple]:
-        """The loss, and its derivatives by the first two."""
+        """The loss, and its derivatives by the log-likelihood and by the cost."""
         if self.criterion == "likelihood":
             return -log_likelihood, (-1, 0)
         mean = xp.maximum(cost / equations, np.finfo(self.records.y.dtype).tiny ** 0.5)
         return equations / 2 * xp.log(mean), (0, 0.5 / mean)
 
-    def _score(self, entries: Array, data: FitRecords) -> tuple[Array, Array, Array, Array, Array]:
-        """The log-likelihood, the cost, whether they are valid, and their slopes by the entries."""
+    def _score(self, entries: Array, data: FitRecords) -> SummedScore:
+        """The score of the model that these entries give."""
         linearised = to_host(self._linearised(entries))
         model, derivative = linearised.larger, linearised.larger_slopes
         score = to_host(score_gradients(self.problem(model, data), self.options))
         varied = self._varied(model)
         # The infinite variance of an unknown start has no slope.
         derivative = xp.where(xp.isfinite(as_vector(varied))[:, None], derivative, 0)
-        of_log_likelihood, of_cost = score.slopes(shaped_like(varied, derivative))
-        return score.log_likelihood, score.cost, score.ok, of_log_likelihood, of_cost
+        gradients = score.slopes(shaped_like(varied, derivative))
+        return SummedScore(score.log_likelihood, score.cost, score.ok, *gradients)
 
     @functools.cached_property
     def _linearised(self) -> Callable[[Array], Linearisation]:
@@ -248,7 +269,7 @@ class Objective:
             else:
                 derivative = slopes(entries, slice(None))
             model, model_slopes = build(entries), None
-            if compiled:  # in the same program, which spares compiling a second one at the end
+            if compiled:  # Computing these here spares compiling a second program at the end.
                 model_slopes = jacobian(
                     lambda entries: as_vector(_described(build(entries))), entries
                 )

@@ -12,7 +12,7 @@ from eivjax.numerics.backend import on_host, xp
 from eivjax.sensors.outliers import gross_outliers
 
 _MOST_ROUNDS = 6
-_BORDERLINE = 1000  # one value in so many may change sides for ever, with no effect on the fit
+_BORDERLINE = 1000  # One decision in this many may keep changing, with no effect on the fit.
 
 
 class _Rejections(NamedTuple):
@@ -24,16 +24,16 @@ class _Rejections(NamedTuple):
 
 
 def without_outliers(
-    pose: Callable[[FitRecords], Objective], records: FitRecords, settings: Settings
+    objective_for: Callable[[FitRecords], Objective], records: FitRecords, settings: Settings
 ) -> FitRecords:
-    """The records with NaN for each outlier. `pose` gives the objective for any records."""
-    whole = constant(pose(records))
+    """The records with NaN for each outlier. `objective_for` builds the fit's objective."""
+    whole = constant(objective_for(records))
     with fitting(whole, settings.key):
-        return records.without(*_rejections(pose, whole, settings))
+        return records.without(*_rejections(objective_for, whole, settings))
 
 
 def _rejections(
-    pose: Callable[[FitRecords], Objective], whole: Objective, settings: Settings
+    objective_for: Callable[[FitRecords], Objective], whole: Objective, settings: Settings
 ) -> tuple[Array, Array]:
     """Which inputs and which outputs to reject. `whole` is the objective with none left out."""
     r = whole.measurements.u.shape[-1]
@@ -41,13 +41,15 @@ def _rejections(
     def by_channel(rejected: Array) -> tuple[Array, Array]:
         return whole.augmentation.by_channel(rejected[..., :r], rejected[..., r:])
 
-    def next_round(review: _Rejections) -> _Rejections:
-        solution = search(pose(whole.records.without(*by_channel(review.rejected))), settings)
+    def next_round(last: _Rejections) -> _Rejections:
+        solution = search(
+            objective_for(whole.records.without(*by_channel(last.rejected))), settings
+        )
         found = solution.objective.outliers(solution.optimum.point, whole.measurements)
-        return _Rejections(review.rounds + 1, found, (found != review.rejected).sum())
+        return _Rejections(last.rounds + 1, found, xp.sum(found != last.rejected))
 
-    def unsettled(review: _Rejections) -> Array:
-        return review.changed > review.rejected.size // _BORDERLINE
+    def unsettled(last: _Rejections) -> Array:
+        return last.changed > last.rejected.size // _BORDERLINE
 
     start = xp.asarray(whole.parameters.first_points[0], float)
     gross = gross_outliers(whole.problem_at(start))

@@ -9,9 +9,9 @@ from scipy.optimize import minimize_scalar
 from scipy.special import chdtri
 
 _FINE = 8  # grid points for each frequency that a record resolves
-_NEIGHBOURS = 16  # a peak is compared with so many resolved frequencies on each side
-_FEWEST_TURNS = 3  # a slower cycle cannot be told from a drift
-_SHORTEST = 100  # a shorter record resolves too few frequencies to tell a line from a hump
+_NEIGHBOURS = 16  # A peak is compared with this many resolved frequencies on each side.
+_FEWEST_TURNS = 3  # A slower cycle cannot be told from a drift.
+_SHORTEST = 100  # A shorter record cannot tell a spectral line from a broad resonance.
 _FALSE_PEAK = 1e-6
 WHOLE_PERIOD_DISCOUNT = 4.0  # the log-likelihood that a period of whole samples may cost
 

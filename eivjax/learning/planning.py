@@ -12,11 +12,12 @@ from eivjax.learning.parameters import NoiseParameters
 from eivjax.learning.parameters.pattern import Block
 from eivjax.learning.reading import read_noise_call
 from eivjax.learning.report import summary
-from eivjax.learning.report.verdict import structural_flats
-from eivjax.learning.search.start import balance
+from eivjax.learning.report.verdict import structural_flat_directions
+from eivjax.learning.search.start import match_moments
 from eivjax.model.arrays import common_dtype
 from eivjax.model.noise import Gaussian
 from eivjax.model.systems import System
+from eivjax.numerics.backend import xp
 from eivjax.numerics.compilation import is_plain_call
 
 
@@ -78,7 +79,7 @@ def identifiability(
     if isinstance(initial, Gaussian):  # with no values to explain, only the covariance counts
         initial = Gaussian(0 * initial.mean, initial.cov)
     call = read_noise_call(system, u, y, t, blocks, initial, Options("likelihood", hold))
-    objective = call.pose(call.records)
+    objective = call.objective_for(call.records)
     if not is_plain_call(objective):
         raise ValueError("identifiability needs concrete values. Call it outside jit and vmap.")
     parameters = objective.parameters
@@ -88,10 +89,10 @@ def identifiability(
         raise ValueError("No entry of the noise is free, so there is nothing to learn or to check.")
     with fitting():
         loss_function = objective.loss_function()
-        if np.isinf(loss_function.evaluate(point).value):
+        if xp.isinf(loss_function.evaluate(point).value):
             objective.raise_invalid(point)
-        lifted = balance(loss_function, point, parameters.layout).lifted
-        flat = structural_flats(parameters, loss_function, lifted)
+        inflated = match_moments(loss_function, point, parameters.layout).inflated
+        flat = structural_flat_directions(parameters, loss_function, inflated)
     groups = tuple(tuple(names[i] for i in group) for group, _ in summary.flat_groups(flat))
     sentences = summary.describe_flats(flat, names) or [f"Identifiable: {', '.join(names)}."]
     return Identifiability(not groups, groups, "\n".join(map(summary.wrapped, sentences)))

@@ -1,4 +1,4 @@
-"""The course of a fit: start, search, judge, and assemble the `Fit`."""
+"""The stages of a fit: find a start, search, estimate the errors, and assemble the `Fit`."""
 
 import contextlib
 import functools
@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from eivjax.learning import spectral
 from eivjax.learning.arrays import Array, constant, fitting, to_host, with_dtype
 from eivjax.learning.objective import Objective
 from eivjax.learning.parameters import NoiseParameters, TreeParameters
@@ -22,6 +21,8 @@ from eivjax.learning.result import Fit
 from eivjax.learning.search import InitialGuess, LossFunction, Optimum, maximise
 from eivjax.learning.search.descent import descend
 from eivjax.learning.search.start import SearchStart, adapted, best_start
+from eivjax.learning.spectral.search import MOST_SPECTRAL_STEPS, spectral_start
+from eivjax.learning.spectral.transform import suits_frequency_domain
 from eivjax.model.noise import Gaussian
 from eivjax.model.results import FilterState
 from eivjax.numerics.backend import on_host, running_on, xp
@@ -73,7 +74,7 @@ class Solution(NamedTuple):
     objective: Objective  # with no derivatives
     loss_function: LossFunction
     optimum: Optimum
-    lifted: Array  # a point at which every variance shows in the data
+    inflated: Array  # a point at which every variance shows in the data
 
 
 def search(objective: Objective, settings: Settings, starts: Array | None = None) -> Solution:
@@ -102,7 +103,7 @@ def search(objective: Objective, settings: Settings, starts: Array | None = None
             )
         else:
             optimum = _with_optax(objective, loss_function, start.guess, settings)
-    return Solution(objective, loss_function, optimum, start.lifted)
+    return Solution(objective, loss_function, optimum, start.inflated)
 
 
 def _start(
@@ -114,15 +115,15 @@ def _start(
     fewer steps than it may take.
     """
     layout = objective.parameters.layout
-    is_default = settings.optimizer is None and settings.max_steps >= spectral.MOST_STEPS
-    if on_host() and is_default and spectral.suits(objective):
+    is_default = settings.optimizer is None and settings.max_steps >= MOST_SPECTRAL_STEPS
+    if on_host() and is_default and suits_frequency_domain(objective):
         with contextlib.suppress(np.linalg.LinAlgError):  # The exact search explains such a model.
-            start = spectral.SpectralLikelihood(objective).search_start(
-                objective, np.asarray(starts)
-            )
-            if np.isfinite(loss_function.evaluate(start.guess.point).value):
+            start = spectral_start(objective, np.asarray(starts))
+            if xp.isfinite(loss_function.evaluate(start.guess.point).value):
                 return adapted(loss_function, start, layout)
-    if on_host() and all(np.isinf(loss_function.evaluate(start).value) for start in starts):
+    if on_host() and all(
+        xp.isinf(loss_function.evaluate_gradient(start).value) for start in starts
+    ):
         objective.raise_invalid(starts[0])
     return best_start(loss_function, starts, layout, objective.loss_on_pieces())
 
@@ -131,7 +132,7 @@ def _with_optax(
     objective: Objective, loss_function: LossFunction, guess: InitialGuess, settings: Settings
 ) -> Optimum:
     """Search with the caller's optimiser, and then measure the curvature where it has ended."""
-    optimizer, max_steps, batch_size, key, _ = settings
+    batch_size, key = settings.batch_size, settings.key
     count, size = math.prod(objective.records.batch), batch_size or 1
 
     def minibatch(step: Array) -> LossFunction:
@@ -146,7 +147,8 @@ def _with_optax(
         chosen = order[turn * size + np.arange(size)]
         return objective.loss_function(objective.measurements.take(chosen))
 
-    last = descend(loss_function, guess, optimizer, max_steps, minibatch if batch_size else None)
+    drawn = minibatch if batch_size else None
+    last = descend(loss_function, guess, settings.optimizer, settings.max_steps, drawn)
     judged = maximise(
         loss_function, guess._replace(point=last.answer), 0, objective.parameters.layout
     )
@@ -157,7 +159,7 @@ def assemble(objective: Objective, solution: Solution) -> Fit:
     """The `Fit`, whose estimates are differentiable in whatever `objective` is."""
     parameters, optimum = objective.parameters, solution.optimum
     with fitting(solution.objective, optimum):
-        verdict = judge(*solution)
+        verdict = judge(solution.objective, solution.loss_function, optimum, solution.inflated)
         changes = deviations(solution.objective, verdict)
     with fitting(objective, optimum):
         found = optimum.point, optimum.best.log_likelihood
@@ -205,10 +207,12 @@ def _implicit_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     """Differentiate the equation `gradient = 0`, not the search that solved it."""
     (objective, *_), (change, *_) = primals, tangents
     point, log_likelihood = _implicit(*primals)
-    answers = jax.grad(type(objective).totals, argnums=1, has_aux=True)
-    hessian, slope = jax.jacfwd(answers, argnums=1)(objective, jnp.asarray(point))
-    _, (push, direct) = jax.jvp(lambda varied: answers(varied, point), (objective,), (change,))
-    move = -jnp.linalg.solve(hessian, push)
-    # As one array, since JAX 0.10 cannot transpose a scan here if a part goes unused.
-    both = jnp.append(move, direct + slope @ move)
+    gradient_and_likelihood = jax.grad(type(objective).totals, argnums=1, has_aux=True)
+    hessian, slope = jax.jacfwd(gradient_and_likelihood, argnums=1)(objective, jnp.asarray(point))
+    _, (d_gradient, d_likelihood) = jax.jvp(
+        lambda varied: gradient_and_likelihood(varied, point), (objective,), (change,)
+    )
+    d_point = -jnp.linalg.solve(hessian, d_gradient)
+    # They form one array, since JAX 0.10 cannot transpose a scan here if a part goes unused.
+    both = jnp.append(d_point, d_likelihood + slope @ d_point)
     return (point, log_likelihood), (both[:-1], both[-1])

@@ -1,4 +1,4 @@
-"""Two ways to fit candidate terms, and to tell what a choice among them needs to know.
+"""Two ways to fit and compare candidate terms: by the exact likelihood, and by Whittle's.
 
 An unknown start enters the likelihood with a flat measure, which has units. So the exact ranking
 compares the likelihood of the rest of a record given its first rows: those determine every unknown,
@@ -16,7 +16,9 @@ from eivjax.learning.arrays import Array
 from eivjax.learning.objective import Objective
 from eivjax.learning.search import maximise
 from eivjax.learning.search.start import best_start
-from eivjax.learning.spectral import SpectralLikelihood
+from eivjax.learning.spectral.residual import fit_unknowns, wiener_input_bias
+from eivjax.learning.spectral.search import whittle_maximum
+from eivjax.learning.spectral.transform import TransformedRecords
 from eivjax.sensors.readout import read_means
 
 _STARTS_A_CHANNEL = 4  # enough for a ramp and a cycle
@@ -63,61 +65,62 @@ class ExactRanking:
         return point, float(np.asarray(whole).sum() - np.asarray(first).sum())
 
     def innovations(self, objective: Objective, point: Array) -> np.ndarray:
-        """Those of the larger model."""
+        """The innovations of the filter, with the terms as states."""
         return np.asarray(objective.innovations(point))
 
     def input_bias(self, objective: Objective, point: Array) -> Array | None:
-        """The smoother's."""
+        """The smoother's estimate of the input's error terms."""
         larger = objective.smooth(point)
         return read_means(objective.augmentation, larger.u, larger.y, larger.x)["u_bias"]
 
     def undetermined(self, objective: Objective, point: Array) -> np.ndarray:
-        """Those that are still unknown at the record's end."""
+        """The number of unknowns that are still undetermined at the record's end."""
         return count_undetermined(objective.smooth(point).final.belief)
 
 
 class SpectralRanking:
-    """The `Ranking` in the frequency domain, for the records that it suits. It compiles nothing."""
+    """The `Ranking` by Whittle's likelihood, for the records that it suits. It compiles nothing."""
 
     def __init__(self, report: Callable[[float], None]) -> None:
         self._report = report
-        self._likelihoods: dict[tuple[int, ...], SpectralLikelihood] = {}
+        self._transforms: dict[tuple[int, ...], TransformedRecords] = {}
 
     def fit(self, objective: Objective, starts: np.ndarray) -> tuple[Array, float]:
         """The best point from these starts, and its approximate log-likelihood."""
-        likelihood = self._likelihood(objective)
+        data = self._transformed(objective)
         try:
             if not objective.parameters.names:
-                return starts[0], likelihood.residual(objective, starts[0]).log_likelihood
-            start, residual = likelihood.maximum(objective, starts)
+                return starts[0], fit_unknowns(data, objective, starts[0]).log_likelihood
+            start, residual = whittle_maximum(data, objective, starts, self._report)
         except np.linalg.LinAlgError:  # The model leaves an output without noise.
             return starts[0], -np.inf
         return start.guess.point, residual.log_likelihood
 
     def innovations(self, objective: Objective, point: Array) -> np.ndarray:
-        """The whitened residual."""
-        return self._likelihood(objective).innovations(objective, point)
+        """The whitened residual, which is white noise if the model is right."""
+        data = self._transformed(objective)
+        return data.to_time(fit_unknowns(data, objective, point).values)
 
     def input_bias(self, objective: Objective, point: Array) -> Array | None:
-        """That of Wiener's filter."""
-        return self._likelihood(objective).input_bias(objective, point)
+        """The Wiener filter's estimate of the input's error terms."""
+        return wiener_input_bias(self._transformed(objective), objective, point)
 
     def undetermined(self, objective: Objective, point: Array) -> np.ndarray:
-        """Those whose responses repeat others."""
-        return self._likelihood(objective).residual(objective, point).undetermined
+        """The number of unknowns whose responses are linear combinations of the others'."""
+        return fit_unknowns(self._transformed(objective), objective, point).undetermined
 
-    def _likelihood(self, objective: Objective) -> SpectralLikelihood:
+    def _transformed(self, objective: Objective) -> TransformedRecords:
         """The records are transformed once for each set of inputs that have a prior."""
-        described = objective.augmentation.observed
-        if described not in self._likelihoods:
-            self._likelihoods[described] = SpectralLikelihood(objective, self._report)
-        return self._likelihoods[described]
+        with_prior = objective.augmentation.observed
+        if with_prior not in self._transforms:
+            self._transforms[with_prior] = TransformedRecords(objective)
+        return self._transforms[with_prior]
 
 
 def _first_rows(objective: Objective) -> np.ndarray:
     """Enough of each record, `(..., T, 1)`, for the unknown starts of any candidate."""
     u, y, n = objective.records.u, objective.records.y, objective.augmentation.n
-    seen = ~np.isnan(y)
+    seen = ~np.isnan(np.asarray(y))
     total = seen.sum(-2, keepdims=True)
     needed = np.maximum(n + _STARTS_A_CHANNEL * (u.shape[-1] + y.shape[-1]), total // 50)
     return (np.cumsum(seen, -2) - seen < np.minimum(needed, total // 2)).any(-1, keepdims=True)

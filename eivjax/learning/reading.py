@@ -33,14 +33,14 @@ from eivjax.tables.rows import model_in_time_order
 Signal: TypeAlias = ArrayLike | Sequence[ArrayLike] | None
 
 
-class Call(NamedTuple):
+class FitCall(NamedTuple):
     """The arguments of a fit, checked."""
 
-    pose: Callable[[FitRecords], Objective]
+    objective_for: Callable[[FitRecords], Objective]  # also for records with outliers removed
     records: FitRecords
-    given: list[Record]  # before they were stacked and rounded
-    labels: Labels  # the names that they share
-    dreads_feedback: bool = False
+    given: list[Record]  # the records before they were stacked and rounded
+    labels: Labels  # the channel names that they share
+    checks_feedback: bool = False
 
 
 def read_noise_call(
@@ -51,7 +51,7 @@ def read_noise_call(
     blocks: dict[str, Block],
     initial: Gaussian | FilterState | None,
     options: Options,
-) -> Call:
+) -> FitCall:
     """The call of `fit_noise`, as far as the white noise goes."""
     system = as_system(with_time_base(system, t))
     given, labels = read_records(u, y, t, system)
@@ -69,11 +69,11 @@ def read_noise_call(
     outline = Noise.unchecked(**dict.fromkeys(pattern.given, np.zeros((), dtype)) | varying)
     records = pool(system, outline, initial, given, options, dtype)
 
-    def pose(records: FitRecords) -> Objective:
+    def objective_for(records: FitRecords) -> Objective:
         parameters = NoiseParameters.of(system, initial, (pattern, fixed, varying), records)
         return Objective(parameters, records, options)
 
-    return Call(pose, records, given, labels)
+    return FitCall(objective_for, records, given, labels)
 
 
 def read_tree_call(
@@ -85,7 +85,7 @@ def read_tree_call(
     initial: Gaussian | FilterState | None,
     criterion: str,
     options: Options,
-) -> tuple[Call, bool]:
+) -> tuple[FitCall, bool]:
     """The call of `fit`, and whether its result will be biased."""
     require_choice("objective", criterion, ("likelihood", "cost"))
     outline, start = flatten(params)
@@ -122,10 +122,10 @@ def read_tree_call(
             stacklevel=3,
         )
 
-    def pose(records: FitRecords) -> Objective:
+    def objective_for(records: FitRecords) -> Objective:
         return Objective(parameters, records, options, criterion)
 
-    return Call(pose, records, given, labels, bool(noisy.any())), biased
+    return FitCall(objective_for, records, given, labels, bool(noisy.any())), biased
 
 
 def _is_random(term: Term) -> bool:

@@ -81,7 +81,7 @@ class FitRecords(NamedTuple):
         if (count := len(self.y) // rows) < _FEWEST_PIECES:
             return None
         u, y = (a[: count * rows].reshape(count, rows, a.shape[1]) for a in (self.u, self.y))
-        alike = all((np.isnan(a) == np.isnan(a[:1])).all() for a in (u, y))
+        alike = all((gaps == gaps[:1]).all() for gaps in (u != u, y != y))
         stride = -(-count // _MOST_PIECES) if alike else count // (_FEWEST_PIECES // 2)
         return FitRecords(u[::stride], y[::stride])
 

@@ -1,11 +1,12 @@
-"""Choose the terms of a noise, one step at a time, for as long as a step is worth its price.
+"""Choose the terms of a noise by stepwise selection on a penalised likelihood.
 
-The price is Schwarz's for each free value, and a fixed one for each unknown start. A `Ranking` fits
-the candidates: in the frequency domain where that holds, and otherwise by the exact likelihood.
+Each step adds or removes one term. The penalty is that of the BIC for each free value, and a fixed
+one for each unknown initial value. A `Ranking` fits the candidates: in the frequency domain where
+that holds, and otherwise by the exact likelihood.
 
-With no prior on the true input, the likelihood never looks at the measured input itself. It would
-gladly explain a disturbed output by an input error many times the size of the whole input. So a
-step is also refused if the error that it finds cannot be a part of what the sensor gave.
+With no prior on the true input, the likelihood does not test the measured input itself. It could
+explain a disturbed output by an input error that is many times larger than the whole input. So a
+step is also refused if the input error that it finds cannot be a part of the measured input.
 """
 
 import dataclasses
@@ -14,32 +15,33 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eivjax.learning import periods, spectral
+from eivjax.learning import periods
 from eivjax.learning.arrays import Array, fitting
 from eivjax.learning.objective import Objective
 from eivjax.learning.parameters import NoiseParameters
 from eivjax.learning.procedure import Settings
 from eivjax.learning.ranking import ExactRanking, Ranking, SpectralRanking
 from eivjax.learning.report.residuals import p_values
+from eivjax.learning.spectral.transform import suits_frequency_domain
 from eivjax.model.terms import Coloured, Cycle, Drift, Offset, Term
 
 Terms = dict[str, tuple[Term, ...]]
 
 _HIGHEST_ORDER = {"input_terms": 4, "output_terms": 4, "true_input": 6}
 _MOST_CYCLES = 4  # in one channel
-_PRICE_OF_AN_UNKNOWN = 2.0
-# A period is searched for among thousands. It must also stand clear of the peaks of a signal that
-# is only nearly periodic, such as a movement by hand.
+_PENALTY_OF_AN_UNKNOWN = 2.0
+# A period is penalised as this many free values, since it is the best among thousands. That also
+# excludes the peaks of a signal that is only nearly periodic, such as a movement by hand.
 _VALUES_A_PERIOD = 6
-_VALUES_A_RAMP = 2  # or a ramp would be fitted to the slowest swing of a coloured noise
-_TIE = 0.1  # in log-likelihood; of two equal explanations the first stays
-_WHITE = 0.01  # innovations with no smaller p-value call for no further error term
+_VALUES_A_RAMP = 2  # Otherwise a ramp would fit the slowest swing of a coloured noise.
+_TIE = 0.1  # A candidate must gain this much log-likelihood to replace an earlier one.
+_WHITE = 0.01  # Innovations with no smaller p-value need no further error term.
 _CLEAR = 2.0  # in standard errors
 _NEGLIGIBLE = 1e-9  # as a share of the measured signal's variance
 _TOO_LARGE = 2.0  # the variance of an error over that of the measured signal
 
 
-class Shape(NamedTuple):
+class TermStructure(NamedTuple):
     """The terms of one channel, or one given `Coloured` whose order is open."""
 
     role: str
@@ -47,7 +49,7 @@ class Shape(NamedTuple):
     given: int | None = None  # that term's place in its list
     order: int | None = None  # of the `Coloured`
     trend: int | None = None  # 0 for an `Offset`, or the order of a `Drift`
-    is_straight: bool = False  # whether that `Drift` has no variance, and so is a ramp
+    is_ramp: bool = False  # whether that `Drift` has no variance, and so is a ramp
     periods: tuple[float, ...] = ()  # of the cycles
 
     @property
@@ -57,12 +59,12 @@ class Shape(NamedTuple):
 
 
 class TermChoice(NamedTuple):
-    """A fitted choice."""
+    """A candidate set of terms, with its fitted values."""
 
-    shapes: tuple[Shape, ...]
+    structures: tuple[TermStructure, ...]
     objective: Objective
     point: Array
-    merit: float  # the log-likelihood, less the price of the terms
+    penalised_likelihood: float
 
 
 def is_open(term: Term) -> bool:
@@ -76,45 +78,55 @@ def choose_terms(
 ) -> tuple[Objective, Array]:
     """The objective with terms in the `automatic` lists, and good points to start it from."""
     r, m = objective.records.u.shape[-1], objective.records.y.shape[-1]
-    shapes = [
-        Shape(role, None, i, 1)
+    structures = [
+        TermStructure(role, None, i, 1)
         for role, listed in given.items()
         for i, term in enumerate(listed)
         if is_open(term)
     ]
     for role, width in (("output_terms", m), ("input_terms", r)):
-        shapes += [Shape(role, (channel,)) for channel in range(width) if role in automatic]
-    is_spectral = spectral.suits(objective)
+        structures += [
+            TermStructure(role, (channel,)) for channel in range(width) if role in automatic
+        ]
+    is_spectral = suits_frequency_domain(objective)
     ranking: Ranking = ExactRanking(settings.max_steps, settings.report)
     selection = _Selection(
         objective, given, SpectralRanking(settings.report) if is_spectral else ranking
     )
-    best = selection.improved(selection.fitted(tuple(shapes), None), 0)
+    best = selection.improved(selection.fitted(tuple(structures), None), 0)
 
-    # A true input with a prior and one without have no common measure at all. So priors are
-    # compared with each other, and a white one, which says nothing of the shape, is dropped.
+    # The likelihoods with and without a prior on the true input cannot be compared. So priors are
+    # compared with each other, and a white one is dropped, since it adds no knowledge.
     if "true_input" in automatic and r:
         least = 0 if objective.records.timeline is None else 1
-        priors = tuple(Shape("true_input", (channel,), order=least) for channel in range(r))
-        best = selection.improved(selection.fitted(best.shapes + priors, best), len(best.shapes))
-        kept = tuple(shape for shape in best.shapes if (shape.order, shape.trend) != (0, None))
-        best = best if kept == best.shapes else selection.fitted(kept, best)
-    if is_spectral and np.isfinite(best.merit):  # That ranking has tried the other starts.
+        priors = tuple(TermStructure("true_input", (channel,), order=least) for channel in range(r))
+        best = selection.improved(
+            selection.fitted(best.structures + priors, best), len(best.structures)
+        )
+        kept = tuple(
+            structure
+            for structure in best.structures
+            if (structure.order, structure.trend) != (0, None)
+        )
+        best = best if kept == best.structures else selection.fitted(kept, best)
+    if is_spectral and np.isfinite(
+        best.penalised_likelihood
+    ):  # That ranking has tried the other starts.
         return best.objective, best.point[None]
     return best.objective, np.vstack([best.point, best.objective.parameters.first_points])
 
 
 class _Selection(NamedTuple):
-    """The search among the shapes, for these records and these given terms."""
+    """The search among the structures, for these records and these given terms."""
 
     objective: Objective
     given: Terms
     ranking: Ranking
 
     def improved(self, best: TermChoice, first: int) -> TermChoice:
-        """The best that steps in the shapes from the `first` on can reach."""
-        seen = {best.shapes}
-        while first < len(best.shapes):
+        """Take steps until none helps. The structures before index `first` stay as they are."""
+        seen = {best.structures}
+        while first < len(best.structures):
             old = best
             for group in self._steps(old, first):
                 best = self._best_of(group, old, seen)
@@ -125,54 +137,62 @@ class _Selection(NamedTuple):
         return best
 
     def _best_of(
-        self, steps: list[tuple[int, Shape]], old: TermChoice, seen: set[tuple[Shape, ...]]
+        self,
+        steps: list[tuple[int, TermStructure]],
+        old: TermChoice,
+        seen: set[tuple[TermStructure, ...]],
     ) -> TermChoice:
         """The best choice that one of these steps reaches, or `old`. It adds each to `seen`."""
         best = old
-        for place, shape in steps:
-            trial = (*old.shapes[:place], shape, *old.shapes[place + 1 :])
+        for place, structure in steps:
+            trial = (*old.structures[:place], structure, *old.structures[place + 1 :])
             if trial not in seen:
                 seen.add(trial)
                 new = self.fitted(trial, old)
-                if new.merit > best.merit + _TIE and self._fits_in_input(new, shape):
+                if (
+                    new.penalised_likelihood > best.penalised_likelihood + _TIE
+                    and self._is_plausible_input_error(new, structure)
+                ):
                     best = new
         return best
 
-    def fitted(self, shapes: tuple[Shape, ...], earlier: TermChoice | None) -> TermChoice:
-        """These shapes with their values, which start from those of an earlier candidate."""
-        objective = self._with_terms(shapes)
+    def fitted(
+        self, structures: tuple[TermStructure, ...], earlier: TermChoice | None
+    ) -> TermChoice:
+        """These structures with their values, which start from those of an earlier candidate."""
+        objective = self._with_terms(structures)
         assert isinstance(objective.parameters, NoiseParameters)
         point, log_likelihood = self.ranking.fit(objective, _starts(objective.parameters, earlier))
         values = len(point) + _VALUES_A_PERIOD * len(
-            {period for shape in shapes for period in shape.periods}
+            {period for structure in structures for period in structure.periods}
         )
-        values += _VALUES_A_RAMP * sum(shape.is_straight for shape in shapes)
-        price = values * np.log(max(objective.records.samples(), 1)) / 2
-        price += _PRICE_OF_AN_UNKNOWN * sum(shape.unknowns for shape in shapes)
+        values += _VALUES_A_RAMP * sum(structure.is_ramp for structure in structures)
+        penalty = values * np.log(max(objective.records.samples(), 1)) / 2
+        penalty += _PENALTY_OF_AN_UNKNOWN * sum(structure.unknowns for structure in structures)
         return TermChoice(
-            shapes, objective, point, np.nan_to_num(log_likelihood - price, nan=-np.inf)
+            structures, objective, point, np.nan_to_num(log_likelihood - penalty, nan=-np.inf)
         )
 
-    def _steps(self, old: TermChoice, first: int) -> list[list[tuple[int, Shape]]]:
-        """Places and their new shapes. A later group is tried only if no earlier one helps.
+    def _steps(self, old: TermChoice, first: int) -> list[list[tuple[int, TermStructure]]]:
+        """Groups of steps, each an index with its new structure. The first group that helps wins.
 
-        Offsets, ramps and cycles go first. They are quick to try, and a colour would be spent on
-        mimicking one.
+        Offsets, ramps and cycles go first. They are quick to try, and a `Coloured` would otherwise
+        be chosen to imitate one of them.
         """
         innovations = self.ranking.innovations(old.objective, old.point)
         tests = p_values(innovations)
         is_white = min(tests["offset"].min(), tests["colour"].min()) > _WHITE
         found, fixed, others = _cycles_in(innovations, old.objective), [], []
-        for i, shape in list(enumerate(old.shapes))[first:]:
+        for i, structure in list(enumerate(old.structures))[first:]:
             tries_trends = not (is_white or self._hides_offset(old, i))
-            if shape.role != "true_input" and shape.given is None:
-                fixed += [(i, changed) for changed in _fixed_terms(shape, tries_trends, found)]
-            others += [(i, changed) for changed in _neighbours(shape, is_white, tries_trends)]
+            if structure.role != "true_input" and structure.given is None:
+                fixed += [(i, changed) for changed in _fixed_terms(structure, tries_trends, found)]
+            others += [(i, changed) for changed in _neighbours(structure, is_white, tries_trends)]
         return [fixed, others]
 
-    def _with_terms(self, shapes: tuple[Shape, ...]) -> Objective:
+    def _with_terms(self, structures: tuple[TermStructure, ...]) -> Objective:
         assert isinstance(self.objective.parameters, NoiseParameters)
-        parameters = self.objective.parameters.with_terms(_terms(self.given, shapes))
+        parameters = self.objective.parameters.with_terms(_terms(self.given, structures))
         objective = dataclasses.replace(self.objective, parameters=parameters)
         objective.augmentation.model(*parameters.outline_model())  # for its checks
         return objective
@@ -183,17 +203,25 @@ class _Selection(NamedTuple):
         A trend is then not tried. Its level would stay undetermined, and a `Coloured` comes as near
         to a drift as the data can tell.
         """
-        shape = old.shapes[place]
-        if shape.role == "true_input" or shape.given is not None or shape.trend is not None:
+        structure = old.structures[place]
+        if (
+            structure.role == "true_input"
+            or structure.given is not None
+            or structure.trend is not None
+        ):
             return False
-        shapes = (*old.shapes[:place], shape._replace(trend=0), *old.shapes[place + 1 :])
+        structures = (
+            *old.structures[:place],
+            structure._replace(trend=0),
+            *old.structures[place + 1 :],
+        )
         before, after = (
             self.ranking.undetermined(objective, old.point)
-            for objective in (old.objective, self._with_terms(shapes))
+            for objective in (old.objective, self._with_terms(structures))
         )
         return bool((after > before).all())
 
-    def _fits_in_input(self, candidate: TermChoice, changed: Shape) -> bool:
+    def _is_plausible_input_error(self, candidate: TermChoice, changed: TermStructure) -> bool:
         """Whether an input's error shows in its signal, and varies no more than that does."""
         if changed.role != "input_terms" or changed.given is not None or changed.channels is None:
             return True
@@ -205,11 +233,11 @@ class _Selection(NamedTuple):
             error, whole = both[:, np.isfinite(both).all(0)]
             if error.size and error.var() > _TOO_LARGE * whole.var() > 0:
                 return False
-        return _shows_in(*levels.reshape(2, -1, levels.shape[-1]))
+        return _is_part_of(*levels.reshape(2, -1, levels.shape[-1]))
 
 
-def _shows_in(error: np.ndarray, measured: np.ndarray) -> bool:
-    """Whether the records `(records, T)` may hold this error.
+def _is_part_of(error: np.ndarray, measured: np.ndarray) -> bool:
+    """Whether the measured signals `(records, T)` can contain this error.
 
     If they do, their regression on it has a slope of 1. If it stands for a disturbance of the
     output, the slope is not 1 but 0, or whatever the true input makes it.
@@ -240,56 +268,62 @@ def _cycles_in(innovations: np.ndarray, objective: Objective) -> list[float]:
     ]
 
 
-def _fixed_terms(shape: Shape, tries_trends: bool, cycles: list[float]) -> Iterator[Shape]:
-    """A sensor's shape with an offset, a ramp or a cycle more. None of them has a variance."""
-    if tries_trends or shape.trend:
-        yield shape._replace(trend=0, is_straight=False)
-        yield shape._replace(trend=2, is_straight=True)
-    for period in cycles if len(shape.periods) < _MOST_CYCLES else ():
-        if period not in shape.periods:
-            yield shape._replace(periods=(*shape.periods, period))
+def _fixed_terms(
+    structure: TermStructure, tries_trends: bool, cycles: list[float]
+) -> Iterator[TermStructure]:
+    """A sensor's structure with an offset, a ramp or a cycle more. None of them has a variance."""
+    if tries_trends or structure.trend:
+        yield structure._replace(trend=0, is_ramp=False)
+        yield structure._replace(trend=2, is_ramp=True)
+    for period in cycles if len(structure.periods) < _MOST_CYCLES else ():
+        if period not in structure.periods:
+            yield structure._replace(periods=(*structure.periods, period))
 
 
-def _neighbours(shape: Shape, is_white: bool, tries_trends: bool) -> Iterator[Shape]:
-    """The other shapes that one step reaches: a higher order, a drift, or one term fewer."""
-    order, is_prior = shape.order or 0, shape.role == "true_input"
-    if is_prior or not is_white or shape.given is not None:
-        higher = range(order + 1, min(order + 2, _HIGHEST_ORDER[shape.role]) + 1)
-        yield from (shape._replace(order=new) for new in higher)
-    if shape.given is not None:
+def _neighbours(
+    structure: TermStructure, is_white: bool, tries_trends: bool
+) -> Iterator[TermStructure]:
+    """The other structures that one step reaches: a higher order, a drift, or one term fewer."""
+    order, is_prior = structure.order or 0, structure.role == "true_input"
+    if is_prior or not is_white or structure.given is not None:
+        higher = range(order + 1, min(order + 2, _HIGHEST_ORDER[structure.role]) + 1)
+        yield from (structure._replace(order=new) for new in higher)
+    if structure.given is not None:
         return
-    if is_prior or tries_trends or shape.trend:
-        yield from (shape._replace(trend=new, is_straight=False) for new in (0, 1))
+    if is_prior or tries_trends or structure.trend:
+        yield from (structure._replace(trend=new, is_ramp=False) for new in (0, 1))
     if is_prior:
-        yield from (shape._replace(order=None, trend=new) for new in (1, 2))
-    if shape.trend is not None and (shape.order is not None or not is_prior):
-        yield shape._replace(trend=None, is_straight=False)
+        yield from (structure._replace(order=None, trend=new) for new in (1, 2))
+    if structure.trend is not None and (structure.order is not None or not is_prior):
+        yield structure._replace(trend=None, is_ramp=False)
     if order > 1 or order and not is_prior:
-        yield shape._replace(order=order - 1 or None)
-    for period in shape.periods:
-        yield shape._replace(periods=tuple(other for other in shape.periods if other != period))
+        yield structure._replace(order=order - 1 or None)
+    for period in structure.periods:
+        yield structure._replace(
+            periods=tuple(other for other in structure.periods if other != period)
+        )
 
 
-def _terms(given: Terms, shapes: tuple[Shape, ...]) -> Terms:
+def _terms(given: Terms, structures: tuple[TermStructure, ...]) -> Terms:
     terms = {role: list(listed) for role, listed in given.items()}
-    for shape in shapes:
-        listed, channels = terms[shape.role], shape.channels
-        if shape.given is not None:
-            listed[shape.given] = listed[shape.given].replace(order=shape.order)
+    for structure in structures:
+        listed, channels = terms[structure.role], structure.channels
+        if structure.given is not None:
+            listed[structure.given] = listed[structure.given].replace(order=structure.order)
             continue
-        if shape.trend == 0:
+        if structure.trend == 0:
             listed.append(Offset(channels=channels))
-        elif shape.trend:
-            variance = 0.0 if shape.is_straight else None
-            listed.append(Drift(variance, order=shape.trend, channels=channels))
-        listed += [Cycle(period, channels=channels) for period in shape.periods]
-        if shape.order is not None:
-            listed.append(Coloured(order=shape.order, channels=channels))
+        elif structure.trend:
+            variance = 0.0 if structure.is_ramp else None
+            listed.append(Drift(variance, order=structure.trend, channels=channels))
+        listed += [Cycle(period, channels=channels) for period in structure.periods]
+        if structure.order is not None:
+            listed.append(Coloured(order=structure.order, channels=channels))
     return {role: tuple(listed) for role, listed in terms.items()}
 
 
 def _starts(parameters: NoiseParameters, earlier: TermChoice | None) -> np.ndarray:
-    """The usual starts, but coefficients of an unchanged order stay where they were."""
+    """The usual starts, in which each `Coloured` of unchanged order keeps its coefficients."""
     starts = np.array(parameters.first_points)
     if earlier is None:
         return starts

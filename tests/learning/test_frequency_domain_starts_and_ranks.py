@@ -11,9 +11,11 @@ from scipy.signal import lfilter
 import eivjax as eiv
 from eivjax.drivers import engine
 from eivjax.estimation.program import Options
-from eivjax.learning import spectral
 from eivjax.learning.arrays import fitting
 from eivjax.learning.reading import read_noise_call
+from eivjax.learning.spectral.residual import fit_unknowns
+from eivjax.learning.spectral.search import MOST_SPECTRAL_STEPS, whittle_loss
+from eivjax.learning.spectral.transform import TransformedRecords, suits_frequency_domain
 
 TWO_OUTPUTS = eiv.StateSpace([[0.5, 0.2], [0, -0.3]], [[1], [2]], np.eye(2), [[0.4], [0]])
 TERMS = {
@@ -37,7 +39,7 @@ def posed(terms, gaps):
         u[100:110] = y[rng.random(y.shape) < 0.03] = np.nan
     blocks = {"input": "diagonal", "output": "full", "cross": None, "disturbance": "scalar"}
     call = read_noise_call(TWO_OUTPUTS, u, y, None, blocks, None, Options("likelihood"))
-    objective = call.pose(call.records)
+    objective = call.objective_for(call.records)
     return dataclasses.replace(objective, parameters=objective.parameters.with_terms(TERMS[terms]))
 
 
@@ -46,11 +48,11 @@ def posed(terms, gaps):
 def test_it_has_its_gradient_and_ranks_like_the_exact_likelihood(terms, gaps):
     objective = posed(terms, gaps)
     with fitting():
-        assert spectral.suits(objective)
-        likelihood = spectral.SpectralLikelihood(objective)
+        assert suits_frequency_domain(objective)
+        data = TransformedRecords(objective)
         points = objective.parameters.first_points[:2]
-        residuals = [likelihood.residual(objective, point) for point in points]
-        evaluate = likelihood.loss_function(objective, residuals[0]).evaluate
+        residuals = [fit_unknowns(data, objective, point) for point in points]
+        evaluate = whittle_loss(data, objective, residuals[0]).evaluate
         steps = 1e-6 * np.eye(points.shape[1])
         slopes = [evaluate(points[1] + h).value - evaluate(points[1] - h).value for h in steps]
         assert_allclose(evaluate(points[1]).gradient, np.divide(slopes, 2e-6), 1e-4, 1e-4)
@@ -68,7 +70,7 @@ def test_a_fit_from_there_needs_few_passes_and_ends_where_the_exact_search_does(
     u[300:303] = y[::29, 0] = np.nan
     quick = eiv.fit_noise(TWO_OUTPUTS, u, y, progress=False)
     assert len(passes) <= 12
-    exact = eiv.fit_noise(TWO_OUTPUTS, u, y, max_steps=spectral.MOST_STEPS - 1, progress=False)
+    exact = eiv.fit_noise(TWO_OUTPUTS, u, y, max_steps=MOST_SPECTRAL_STEPS - 1, progress=False)
     assert quick.converged and exact.converged
     assert_allclose(quick.values, exact.values, rtol=1e-6)
     assert_allclose(quick.errors, exact.errors, rtol=1e-4)

@@ -108,7 +108,9 @@ def test_auto_finds_a_ramp_and_a_cycle(gaps):
     call = read_noise_call(SYSTEM, u, y, None, blocks, None, Options("likelihood"))
     given = dict.fromkeys(["output_terms"] if gaps else ["input_terms", "output_terms"], ())
     settings = Settings(None, 200, None, None, lambda loss: None)
-    terms = choose_terms(call.pose(call.records), given, list(given), settings)[0].parameters.terms
+    terms = choose_terms(call.objective_for(call.records), given, list(given), settings)[
+        0
+    ].parameters.terms
     ((ramp, cycle),) = terms.terms.values()
     assert "output_terms" in terms.terms and isinstance(ramp, Drift) and isinstance(cycle, Cycle)
     assert (ramp.order, ramp.variance, cycle.period) == (2, 0, 12)

@@ -25,7 +25,7 @@ class CandidateModel(NamedTuple):
     initial: Gaussian | FilterState | None = None
 
     def in_full(self) -> "CandidateModel":
-        """The same, with every covariance spelt as a matrix."""
+        """The model with every covariance written as a full matrix."""
         system, noise, initial = self
         n, dtype = system.n_states, noise.output.dtype
         r, m, q = system.n_inputs, system.n_outputs, disturbance_width(system)
@@ -51,7 +51,7 @@ class Parametrisation(abc.ABC):
     @property
     @abc.abstractmethod
     def names(self) -> tuple[str, ...]:
-        """Of the entries."""
+        """The names of the entries."""
 
     @property
     @abc.abstractmethod
@@ -102,7 +102,7 @@ class Parametrisation(abc.ABC):
 
     @abc.abstractmethod
     def model(self, entries: Array) -> CandidateModel:
-        """The model that they give."""
+        """The model that these entries give."""
 
 
 def as_vector(tree: object) -> Array:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -20,6 +21,14 @@ from eivjax.model.results import FilterState
 from eivjax.model.systems import DifferenceEquation, System
 from eivjax.model.terms import Term
 from eivjax.numerics.backend import xp
+
+
+class EntryScales(NamedTuple):
+    """For each free entry of the covariance, standard deviations without their units."""
+
+    row: Array  # of the channel of its row
+    column: Array  # of the channel of its column
+    pivot: Array  # the diagonal entry of the Cholesky factor in its row
 
 
 @jax.tree_util.register_dataclass
@@ -95,12 +104,12 @@ class NoiseParameters(Parametrisation):
     @property
     def layout(self) -> Layout:
         entry, is_variance = np.arange(len(self.names)), self.nonnegative
-        owner = np.concatenate([self.white.pattern.owner, entry[self.linear :]])
-        return Layout(is_variance, ~is_variance & (entry < self.linear), owner)
+        row_pivot = np.concatenate([self.white.pattern.row_pivot, entry[self.linear :]])
+        return Layout(is_variance, ~is_variance & (entry < self.linear), row_pivot)
 
     @property
     def first_points(self) -> Array:
-        """The rough scale, with no correlation."""
+        """Starts with each variance at its rough scale, and with no correlation."""
         return np.array(
             [[*self.white.pattern.is_variance, *of_terms] for of_terms in self.terms.first_points],
             float,
@@ -132,29 +141,27 @@ class NoiseParameters(Parametrisation):
         parts = self.terms.parts(np.arange(self.linear, len(self.names)))
         return [(free, where) for free, where in parts if free.field == "coefficients"]
 
-    def deviations(self, point: Array) -> tuple[Array, Array, Array]:
-        """For each entry, the scaled deviations of its two channels, and the pivot in its row."""
+    def entry_scales(self, point: Array) -> EntryScales:
+        """The scales at this point. The pivot of a term's coefficient is 0 if it is undamped."""
         L = self.white.factor(point[: self.linear])
         rows, columns = self.white.pattern.places
         lengths = xp.linalg.norm(L, axis=1)
         of_terms = xp.where(self.terms.is_variance, xp.abs(point[self.linear :]), 1)
-        first = lengths[rows]
-        second = lengths[columns]
         pivots = xp.abs(xp.diagonal(L))[rows]
         undamped = ~self.terms.is_variance & self.terms.at_margin(point[self.linear :])
-        return (
-            xp.append(first, of_terms),
-            xp.append(second, of_terms),
+        return EntryScales(
+            xp.append(lengths[rows], of_terms),
+            xp.append(lengths[columns], of_terms),
             xp.append(pivots, of_terms * ~undamped),
         )
 
     def resolution(self, rounding: Array) -> Array:
-        """For each entry, the pivot that is no more than this rounding of the signals."""
+        """For each entry, the pivot whose noise is as small as this rounding of the signals."""
         padded = xp.pad(rounding, (0, self.white.pattern.sizes.disturbance))
         white = (padded / self.white.scale)[self.white.pattern.places.rows]
         return xp.append(white, np.zeros(len(self.terms.channels)))
 
     @property
     def linear(self) -> int:
-        """Those of the white part."""
+        """The number of entries in the white part, which come first."""
         return len(self.white.pattern.names)

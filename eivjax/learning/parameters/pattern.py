@@ -66,7 +66,7 @@ class FreePattern:
         return np.equal(*self.places)
 
     @functools.cached_property
-    def owner(self) -> np.ndarray:
+    def row_pivot(self) -> np.ndarray:
         """For each free entry the free variance in its row, or else the entry itself."""
         variance = self.labels.diagonal()[self.places.rows]
         untied = self.places.rows[variance] == self.places.rows

@@ -21,7 +21,7 @@ def rough_scale(system: System, records: FitRecords, disturbances: int) -> Array
 
 
 def fitted_to_pattern(scale: Array, fixed: Array, pattern: FreePattern) -> Array:
-    """Adopt the fixed variances, leave room for fixed covariances, and tie what is tied."""
+    """Scales that agree with the fixed entries, and are equal where a variance is shared."""
     labels = pattern.labels.diagonal()
     scale = xp.where(xp.diagonal(fixed) > 0, xp.diagonal(fixed) ** 0.5, scale)
     if not pattern.factorises:

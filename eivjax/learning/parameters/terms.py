@@ -101,7 +101,7 @@ class FreeTerms:
 
     @property
     def first_points(self) -> np.ndarray:
-        """Short to long memories, one in each row; those of terms in one channel differ."""
+        """Starts from short to long correlation times, one in each row. Each term has its own."""
         shaped = any(free.field == "coefficients" and free.order for free in self.open)
         points = []
         for turn in range(len(_FIRST_ANGLES) if shaped else 1):
@@ -157,7 +157,7 @@ class FreeTerms:
 
 
 def _from_angles(angles: Array, margin: float) -> Array:
-    """Levinson's recursion."""
+    """The coefficients from the partial autocorrelations, by Levinson's recursion."""
     coefficients = angles[:0]
     for lag, cosine in enumerate((1 - margin) * xp.cos(angles)):
         reflection = (-1) ** lag * cosine

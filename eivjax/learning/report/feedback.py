@@ -19,10 +19,10 @@ from eivjax.model.systems import DifferenceEquation
 from eivjax.sensors.augmentation import Augmentation
 
 FEEDBACK = (
-    "The records suggest feedback from the measured output to the input, or a feedthrough that the "
-    "model lacks. With a noisy input the system's parameters are then biased, whatever their "
-    "standard errors say. Fit a record taken in open loop, or use the controller's own command as "
-    "an exact input."
+    "The records suggest feedback from the measured output to the input, or else a feedthrough or "
+    "a lag that the model lacks. With a noisy input the system's parameters are then biased, "
+    "whatever their standard errors say. Try a richer model, fit a record taken in open loop, or "
+    "use the controller's own command as an exact input."
 )
 _LEVEL = 1e-4
 _LAGS, _LEADS = 10, 4
@@ -97,7 +97,7 @@ def _predicts_input(innovations: np.ndarray, u: np.ndarray, delay: int) -> bool:
 
 
 def _exceeds_open_loop(u: np.ndarray, y: np.ndarray, noise: np.ndarray, delay: int) -> bool:
-    """Granger's test, with an allowance for the most input noise that the spectrum has room for."""
+    """Granger's test, with an allowance for the largest input noise that the spectrum permits."""
     inputs = _windows(u, _LAGS)
     outputs = np.nan_to_num(_windows(y, _LAGS))
     r = u.shape[-1]

@@ -1,7 +1,7 @@
 """The profile of the objective along one entry.
 
-A stiff spring ties the entry to each value in turn. Wherever the search comes to rest, no other
-point with the same entry is better, so that point lies exactly on the profile.
+A steep quadratic penalty holds the entry near each value in turn. At the penalised optimum no
+other point with the same entry is better, so that point lies exactly on the profile.
 """
 
 import numpy as np
@@ -12,7 +12,7 @@ from eivjax.learning.objective import Objective
 from eivjax.learning.search import Evaluation, InitialGuess, Optimum, maximise
 
 _POINTS, _STEPS = 13, 200
-_STIFFNESS = 300.0  # against the curvature of the objective itself
+_STIFFNESS = 300.0  # the penalty's curvature, relative to that of the objective itself
 
 
 @fitting()
@@ -25,17 +25,17 @@ def profile(
     error = _error(objective, optimum)[index]
     widths = np.minimum(optimum.curvature.widths, optimum.size)
 
-    def rest(point: Array, target: float) -> Array:
-        def tied(point: Array) -> Evaluation:
-            there = loss_function.evaluate(point)
-            stretch = (parameters.entries(point)[index] - target) / error
-            force = _STIFFNESS * stretch / error * jacobian(parameters.entries, point)[index]
-            return Evaluation.of(there.value + _STIFFNESS / 2 * stretch**2, there.gradient + force)
+    def optimum_near(point: Array, target: float) -> Array:
+        def penalised(point: Array) -> Evaluation:
+            there = loss_function.evaluate_gradient(point)
+            distance = (parameters.entries(point)[index] - target) / error
+            slope = _STIFFNESS * distance / error * jacobian(parameters.entries, point)[index]
+            return Evaluation.of(there.value + _STIFFNESS / 2 * distance**2, there.gradient + slope)
 
-        # A variance of zero is a saddle of the tied loss, so the search starts a little off it.
+        # A variance of zero is a saddle of the penalised loss, so the search starts just off it.
         at_zero = parameters.layout.is_variance & (np.abs(point) < 0.1 * widths)
         guess = InitialGuess(np.where(at_zero, 0.1 * widths, point), optimum.size, widths)
-        return maximise(loss_function._replace(evaluate=tied), guess, _STEPS).point
+        return maximise(loss_function.evaluating(penalised), guess, _STEPS).point
 
     if values is None:
         low = max(centre - 3 * error, 0) if parameters.nonnegative[index] else centre - 3 * error
@@ -46,9 +46,12 @@ def profile(
     for side in (targets[targets < centre][::-1], targets[targets >= centre]):
         point = optimum.point
         for target in side:
-            point = rest(point, target)
+            point = optimum_near(point, target)
             found.append(
-                (parameters.entries(point)[index] * unit, -loss_function.evaluate(point).value)
+                (
+                    parameters.entries(point)[index] * unit,
+                    -loss_function.evaluate_gradient(point).value,
+                )
             )
     reached, heights = np.transpose(sorted(found))
     return reached, heights

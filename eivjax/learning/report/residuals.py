@@ -1,4 +1,4 @@
-"""What the records say against a fitted model. It all runs on the host, after a plain call."""
+"""Tests of a fitted model's innovations. They run in NumPy, after a fit outside `jit`."""
 
 from collections.abc import Sequence
 
@@ -11,7 +11,7 @@ from eivjax.model.labels import Labels
 from eivjax.model.noise import TERM_LISTS
 from eivjax.model.terms import Coloured, term_channels
 
-_LEVEL = 1e-3  # how often a right model is said to be contradicted
+_LEVEL = 1e-3  # the probability that the tests reject a correct model
 _LAGS = 10
 
 
@@ -83,7 +83,7 @@ def undetermined_terms(objective: Objective, point: Array) -> list[str]:
     if not any(is_unknown for _, is_unknown in owners):
         return []
     prior = objective.problem_at(point).prior
-    if prior is not None and np.isfinite(prior.cov).all():
+    if prior is not None and np.isfinite(np.asarray(prior.cov)).all():
         return []
     cov = np.asarray(objective.smooth(point, covariances=True).x_cov)
     open = np.isinf(np.diagonal(cov, axis1=-2, axis2=-1)).reshape(-1, layout.size).any(0)

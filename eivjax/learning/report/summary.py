@@ -48,7 +48,7 @@ class Text(str):
 
 def reason(verdict: Verdict, names: Sequence[str]) -> str:
     """Why the search ended."""
-    gap = f", with about {verdict.gap:.2g} still to gain" if np.isfinite(verdict.gap) else ""
+    gap = f", with about {verdict.gap:.2g} still to gain" if np.isfinite(float(verdict.gap)) else ""
     collapsed = _listed(names, verdict.collapsed)
     return _REASONS[Status(int(verdict.status))].format(gap=gap, collapsed=collapsed)
 
@@ -88,7 +88,7 @@ def wrapped(sentence: str) -> str:
 
 
 def _error_bar(verdict: Verdict, i: int) -> tuple[str, str]:
-    value, error = verdict.values[i], verdict.errors[i]
+    value, error = float(verdict.values[i]), float(verdict.errors[i])
     if np.isinf(error):
         return "inf", "not identifiable"
     if np.isnan(error):

@@ -11,7 +11,7 @@ from eivjax.learning.objective import Objective
 from eivjax.learning.parameters import NoiseParameters
 from eivjax.learning.search import Evaluation, Layout, LossFunction, Optimum
 from eivjax.learning.search.curvature import Curvature, measure
-from eivjax.learning.search.start import probe
+from eivjax.learning.search.start import scattered_gradients
 from eivjax.numerics.backend import on_host, select, xp
 
 INVOLVED = 0.03  # the least part in a flat direction for which an entry counts as undetermined
@@ -55,45 +55,46 @@ class Verdict(NamedTuple):
     samples: Array
 
 
-def structural_flats(
+def structural_flat_directions(
     parameters: NoiseParameters, loss_function: LossFunction, point: Array
 ) -> Flat:
     """The directions orthogonal to every gradient, around a point where every variance shows.
 
     The covariance of the data is linear in the covariances. A direction that leaves it unchanged
     is therefore orthogonal to the gradient everywhere, to rounding error, however far apart the
-    probes lie. That is a much sharper test than a small eigenvalue of the information.
+    points lie. That is a much sharper test than a small eigenvalue of the information.
     """
-    layout, (first, second, _) = parameters.layout, parameters.deviations(point)
-    size = xp.where(first * second > 0, first * second, 1)
-    probes = probe(loss_function, point, layout) * size
-    lengths = xp.maximum(xp.linalg.norm(probes, axis=0), 1e-3)
+    layout, scales = parameters.layout, parameters.entry_scales(point)
+    size = xp.where(scales.row * scales.column > 0, scales.row * scales.column, 1)
+    gradients = scattered_gradients(loss_function, point, layout) * size
+    lengths = xp.maximum(xp.linalg.norm(gradients, axis=0), 1e-3)
     linear = layout.is_variance | layout.is_correlation
-    rows = xp.concatenate([probes / lengths * linear, xp.diag(1.0 * ~linear)])
+    rows = xp.concatenate([gradients / lengths * linear, xp.diag(1.0 * ~linear)])
     _, strengths, directions = xp.linalg.svd(xp.nan_to_num(rows), full_matrices=False)
     tolerance = (1e-9 if loss_function.eps < 1e-10 else 1e-5) * len(size) ** 0.5
     return Flat(directions.T * (strengths < tolerance), parameters.units * size / lengths)
 
 
 def judge(
-    objective: Objective, loss_function: LossFunction, optimum: Optimum, lifted: Array
+    objective: Objective, loss_function: LossFunction, optimum: Optimum, inflated: Array
 ) -> Verdict:
-    """The verdict on a fit. At the point `lifted`, every variance shows in the data."""
+    """The verdict on a fit. At the point `inflated`, every variance shows in the data."""
     if isinstance(objective.parameters, NoiseParameters):
-        return _judge_noise(objective, objective.parameters, loss_function, optimum, lifted)
+        return _judge_noise(objective, objective.parameters, loss_function, optimum, inflated)
     # A logarithm or a logit never reaches its limit. That shows as a Newton step which stays long
     # although there is nothing left to gain.
     limited = objective.parameters.is_limited
     outwards = objective.parameters.towards_limit(optimum.point)
-    pull, widths = -outwards * optimum.best.gradient, optimum.curvature.widths
-    fading, drift = limited & optimum.converged & (widths > 10), pull * widths**2
-    at_zero, runaway = fading & (drift > 0.1), fading & (drift < -0.1)
-    sinking = limited & ~optimum.converged & (pull > 0.25) & (outwards * optimum.point > 7)
-    root, flat = _spread(objective, optimum, at_zero)
+    slope, widths = -outwards * optimum.best.gradient, optimum.curvature.widths
+    is_flat, newton_step = limited & optimum.converged & (widths > 10), slope * widths**2
+    at_zero, diverges = is_flat & (newton_step > 0.1), is_flat & (newton_step < -0.1)
+    # The likelihood is unbounded if it still rises steeply when the entry is almost at its limit.
+    unbounded = limited & ~optimum.converged & (slope > 0.25) & (outwards * optimum.point > 7)
+    root, flat = _covariance_root(objective, optimum, at_zero)
     if objective.criterion == "cost":
-        root = root @ _sandwich(objective, optimum)
-    flat = flat._replace(directions=xp.where(runaway[:, None], xp.diag(runaway), flat.directions))
-    return _verdict(objective, optimum, root, flat, at_zero, sinking & ~optimum.exhausted)
+        root = root @ _sandwich_factor(objective, optimum)
+    flat = flat._replace(directions=xp.where(diverges[:, None], xp.diag(diverges), flat.directions))
+    return _verdict(objective, optimum, root, flat, at_zero, unbounded & ~optimum.exhausted)
 
 
 def _judge_noise(
@@ -101,15 +102,16 @@ def _judge_noise(
     parameters: NoiseParameters,
     loss_function: LossFunction,
     optimum: Optimum,
-    lifted: Array,
+    inflated: Array,
 ) -> Verdict:
     """Find the variances that are zero, singular or unbounded, and what cannot be separated."""
     point, layout, best = optimum.point, parameters.layout, optimum.best
-    first, second, pivots = parameters.deviations(point)
-    at_zero = (first == 0) | (second == 0)
-    was_snapped = optimum.converged & layout.is_variance[layout.owner]  # if it was near enough
+    scales = parameters.entry_scales(point)
+    pivots, at_zero = scales.pivot, (scales.row == 0) | (scales.column == 0)
+    # A converged search has rounded each negligible pivot to exactly zero.
+    was_rounded = optimum.converged & layout.is_variance[layout.row_pivot]
     singular = (
-        (pivots < loss_function.eps**0.25 * first) & ~at_zero & (~was_snapped | (pivots == 0))
+        (pivots < loss_function.eps**0.25 * scales.row) & ~at_zero & (~was_rounded | (pivots == 0))
     )
 
     # A pivot that still carries degrees of freedom cannot vanish without a singular covariance.
@@ -121,16 +123,18 @@ def _judge_noise(
     )
     collapsed = needed & xp.where((needed & unresolved).any(), unresolved, stuck & pushed)
 
-    root, flat = _spread(objective, optimum, at_zero)
-    # The test costs a gradient for each entry, which the host spares where there is no doubt.
+    root, flat = _covariance_root(objective, optimum, at_zero)
+    # The test costs a gradient for each entry, so NumPy skips it where the answer is clear.
     is_clear = on_host() and _is_well_determined(optimum, layout)
-    structural = flat if is_clear else structural_flats(parameters, loss_function, lifted)
-    if parameters.terms.open:  # these can also be confounded at one point alone
+    structural = (
+        flat if is_clear else structural_flat_directions(parameters, loss_function, inflated)
+    )
+    if parameters.terms.open:  # Terms can also be confounded at one point alone.
         flat = select(structural.involved.any(), structural, flat)
         verdict = _verdict(objective, optimum, root, flat, at_zero, collapsed)
         return verdict._replace(singular=singular)
     sharper = _entry_root(optimum.curvature, parameters, at_zero)
-    is_regular = xp.isfinite(sharper).all() & ~(singular & ~was_snapped).any()
+    is_regular = xp.isfinite(sharper).all() & ~(singular & ~was_rounded).any()
     is_regular &= ~structural.involved.any()
     # The coordinates may have flat directions of their own. Those only withhold an error bar.
     root = xp.where(is_regular, sharper, xp.where(flat.involved[:, None], xp.nan, root))
@@ -141,7 +145,7 @@ def _judge_noise(
 def _is_well_determined(optimum: Optimum, layout: Layout) -> bool:
     """Whether the loss curves so clearly in every direction that none can be flat.
 
-    A gradient that is left lends some curvature to a flat direction, and so does a nearby boundary.
+    A remaining gradient gives a flat direction some apparent curvature, as does a near boundary.
     """
     curvature = optimum.curvature
     least = max(30 * curvature.floor, (2 * optimum.gap) ** 0.5, 1e-3)
@@ -166,8 +170,8 @@ def _entry_root(curvature: Curvature, parameters: NoiseParameters, held: Array) 
         return np.nan * identity
 
 
-def _sandwich(objective: Objective, optimum: Optimum) -> Array:
-    """By what the errors of a minimised cost exceed those that its curvature suggests.
+def _sandwich_factor(objective: Objective, optimum: Optimum) -> Array:
+    """The factor by which the errors of a minimised cost exceed those from its Hessian.
 
     Noise in the regressors adds to the variance of the gradient, and not to the curvature. That
     variance is the Gauss-Newton matrix, which is the Hessian of the cost on the smoothed signals.
@@ -186,15 +190,13 @@ def _sandwich(objective: Objective, optimum: Optimum) -> Array:
         return Evaluation.of(there.value, gradient)
 
     point = optimum.point
-    _, found = measure(
-        loss_function._replace(evaluate=half_cost), point, point, optimum.size, curvature
-    )
+    _, found = measure(loss_function.evaluating(half_cost), point, point, optimum.size, curvature)
     turned = found.eigenvectors.T @ (curvature.basis / found.widths[:, None])
     ratios, axes = xp.linalg.eigh(xp.nan_to_num(turned.T * found.eigenvalues @ turned))
     return axes * xp.maximum(ratios, 1) ** 0.5
 
 
-def _spread(objective: Objective, optimum: Optimum, at_zero: Array) -> tuple[Array, Flat]:
+def _covariance_root(objective: Objective, optimum: Optimum, at_zero: Array) -> tuple[Array, Flat]:
     """Carry a root of the inverse information, and its flat directions, over to the entries."""
     curvature = optimum.curvature
     slopes = jacobian(objective.parameters.entries, optimum.point)

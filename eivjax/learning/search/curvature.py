@@ -1,6 +1,6 @@
 """The observed information, from differences of exact gradients.
 
-A differentiated gradient would take several times longer to compile than the whole rest of a fit.
+Automatic second derivatives would take several times longer to compile than the rest of a fit.
 """
 
 from typing import NamedTuple
@@ -42,7 +42,7 @@ class Curvature(NamedTuple):
         return self.eigenvalues[0] < -3 * self.floor
 
     def gap(self, gradient: Array) -> Array:
-        """How much a Newton step would still gain."""
+        """The decrease of the loss that a Newton step predicts."""
         return 0.5 * ((gradient @ self.basis) ** 2).sum()
 
     def newton_step(self, gradient: Array) -> Array:
@@ -58,7 +58,7 @@ def measure(
     `size` is the magnitude of each coordinate, and `expected` a guess at the curvature.
     """
     count, eps = len(point), loss_function.eps
-    # A step is a small part of the distance over which the model changes beyond recognition.
+    # A step is a small part of the distance over which the Hessian itself changes much.
     magnitude = xp.maximum(size, xp.abs(centre))
     distance = xp.minimum(magnitude, expected.widths * loss_function.samples**0.5)
     steps = xp.maximum(eps ** (1 / 3) * distance, 64 * eps * xp.abs(centre))
@@ -78,11 +78,13 @@ def measure(
     there, error = loss_function.evaluate(point), (short / distance).max()
     if 3 * error < eps**0.2 * expected.eigenvalues[0]:
         ends = (centre + xp.diag(short), centre[None])
-        at_ahead, at_centre = (map_rows(loss_function.evaluate, side) for side in ends)
+        at_ahead, at_centre = (map_rows(loss_function.evaluate_gradient, side) for side in ends)
         curvature = _from_differences(at_ahead, at_centre, short, centre, size, eps)
         if max(curvature.floor, error) < eps**0.2 * curvature.eigenvalues[0]:
             return there, curvature
-    at_ahead, at_behind = (map_rows(loss_function.evaluate, side) for side in (ahead, behind))
+    at_ahead, at_behind = (
+        map_rows(loss_function.evaluate_gradient, side) for side in (ahead, behind)
+    )
     return there, _from_differences(at_ahead, at_behind, 2 * steps, centre, size, eps)
 
 

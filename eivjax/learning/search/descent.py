@@ -32,8 +32,8 @@ class Descent(NamedTuple):
     point: Array
     least_loss: Array
     last_loss: Array
-    trust: Array  # in the estimate of what remains; it shrinks when a step overshoots
-    memory: optax.OptState
+    damping: Array  # a factor on the estimate of the remaining loss; an overshoot halves it
+    optimizer_state: optax.OptState
     going: Array
 
 
@@ -44,7 +44,7 @@ def descend(
     max_steps: int,
     minibatch: Callable[[Array], LossFunction] | None,
 ) -> Descent:
-    """Spend the steps. `minibatch(step)` is the loss on the records drawn for that step."""
+    """Run the optimiser. `minibatch(step)` is the loss on the records drawn for that step."""
     size = guess.size
     position = jnp.asarray(guess.point / size)
     with _refusing_unsuitable_optimizer():
@@ -58,7 +58,9 @@ def descend(
     def update(
         drawn: LossFunction, state: Descent, loss: Array, gradient: Array
     ) -> tuple[Array, optax.OptState]:
-        remaining = state.trust * (gradient * guess.widths / size) ** 2 * loss_function.samples / 2
+        remaining = (
+            state.damping * (gradient * guess.widths / size) ** 2 * loss_function.samples / 2
+        )
 
         def value_fn(position: Array) -> Array:
             with jax.disable_jit(False):
@@ -67,23 +69,23 @@ def descend(
 
         slope, value, here = jax.device_put((gradient, remaining.sum(), state.point / size))
         with stepwise(), _refusing_unsuitable_optimizer():
-            move, memory = optimizer.update(
-                slope, state.memory, here, value=value, grad=slope, value_fn=value_fn
+            move, optimizer_state = optimizer.update(
+                slope, state.optimizer_state, here, value=value, grad=slope, value_fn=value_fn
             )
-        return xp.asarray(move) * size, memory
+        return xp.asarray(move) * size, optimizer_state
 
     def step(state: Descent) -> Descent:
         drawn = loss_function if minibatch is None else minibatch(state.steps)
-        there, steps = drawn.evaluate(state.point), state.steps + 1
+        there, steps = drawn.evaluate_gradient(state.point), state.steps + 1
         gradient = there.gradient * size / drawn.samples
-        move, memory = update(drawn, state, there.value, gradient)
+        move, optimizer_state = update(drawn, state, there.value, gradient)
         loss = there.value * (loss_function.samples / drawn.samples)
         least = state.least_loss
-        going, trust = steps < max_steps, state.trust
+        going, damping = steps < max_steps, state.damping
         if minibatch is None:
             answer = xp.where(loss < least, state.point, state.answer)
             going &= abs(gradient).max() >= loss_function.eps ** (2 / 3)
-            trust = xp.where(loss > state.last_loss, trust / 2, xp.minimum(1.1 * trust, 1))
+            damping = xp.where(loss > state.last_loss, damping / 2, xp.minimum(1.1 * damping, 1))
             shown = least = xp.minimum(least, loss)
         else:
             averaged = xp.maximum(steps - 3 * max_steps // 4, 1)
@@ -93,7 +95,7 @@ def descend(
             loss_function.report(float(shown))
         history = xp.where(xp.arange(max_steps + 1) == state.steps, -shown, state.history)
         moved = Descent(
-            answer, steps, history, state.point + move, least, loss, trust, memory, going
+            answer, steps, history, state.point + move, least, loss, damping, optimizer_state, going
         )
         return select(xp.isfinite(loss), moved, state._replace(going=xp.asarray(False)))
 
@@ -105,20 +107,22 @@ def descend(
         point=point,
         least_loss=one * np.inf,
         last_loss=one * np.inf,
-        trust=one,
-        memory=initial,
+        damping=one,
+        optimizer_state=initial,
         going=xp.asarray(True),
     )
     return iterate(lambda state: state.going, step, first)
 
 
 def _has_control_flow(
-    optimizer: optax.GradientTransformationExtraArgs, memory: optax.OptState, position: jax.Array
+    optimizer: optax.GradientTransformationExtraArgs,
+    optimizer_state: optax.OptState,
+    position: jax.Array,
 ) -> bool:
     """Whether the optimiser's update holds a loop or a branch, at any depth."""
 
     def update(x: jax.Array) -> tuple[optax.Updates, optax.OptState]:
-        return optimizer.update(x, memory, x, value=x[0], grad=x, value_fn=jnp.sum)
+        return optimizer.update(x, optimizer_state, x, value=x[0], grad=x, value_fn=jnp.sum)
 
     def search(program: core.Jaxpr) -> bool:
         return any(

@@ -63,7 +63,7 @@ def _with_scipy(
     gain: Array,
     steps: Array,
 ) -> Iterates:
-    first = loss_function.evaluate(iterates.point)
+    first = loss_function.evaluate_gradient(iterates.point)
     losses = np.array(iterates.losses)
     accepted = last = _Evaluated(np.zeros(len(basis)), float(first.value), first.gradient @ basis)
     taken, losses[0] = 0, first.value
@@ -72,17 +72,17 @@ def _with_scipy(
         nonlocal last
         if np.array_equal(position, accepted.position):
             return accepted.value, accepted.gradient
-        there = loss_function.evaluate(iterates.point + basis @ position)
+        there = loss_function.evaluate_gradient(iterates.point + basis @ position)
         value, gradient = float(there.value), there.gradient @ basis
         move = position - accepted.position
-        promise = abs(float(accepted.gradient @ move))
-        # Near the optimum the values drown in rounding long before the slopes do.
+        predicted_change = abs(float(accepted.gradient @ move))
+        # Near the optimum, rounding spoils differences of values long before it spoils the slopes.
         by_slopes = accepted.value + float((accepted.gradient + gradient) @ move) / 2
         if abs(by_slopes - value) < loss_function.rounding(there.value):
             value = by_slopes
-        elif not value < accepted.value + 100 * promise:
+        elif not value < accepted.value + 100 * predicted_change:
             # The step was far too long. These values make the line search try a tenth of it.
-            value, gradient = accepted.value + 4 * promise, -9 * accepted.gradient
+            value, gradient = accepted.value + 4 * predicted_change, -9 * accepted.gradient
         last = _Evaluated(position.copy(), value, gradient)
         return value, gradient
 
@@ -92,7 +92,7 @@ def _with_scipy(
         losses[taken] = accepted.value
         loss_function.report(accepted.value)
 
-    if steps > 0 and np.isfinite(first.value):
+    if steps > 0 and np.isfinite(accepted.value):
         box = 1 / np.abs(moves).max(0)
         limits = {"maxiter": int(steps), "maxcor": _MEMORY, "gtol": (2 * gain) ** 0.5, "ftol": 0}
         scipy.optimize.minimize(
@@ -130,7 +130,7 @@ def _with_optax(
     )
 
     def step(state: _LbfgsState) -> _LbfgsState:
-        (position, taken, losses), value = state.iterates, state.iterates.value
+        position, taken, value = state.iterates.point, state.iterates.steps, state.iterates.value
         slack = loss_function.rounding(value)
         line = optax.scale_by_backtracking_linesearch(
             15, decrease_factor=0.3, atol=slack, store_grad=True
@@ -149,7 +149,9 @@ def _with_optax(
         direction = -jnp.where(convex, jnp.asarray(scaled), gradient)
         going = (taken + 1 < steps) & (-gradient @ direction / 2 > gain)
         direction /= jnp.maximum(1, jnp.max(jnp.abs(moves @ direction)))
-        losses = jnp.asarray(losses).at[taken + 1].set(optax.tree.get(found, "value"))
+        losses = (
+            jnp.asarray(state.iterates.losses).at[taken + 1].set(optax.tree.get(found, "value"))
+        )
         moved = _LbfgsState(
             Iterates(position, taken + 1, losses), gradient, direction, memory, going
         )
@@ -159,5 +161,5 @@ def _with_optax(
     begun = _LbfgsState(
         Iterates(zeros, iterates.steps - 1, iterates.losses), zeros, zeros, empty, jnp.bool_(True)
     )
-    position, taken, losses = iterate(lambda state: state.going, step, begun).iterates
-    return Iterates(iterates.point + basis @ position, jnp.maximum(taken, 0), losses)
+    last = iterate(lambda state: state.going, step, begun).iterates
+    return Iterates(iterates.point + basis @ last.point, jnp.maximum(last.steps, 0), last.losses)

@@ -1,4 +1,4 @@
-"""Wrapped outputs in the fit of a linear system: unwrap and fit in turn, until the turns repeat."""
+"""Unwrap the outputs of a linear system and fit it alternately, until the unwrapping repeats."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -23,14 +23,14 @@ class _Unwrapping(NamedTuple):
     shifts: Array  # whole periods, shaped like y
 
 
-def with_turns(
-    pose: Callable[[FitRecords], Objective],
+def with_continuous_outputs(
+    objective_for: Callable[[FitRecords], Objective],
     records: FitRecords,
     wrap: Wrap,
     settings: Settings,
     robust: bool,
 ) -> FitRecords:
-    """The records with continuous outputs. `pose` gives the objective for any records."""
+    """The records with continuous outputs. `objective_for` gives the objective for any records."""
     periods = wrap_periods(wrap, records.y.shape[-1]).astype(records.y.dtype)
     known = constant(records)
     with running_for(known):
@@ -43,12 +43,14 @@ def with_turns(
         return whole_periods(xp.asarray(to_host(y)) - known.y, periods)
 
     def next_round(last: _Unwrapping) -> _Unwrapping:
-        solution = search(pose(known._replace(y=known.y + last.shifts)), settings)
+        solution = search(objective_for(known._replace(y=known.y + last.shifts)), settings)
         shifts = shifts_at(solution.objective, solution.optimum.point)
         return _Unwrapping(xp.where((shifts == last.shifts).all(), 0, last.rounds_left - 1), shifts)
 
-    with fitting(constant(pose(known)), settings.key):
-        first = constant(pose(known._replace(y=known.y + _between_neighbours(known.y, periods))))
+    with fitting(constant(objective_for(known)), settings.key):
+        first = constant(
+            objective_for(known._replace(y=known.y + _between_neighbours(known.y, periods)))
+        )
         shifts = shifts_at(first, xp.asarray(first.parameters.first_points[0], float))
         if first.parameters.names:
             begun = _Unwrapping(xp.asarray(_MOST_ROUNDS), shifts)
