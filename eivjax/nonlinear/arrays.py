@@ -9,7 +9,7 @@ from jax import Array
 T = TypeVar("T")
 
 
-def end_to_end(*parts: Array) -> Array:
+def concatenated(*parts: Array) -> Array:
     """The parts joined along their last axis. A system without inputs or states has empty ones.
 
     Those are left out, since jaxlib 0.10 fails to compile a program that slices one out again.

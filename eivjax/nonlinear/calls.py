@@ -116,7 +116,7 @@ def assemble_nonlinear(
 
 
 def expected_of(system: NonlinearSystem, noise: object, initial: Initial) -> Expectations:
-    """What a record is held against. The system sets no number of channels."""
+    """What a record is checked against. The system sets no number of channels."""
     state = initial if isinstance(initial, FilterState) else None
     sources = {"the system": system, "the resumed state": state, "the fitted noise": noise}
     return Expectations(

@@ -16,8 +16,8 @@ from eivjax.nonlinear.filtering import (
     filtered,
     in_fastest_form,
     is_short,
-    marked_by,
     record_of,
+    with_failures_marked,
 )
 from eivjax.nonlinear.forms import LinearForm
 from eivjax.nonlinear.functions import Functions
@@ -29,10 +29,10 @@ from eivjax.sensors.outliers import find_outliers
 from eivjax.sensors.readout import read_estimate
 from eivjax.sensors.rejections import warn_of_rejections
 
-_MOST_ROUNDS = 4  # of the search for outliers, each on a better linearisation
+_MOST_ROUNDS = 4  # Each search for outliers has a better linearisation than the last.
 
 
-class _Review(NamedTuple):
+class _OutlierSearch(NamedTuple):
     """The rejected measurements after some rounds, and the estimate without them."""
 
     u: Numbers
@@ -46,7 +46,7 @@ def nonlinear_estimate(call: NonlinearCall, robust: bool = False) -> Estimate:
     """What `filter` or `smooth` returns. A failure raises where it can."""
     functions, problem, options = call.functions, call.problem, call.options
     rejected = None
-    if robust and options.task == "smooth":  # It is the ordinary one, without the outliers.
+    if robust and options.task == "smooth":  # This is the ordinary smoother, less the outliers.
         rejected = outliers(functions, problem, options.hold)
         problem = _without(problem, *rejected)
     found = solve(functions, problem, options, robust and rejected is None)
@@ -117,7 +117,9 @@ def smoothed_from(
         sample=jnp.where(has_failed, found.fault.sample, convergence.steps),
     )
     return Solved(
-        marked_by(found.estimate.replace(**rows, cost=result.cost), fault), result.points, fault
+        with_failures_marked(found.estimate.replace(**rows, cost=result.cost), fault),
+        result.points,
+        fault,
     )
 
 
@@ -152,24 +154,24 @@ def outliers(
             r = len(layout.inputs)
             return layout.by_channel(found[:, :r], found[:, r + 1 : r + 1 + layout.measured])
 
-        def next_round(review: _Review) -> _Review:
-            u, y = search(review.points)
-            repeats = (u == review.u).all() & (y == review.y).all() & (review.rounds > 0)
+        def next_round(last: _OutlierSearch) -> _OutlierSearch:
+            u, y = search(last.points)
+            repeats = (u == last.u).all() & (y == last.y).all() & (last.rounds > 0)
             if is_plain and repeats:
-                return review._replace(is_done=np.True_)
+                return last._replace(is_done=np.True_)
             found = solve(functions, _without(problem, u, y), options)
-            rounds = review.rounds + 1
+            rounds = last.rounds + 1
             is_done = repeats | (found.fault.cause != Cause.NONE) | (rounds == _MOST_ROUNDS)
-            return _Review(u, y, found.points, rounds, is_done)
+            return _OutlierSearch(u, y, found.points, rounds, is_done)
 
         points = solve(functions, problem, options._replace(task="filter"), robust=True).points
         u, y = (np.zeros(signal.shape, bool) for signal in (problem.u, problem.y))
-        review = _Review(u, y, points, np.zeros((), np.int32), np.False_)
+        last = _OutlierSearch(u, y, points, np.zeros((), np.int32), np.False_)
         if not is_plain:
-            review = jax.lax.while_loop(lambda review: ~review.is_done, next_round, review)
-        while is_plain and not review.is_done:
-            review = next_round(review)
-        return review.u, review.y
+            last = jax.lax.while_loop(lambda last: ~last.is_done, next_round, last)
+        while is_plain and not last.is_done:
+            last = next_round(last)
+        return last.u, last.y
 
     return each_record(of_record, problem)
 

@@ -16,7 +16,7 @@ from jax import Array
 from eivjax.estimation.program import Options, Problem
 from eivjax.model.noise import Gaussian
 from eivjax.model.results import Estimate, FilterState, Rows
-from eivjax.nonlinear.arrays import end_to_end, row_of
+from eivjax.nonlinear.arrays import concatenated, row_of
 from eivjax.nonlinear.faults import Cause, Fault, fault_of, no_fault
 from eivjax.nonlinear.forms import GENERAL, ROBUST, LinearForm
 from eivjax.nonlinear.linearisation import (
@@ -83,7 +83,7 @@ class ExtendedResult(NamedTuple):
 class _Pass(NamedTuple):
     """One of the runs of the linear filter that a sample takes."""
 
-    is_blind: Flag  # whether it leaves the readings out
+    skips_readings: Flag
     is_last: Flag
 
 
@@ -118,19 +118,23 @@ def extended_step(
     pass gives the result, and the belief before the next sample.
     """
     layout = system.layout
-    is_blind = np.array([True] * bool(layout.observed) + [False] * (1 if layout.continuous else 2))
-    is_last = np.arange(len(is_blind)) == len(is_blind) - 1
+    skips_readings = np.array(
+        [True] * bool(layout.observed) + [False] * (1 if layout.continuous else 2)
+    )
+    is_last = np.arange(len(skips_readings)) == len(skips_readings) - 1
     one_pass = functools.partial(_one_pass, system, sample, belief, options, form)
 
     u = jnp.where(jnp.isnan(sample.u), belief.inputs[: system.inputs], sample.u)
     # In continuous time the sample's state is not known yet, and any value holds its place.
     parts = [belief.mean, belief.mean[: layout.size], u] if layout.continuous else [belief.mean, u]
-    points = _Points(end_to_end(*parts), end_to_end(*parts))
+    points = _Points(concatenated(*parts), concatenated(*parts))
     if form.is_trial:  # Written out, each pass computes only what the next one needs.
-        for this in map(_Pass, is_blind, is_last):
+        for this in map(_Pass, skips_readings, is_last):
             points, step = one_pass(points, this)
     else:  # In a loop, the linear filter is compiled once.
-        _, steps = jax.lax.scan(one_pass, points, _Pass(jnp.array(is_blind), jnp.array(is_last)))
+        _, steps = jax.lax.scan(
+            one_pass, points, _Pass(jnp.array(skips_readings), jnp.array(is_last))
+        )
         step = row_of(steps, -1)
 
     centres = belief.centres
@@ -157,7 +161,7 @@ def _one_pass(
     if layout.continuous:
         dynamics, covariance = system.dynamics_tangent(points.predicted, sample)
         u = system.current(points.predicted)[layout.size :]
-        predicted = next_origin = end_to_end(dynamics.value, u)
+        predicted = next_origin = concatenated(dynamics.value, u)
     else:
         dynamics, covariance = system.dynamics_tangent(points.filtered, sample)
         predicted, next_origin = points.predicted, dynamics.value
@@ -165,17 +169,19 @@ def _one_pass(
     # A function that this pass does not need must not make it fail.
     usable = tangents._replace(
         dynamics=_finite_unless(this.is_last | layout.continuous, dynamics),
-        outputs=_finite_unless(~this.is_blind, tangents.outputs),
+        outputs=_finite_unless(~this.skips_readings, tangents.outputs),
     )
     next_origin = _finite_unless(this.is_last, next_origin)
     if layout.observed:
-        sample = sample._replace(y=jnp.where(this.is_blind, system.blind(sample.y), sample.y))
+        sample = sample._replace(
+            y=jnp.where(this.skips_readings, system.without_readings(sample.y), sample.y)
+        )
     linear = linear_sample(system, usable, sample, belief.origin, next_origin)
     run = form.update if this.is_last is np.False_ else form.step
     found = run(linear_problem(linear, belief.deviation), options)
     point = points_of(system, found, linear.centre[None])[0]
     if layout.observed:
-        points = points._replace(predicted=jnp.where(this.is_blind, point, points.predicted))
+        points = points._replace(predicted=jnp.where(this.skips_readings, point, points.predicted))
     return points._replace(filtered=point), Step(found, linear, tangents, point, next_origin)
 
 

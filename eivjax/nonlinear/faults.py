@@ -1,4 +1,4 @@
-"""What went wrong in a record, noted while it runs and put into words afterwards."""
+"""The first failure in a record: the compiled loop notes it, and an error then explains it."""
 
 import enum
 from typing import NamedTuple
@@ -53,7 +53,7 @@ def no_fault(system: LargerSystem, dtype: np.dtype) -> Fault:
 
 
 def fault_of(system: LargerSystem, tangents: Tangents, ok: Array, sample: Array) -> Fault:
-    """The first thing that failed at one sample. A function is not to blame for its arguments."""
+    """The first thing that failed at one sample. NaN arguments are no fault of `f` or `h`."""
     dynamics, outputs = jax.lax.stop_gradient((tangents.dynamics, tangents.outputs))
     f_fails, h_fails = (
         jnp.isfinite(tangent.point).all()
@@ -76,7 +76,7 @@ def raise_if_faulty(fault: Fault, functions: Functions, problem: Problem, labels
     causes = concrete(fault.cause)
     if causes is None or not causes.any():
         return
-    # Under a `grad` outside `jit`, this uncovers the values.
+    # Under a `grad` outside `jit`, this makes the values readable.
     functions, problem = jax.lax.stop_gradient((functions, problem))
     require_no_infinity("u", problem.u, labels)
     require_no_infinity("y", problem.y, labels)

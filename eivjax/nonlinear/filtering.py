@@ -26,7 +26,7 @@ from eivjax.numerics.compilation import is_plain_call, is_traced, tuned_jit
 from eivjax.sensors.arrays import each_record
 from eivjax.sensors.augmentation import without_terms
 
-_FEW_ROWS = 256  # which are not worth an optimised program
+_FEW_ROWS = 256  # A call with no more rows is not worth an optimised program.
 
 
 class _MayFail(Protocol):
@@ -116,14 +116,14 @@ def per_sample(options: Options) -> Options:
     return Options("filter", "zero", "sequential", options.lag, False, covariances)
 
 
-def marked_by(estimate: Estimate, fault: Fault) -> Estimate:
+def with_failures_marked(estimate: Estimate, fault: Fault) -> Estimate:
     """The estimate with its `ok`, and with NaN throughout each record that has failed."""
     ok = fault.cause == Cause.NONE
 
     def marked(leaf: Array) -> Array:
         if not jnp.issubdtype(leaf.dtype, jnp.floating):
             return leaf
-        # In a product the derivatives become NaN too, where zeros would pass for an optimum.
+        # A product makes the derivatives NaN too. Zero derivatives would look like an optimum.
         factor = jnp.where(ok, 1, np.nan).astype(leaf.dtype)
         return leaf * factor.reshape(ok.shape + (1,) * (leaf.ndim - ok.ndim))
 
@@ -131,7 +131,7 @@ def marked_by(estimate: Estimate, fault: Fault) -> Estimate:
 
 
 def checked_trial(fault: Fault, problem: Problem) -> Fault:
-    """The fault of one record's trial, which also fails if a traced model is not valid."""
+    """The fault of one record in the textbook form, which also fails for an invalid model."""
     _, larger = without_terms(problem)
     system, noise = larger.system, larger.random_noise
     valid = is_valid(system, noise, resolve(system, noise, problem.y.dtype), larger.prior)
@@ -159,7 +159,7 @@ def _filter_record(
     estimate = found.estimate.replace(final=FilterState(belief, None, clock, options.lag))
     if form.is_trial:  # A failed trial is never returned, so it needs no NaN.
         return Solved(estimate.replace(ok=fault.cause == Cause.NONE), points, fault)
-    return Solved(marked_by(estimate, fault), points, fault)
+    return Solved(with_failures_marked(estimate, fault), points, fault)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))

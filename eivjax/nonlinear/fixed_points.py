@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-_DIRECTIONS = 16  # that the solver keeps
+_DIRECTIONS = 16  # The solver keeps this many search directions.
 _MOST_ITERATIONS = 400
 
 
@@ -20,17 +20,17 @@ class _Solver(NamedTuple):
     iterations: Array
 
 
-def response(slope: Callable[[Array], Array], push: Array, scale: Array) -> Array:
-    """The solution of `move = slope(move) + push`, for a linear `slope`; NaN if none is found.
+def linear_fixed_point(slope: Callable[[Array], Array], constant: Array, scale: Array) -> Array:
+    """The solution of `x = slope(x) + constant`, for a linear `slope`; NaN if none is found.
 
-    `scale` is the natural size of each entry of `move`. The result is linear in `push`, and can be
+    `scale` is the natural size of each entry of `x`. The result is linear in `constant`, and can be
     transposed.
     """
 
     def operator(scaled: Array) -> Array:
         return scaled - slope(scaled * scale) / scale
 
-    return scale * jax.lax.custom_linear_solve(operator, push / scale, _solve, _solve)
+    return scale * jax.lax.custom_linear_solve(operator, constant / scale, _solve, _solve)
 
 
 def _solve(operator: Callable[[Array], Array], target: Array) -> Array:
@@ -38,8 +38,7 @@ def _solve(operator: Callable[[Array], Array], target: Array) -> Array:
 
     Unlike JAX's GMRES it applies the operator in one place, so that is compiled once.
     """
-    shape = target.shape
-    dtype = target.dtype
+    shape, dtype = target.shape, target.dtype
     eps = float(jnp.finfo(target.dtype).eps)
     largest = jnp.max(jnp.abs(target), initial=0)
     unit = target.ravel() / jnp.where(largest > 0, largest, 1)

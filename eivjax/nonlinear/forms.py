@@ -20,7 +20,7 @@ class LinearForm(NamedTuple):
         step: Filters one sample, from such a state.
         update: The same for a caller that needs no next state, which may be cheaper.
         smooth: Smooths the whole record.
-        is_trial: Whether it leaves every hard case to `GENERAL`, by clearing `ok`.
+        is_trial: Whether it may give up by clearing `ok`. The caller then uses `GENERAL`.
     """
 
     start: Callable[[Problem, Options], FilterState]

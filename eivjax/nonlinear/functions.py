@@ -17,7 +17,7 @@ from eivjax.model.checks import count
 from eivjax.model.nonlinear import Function, NonlinearSystem
 from eivjax.numerics.compilation import is_plain_call, is_traced
 
-_MOST_INPUTS = 64  # that `needed_inputs` tries
+_MOST_INPUTS = 64  # `needed_inputs` tries up to this many.
 
 
 class Widths(NamedTuple):
@@ -183,7 +183,7 @@ def _trace(
         if not -size <= index < size:
             raise ValueError(
                 f"{name} takes entry {index} of an axis of length {size}, for which JAX would give "
-                f"another entry without a word. Here {sizes}."
+                f"another entry with no error. Here {sizes}."
             )
     return closed
 

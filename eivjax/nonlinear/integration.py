@@ -17,7 +17,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
-from eivjax.nonlinear.arrays import end_to_end
+from eivjax.nonlinear.arrays import concatenated
 from eivjax.numerics.small import product
 
 Constants = TypeVar("Constants")
@@ -124,7 +124,7 @@ def _attempt(
     """Try one step, keep it if it is accurate, and choose the length of the next."""
     state, jacobian, covariance = at.flow.state, at.flow.jacobian, at.flow.covariance
     n, dtype, remaining = len(state), state.dtype, 1 - at.elapsed
-    h, both = jnp.minimum(at.step, remaining), end_to_end(state, inputs)
+    h, both = jnp.minimum(at.step, remaining), concatenated(state, inputs)
 
     def advance(both: Array) -> tuple[Array, tuple[Array, Array]]:
         following, error = _runge_kutta(slope, both[:n], both[n:], at.elapsed, h)

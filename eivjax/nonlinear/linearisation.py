@@ -1,4 +1,4 @@
-"""A nonlinear system with its terms, and the linear system that touches it at a point.
+"""A nonlinear system with its terms, and its linearisation at a point.
 
 The linear system's state is the deviation from an *origin* near the trajectory. So it keeps its
 digits, and what the data leave undetermined stays where it was. Its inputs are the measured ones,
@@ -26,7 +26,7 @@ from eivjax.model.noise import Gaussian, Noise, with_wrap, wrap_periods
 from eivjax.model.resolved import resolve, resolve_prior
 from eivjax.model.results import FilterState, Rows
 from eivjax.model.systems import StateSpace
-from eivjax.nonlinear.arrays import end_to_end
+from eivjax.nonlinear.arrays import concatenated
 from eivjax.nonlinear.functions import Functions
 from eivjax.nonlinear.integration import integrate
 from eivjax.nonlinear.periods import nearest_turn
@@ -110,7 +110,7 @@ class LargerSystem:
         """The `(x, u)` of the point's own sample, without those of the sample before."""
         return point[..., self.states :] if self.layout.continuous else point
 
-    def blind(self, y: Array) -> Array:
+    def without_readings(self, y: Array) -> Array:
         """Measurements `(..., outputs)` in which only the observed inputs are left."""
         return jnp.where(np.arange(y.shape[-1]) < len(self.layout.observed), y, np.nan)
 
@@ -130,7 +130,7 @@ class LargerSystem:
         """The next state without the disturbance, or the derivative of the state."""
         n = self.layout.n
         value = self.functions.f(x[:n], true_input)
-        return end_to_end(value, product(self.A, x[n:])) if self.layout.places else value
+        return concatenated(value, product(self.A, x[n:])) if self.layout.places else value
 
     def outputs(self, current: Array, sample: Sample) -> Array:
         """The observed inputs, the readings without their white noise, and the layout's probes."""
@@ -173,12 +173,11 @@ class LargerSystem:
 
     def arguments(self, point: Array) -> tuple[Array, Array]:
         """The parts of a point that the dynamics and the outputs depend on."""
-        return self._start_of_interval(point) if self.layout.continuous else point, self.current(
-            point
-        )
+        of_dynamics = self._start_of_interval(point) if self.layout.continuous else point
+        return of_dynamics, self.current(point)
 
     def _start_of_interval(self, point: Array) -> Array:
-        return end_to_end(point[: self.states], self.current(point)[self.layout.size :])
+        return concatenated(point[: self.states], self.current(point)[self.layout.size :])
 
 
 def larger_system(
@@ -213,7 +212,7 @@ def larger_system(
     mean, cov, unknown = resolve_prior(larger.prior, layout.size, dtype)
     cov = jnp.pad(jnp.where(jnp.diag(unknown), np.inf, cov), (0, system.states - layout.size))
     if layout.continuous:  # The input before the first sample acts for no time, but `f` sees it.
-        mean = end_to_end(mean, first_inputs(layout, samples))
+        mean = concatenated(mean, first_inputs(layout, samples))
     return system, samples, Gaussian.unchecked(mean=mean, cov=cov)
 
 
@@ -226,7 +225,7 @@ def intervals(timeline: Timeline, length: int) -> Array:
 def first_inputs(layout: Augmentation, samples: Sample) -> Array:
     """Where a missing input is linearised before any estimate: at its first measured value."""
     u, _ = layout.by_channel(samples.u, samples.y)
-    # Without the barrier, XLA would take seconds to search a constant while it compiles.
+    # Without the barrier, XLA would spend seconds on folding this search of a constant record.
     measured = jax.lax.optimization_barrier(jax.lax.stop_gradient(jnp.asarray(u)))
     first = jnp.take_along_axis(measured, jnp.argmax(jnp.isfinite(measured), 0)[None], 0)[0]
     first = jnp.where(jnp.isfinite(first), first, 0)
@@ -255,7 +254,7 @@ def linear_sample(
     dynamics, outputs, W = tangents.dynamics, tangents.outputs, tangents.covariance
     size, r, dtype = system.layout.size, system.inputs, origin.dtype
     at_input = jnp.where(jnp.isnan(sample.u), outputs.point[size:], 0)
-    centre = end_to_end(origin, at_input)
+    centre = concatenated(origin, at_input)
     V, H = system.matrix("measurement", sample), None
     y = nearest_turn(sample.y, outputs.value, np.array(system.periods))
     # Each map is a matrix over (state, input), and its value at the centre.
@@ -265,7 +264,7 @@ def linear_sample(
         G, W = system.matrix("G", sample), system.matrix("disturbance", sample)
     else:
         to_state = jnp.vstack([to_state, jnp.eye(r, len(centre), system.states, dtype)])
-        following = end_to_end(following, at_input)
+        following = concatenated(following, at_input)
         G = jnp.eye(system.states, len(W), dtype=dtype)
         to_output = jnp.vstack([product(outputs.jacobian, to_state), to_state[:size]])
         reported = jnp.append(outputs.at(following), following[:size])
@@ -298,7 +297,7 @@ def points_of(system: LargerSystem, rows: Rows, centres: Array) -> Array:
     state = rows.x + centres[..., : system.states]
     u = rows.u[..., :-1] + centres[..., system.states :]
     x = [rows.y[..., len(system.periods) :]] if system.layout.continuous else []
-    return end_to_end(state, *x, u)
+    return concatenated(state, *x, u)
 
 
 def larger_rows(system: LargerSystem, rows: Rows, centres: Array) -> Fields:

@@ -11,7 +11,7 @@ from jax import Array
 from eivjax.estimation.program import Problem
 from eivjax.model.noise import white_part
 from eivjax.model.results import Rows, Simulation
-from eivjax.nonlinear.arrays import end_to_end
+from eivjax.nonlinear.arrays import concatenated
 from eivjax.nonlinear.faults import Cause, Fault, fault_of, no_fault
 from eivjax.nonlinear.functions import Functions
 from eivjax.nonlinear.linearisation import Sample, Tangent, Tangents, larger_system
@@ -64,21 +64,20 @@ def _record(
     def advance(before: _Before, given: tuple[Sample, Array]) -> tuple[_Before, Rows]:
         (sample, d), x = given, before.x
         if system.layout.continuous:
-            point = end_to_end(x, before.u, x, sample.u)
+            point = concatenated(x, before.u, x, sample.u)
             dynamics, W = system.dynamics_tangent(point, sample)
             x = dynamics.value
             if W is not None and W.size:
                 x = x + gaussian_rows(jax.random.fold_in(key, sample.number), W, ())
             following, dynamics = x, _without_slope(dynamics.value, dynamics.point)
         else:
-            dynamics = _without_slope(system.dynamics(x, sample.u), end_to_end(x, sample.u))
+            dynamics = _without_slope(system.dynamics(x, sample.u), concatenated(x, sample.u))
             following = dynamics.value + product(system.matrix("G", sample), d)
-        current = end_to_end(x, sample.u)
+        current = concatenated(x, sample.u)
         outputs = _without_slope(system.outputs(current, sample), current)
         fault = fault_of(system, Tangents(dynamics, outputs, None), jnp.bool(True), sample.number)
-        return _Before(following, sample.u, fault.unless_earlier(before.fault)), Rows.unchecked(
-            x=x, y=outputs.value
-        )
+        row = Rows.unchecked(x=x, y=outputs.value)
+        return _Before(following, sample.u, fault.unless_earlier(before.fault)), row
 
     first = _Before(start, samples.u[0], no_fault(system, start.dtype))
     last, rows = jax.lax.scan(advance, first, (samples, d))

@@ -5,8 +5,8 @@ along the record, even if the system is unstable or chaotic.
 
 Two rules choose what share of a step is taken. The share is halved until the linearisation still
 holds at its end. And two successive steps show the curvature that Gauss-Newton leaves out, so that
-the next share can damp an oscillation or speed up a creep (Barzilai and Borwein, Two-point step
-size gradient methods, 1988). Steps are measured in standard deviations of the estimate.
+the next share can damp an oscillation or speed up slow progress (Barzilai and Borwein, Two-point
+step size gradient methods, 1988). Steps are measured in standard deviations of the estimate.
 """
 
 import functools
@@ -22,7 +22,7 @@ from eivjax.estimation.program import Options, Problem
 from eivjax.model.noise import Gaussian
 from eivjax.model.results import Estimate, FilterState
 from eivjax.nonlinear.extended import ExtendedBelief
-from eivjax.nonlinear.fixed_points import response
+from eivjax.nonlinear.fixed_points import linear_fixed_point
 from eivjax.nonlinear.forms import LinearForm
 from eivjax.nonlinear.linearisation import (
     Fields,
@@ -47,7 +47,7 @@ _LARGEST_SHARE = 16
 
 
 class NonlinearRecord(NamedTuple):
-    """All that one record's result depends on."""
+    """One record with its system and its start."""
 
     system: LargerSystem
     samples: Sample
@@ -92,9 +92,9 @@ class _Direction(NamedTuple):
 class _Search(NamedTuple):
     direction: _Direction
     smoothed: LinearisedSolution
-    share: Array  # of the step, to be tried next
+    share: Array  # the share of the step to try next
     smallest: Array  # the least size of a step so far
-    stalled: Array  # the steps since then
+    stalled: Array  # the number of steps since that smallest one
     halvings: Array
     steps: Array
     converged: Array
@@ -140,13 +140,16 @@ def smoothed(
 @smoothed.defjvp
 def _smoothed_jvp(form: LinearForm, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     """At the minimum a step leads back to its own points, and that equation is differentiated."""
-    (record, _), (moved, _) = primals, tangents
+    (record, _), (d_record, _) = primals, tangents
     result, convergence = smoothed(form, *primals)
-    still = jax.tree.map(_zero_tangent, record)
+    no_change = jax.tree.map(_zero_tangent, record)
     _, slope = jax.linearize(functools.partial(gauss_newton, form), record, result.points)
-    push = slope(moved, jnp.zeros_like(result.points)).points
-    move = response(lambda move: slope(still, move).points, push, convergence.scale)
-    return (result, convergence), (slope(moved, move), jax.tree.map(_zero_tangent, convergence))
+    direct = slope(d_record, jnp.zeros_like(result.points)).points
+    d_points = linear_fixed_point(lambda d: slope(no_change, d).points, direct, convergence.scale)
+    return (result, convergence), (
+        slope(d_record, d_points),
+        jax.tree.map(_zero_tangent, convergence),
+    )
 
 
 def _zero_tangent(leaf: Array) -> Array | np.ndarray:

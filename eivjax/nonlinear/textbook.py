@@ -1,4 +1,4 @@
-"""The steps of `discrete/kalman.py` and `discrete/smoother.py`, with no other step in reserve.
+"""The steps of `discrete/kalman.py` and `discrete/smoother.py`, with no fallback.
 
 The general estimators can turn to an elimination at every sample, and so take long to compile
 inside a loop. These take no missing input, no unknown start and no lag, and can lose digits. So
@@ -20,7 +20,7 @@ from eivjax.discrete.stages import Sizes
 from eivjax.estimation.problem import Options, Problem
 from eivjax.model.resolved import resolve
 from eivjax.model.results import Estimate, FilterState
-from eivjax.nonlinear.arrays import end_to_end
+from eivjax.nonlinear.arrays import concatenated
 from eivjax.numerics.backend import recomputed
 from eivjax.numerics.small import block_diagonal, congruence, diagonal, product
 
@@ -121,7 +121,7 @@ def _sample(problem: Problem, with_dynamics: bool = True) -> _Sample:
     unit = np.eye(n + len(V), dtype=y.dtype)
     true_y = jnp.hstack([model.C, -G[:m], jnp.zeros((m, m), y.dtype), model.H])
     signals = jnp.vstack([unit[:n], -unit[n : n + r], true_y, unit[n + r + m :]])
-    measured = end_to_end(u, jnp.where(seen, y - constant[:m], 0))[:, None]
+    measured = concatenated(u, jnp.where(seen, y - constant[:m], 0))[:, None]
     return _Sample(
         Equations(F, G, E, V, Q, signals), measured, seen, constant, Sizes(n, r, m, q, n)
     )
@@ -158,9 +158,9 @@ def _advance(sample: _Sample, belief: MeanAndCovariance) -> tuple[MeanAndCovaria
     x = moved[:, 0] + sample.constant[m:]
     least, precisions = _least_share(P), diagonal(gain.W) ** 2
     terms = product(model.F**2, diagonal(belief.cov)) + product(model.E**2, diagonal(model.V))
-    is_new = least * terms[:m] * precisions < 1
+    keeps_digits = least * terms[:m] * precisions < 1
     is_noisy = diagonal(model.V)[r : r + m] * precisions > least
-    of_outputs = (~sample.seen | is_new & is_noisy) & jnp.isfinite(innovation[:, 0])
+    of_outputs = (~sample.seen | keeps_digits & is_noisy) & jnp.isfinite(innovation[:, 0])
     of_states = (diagonal(P) >= least * terms[m:]) & jnp.isfinite(x + diagonal(P))
     done = _Update(belief, gain, innovation, of_outputs.all() & of_states.all())
     return MeanAndCovariance(x, P), done

@@ -2,7 +2,8 @@
 
 `verbs` reads the call and `sampling` turns it into a `DiscreteCall`, whatever its system and terms.
 `horizon`, `free_run` and `future` then compute the readings, with the filter and the smoother.
-`nonlinear` and `weighted` do the same for a nonlinear system and for `Weights`.
+`nonlinear` and `weighted` do the same for a nonlinear system and for `Weights`. `batches` runs
+any of them on all the records.
 """
 
 from eivjax.prediction.result import Prediction

@@ -3,9 +3,10 @@
 The filter gives the state after sample `k - horizon`. The samples from there to `k` form a window
 in which only the input is measured, and which takes that state to the reading.
 
-An exact input would tell infinitely much of the state before its window. So the windows pass on
-the state less a share of its uncertainty, the covariance `reserve`, which each step puts back
-before it begins. That changes no result, and keeps the information finite.
+An input that has a `true_input` is a measurement of some states, which are called *watched*. If it
+is exact, it carries infinite information about the state before its window. So each step subtracts
+a covariance, `reserve`, from the state that it passes on, and the next step adds it again. That
+changes no result, and keeps the information finite.
 """
 
 from collections.abc import Callable
@@ -81,8 +82,8 @@ def _after_windows(call: DiscreteCall, horizon: int, next_state: NextState) -> R
         undetermined = undetermined | unknown
         weight = np.eye(p) + window.J @ cov[..., :p, :p]
         gain = xp.linalg.solve(weight.mT, cov[..., :p, p:]).mT
-        pull = window.eta[0] - times(window.J, mean[..., :p])
-        mean = mean[..., p:] + times(gain, pull)
+        information = window.eta[0] - times(window.J, mean[..., :p])
+        mean = mean[..., p:] + times(gain, information)
         cov = cov[..., p:, p:] - gain @ window.J @ cov[..., :p, p:]
         cov = (cov + cov.mT) / 2
     undetermined = undetermined | overflows | found.undetermined[..., p:]
@@ -106,7 +107,7 @@ def _reserve(call: DiscreteCall) -> Numbers:
 def _steps(call: DiscreteCall, reserve: Numbers) -> tuple[Windows, Windows]:
     """Each sample as a window that ends in the next state, and as one that ends in its reading.
 
-    Their vectors lead with the axis of `_with_trial_input`.
+    Their vectors lead with the axis of `_with_test_input`.
     """
     model, n, o = call.model, call.model.A.shape[-1], call.z.shape[-1]
     # The noises join the disturbance: the true input is the measured one less its noise, and a
@@ -122,7 +123,7 @@ def _steps(call: DiscreteCall, reserve: Numbers) -> tuple[Windows, Windows]:
         for to_state, to_output in pairs
     )
     Q = F @ reserve @ F.mT + G @ W @ G.mT
-    u, z = _with_trial_input(call.u, call.z)
+    u, z = _with_test_input(call.u, call.z)
     b, J, eta = times(B, u)[..., o:], xp.zeros((0, 0), F.dtype), z
     if o:
         missing = shared_gaps(call.z)
@@ -143,7 +144,7 @@ def _steps(call: DiscreteCall, reserve: Numbers) -> tuple[Windows, Windows]:
     )
 
 
-def _with_trial_input(u: Numbers, z: Numbers) -> tuple[Numbers, Numbers]:
+def _with_test_input(u: Numbers, z: Numbers) -> tuple[Numbers, Numbers]:
     """The inputs as entry 0 of a new first axis, with zeros in their gaps.
 
     If an input without a prior may be missing, entry 1 holds arbitrary values in its gaps and

@@ -100,15 +100,15 @@ def _windows(record: NonlinearRecord, horizon: int, form: LinearForm) -> tuple[E
     system, samples, length = record.system, record.samples, len(record.samples.y)
     belief = first_belief(system, samples, record.start, _MEANS, form)
     if horizon == length:
-        return _blind_run(system, samples, belief, form)
+        return _open_loop_run(system, samples, belief, form)
 
     def predict_and_use(now: _Running, first: Array) -> tuple[_Running, Estimate]:
         coming = jax.tree.map(lambda rows: window(rows, first, horizon), samples)
-        found, blind_fault = _blind_run(system, coming, now.belief, form)
+        found, open_loop_fault = _open_loop_run(system, coming, now.belief, form)
         belief, step = extended_step(system, read(samples, first), now.belief, _MEANS, form)
         fault = first_fault(now.fault, system, read(samples, first), step, form)
         head = select(first == 0, found, now.head)
-        return _Running(belief, blind_fault.unless_earlier(fault), head), row_of(found, -1)
+        return _Running(belief, open_loop_fault.unless_earlier(fault), head), row_of(found, -1)
 
     m, dtype = system.layout.m, samples.y.dtype
     y, y_cov = jnp.zeros((horizon, m), dtype), jnp.zeros((horizon, m, m), dtype)
@@ -131,7 +131,7 @@ def _planned_run(
             planned_before=jnp.concatenate([unmeasured.u[:1], future.u[:-1]]),
         )
         belief = first_belief(record.system, samples, record.start, _MEANS, GENERAL)
-        return _predicted(*_blind_run(record.system, samples, belief, GENERAL))
+        return _predicted(*_open_loop_run(record.system, samples, belief, GENERAL))
 
     system, noise = jax.tree.map(
         lambda M: M[1:] if M.ndim == 3 else M, (future.system, future.noise)
@@ -161,7 +161,7 @@ def _free_run(
         u = jnp.where(missing, system.current(points)[:, layout.size :], record.samples.u)
         samples = record.samples._replace(u=u)
         belief = first_belief(system, samples, known, _MEANS, GENERAL)
-        run = _predicted(*_blind_run(system, samples, belief, GENERAL))
+        run = _predicted(*_open_loop_run(system, samples, belief, GENERAL))
 
         # The errors of those estimates add to the covariance, as they do for a linear system.
         linear = linearised(NonlinearRecord(system, samples, known), points).problem
@@ -179,7 +179,7 @@ def _free_run(
     return _after(fault, each_record(of_record, problem, points))
 
 
-def _blind_run(
+def _open_loop_run(
     system: LargerSystem, samples: Sample, belief: ExtendedBelief, form: LinearForm
 ) -> tuple[Estimate, Fault]:
     """The readings of these samples as `y` and `y_cov`, from the input alone."""
@@ -193,7 +193,9 @@ def _blind_run(
         return _Running(belief, first_fault(now.fault, system, sample, step, form)), found
 
     first = _Running(belief, no_fault(system, samples.y.dtype))
-    last, found = over_samples(advance, first, samples._replace(y=system.blind(samples.y)), form)
+    last, found = over_samples(
+        advance, first, samples._replace(y=system.without_readings(samples.y)), form
+    )
     return found, last.fault
 
 

@@ -28,7 +28,7 @@ from eivjax.tables.reading import Record, expectations, read_batch
 
 Part = TypeVar("Part", bound=System | Noise | Weights)
 
-_COPIES = 4  # of the future's covariances, which the filter and this package hold at one time
+_COPIES = 4  # This many copies of the future's covariances are in memory at one time.
 
 
 class Plan(NamedTuple):

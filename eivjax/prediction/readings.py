@@ -52,7 +52,7 @@ class DiscreteCall(NamedTuple):
 
 
 class Readings(NamedTuple):
-    """Means `(..., T, m)` and finite covariances `(..., T, m, m)`, apart from what is infinite."""
+    """Means `(..., T, m)` and covariances `(..., T, m, m)`, with zero for an infinite entry."""
 
     mean: Numbers
     cov: Numbers
@@ -160,8 +160,8 @@ def with_noise_as_input(call: DiscreteCall, rows: slice) -> DiscreteCall:
 def from_input_alone(call: DiscreteCall) -> Readings:
     """Each reading, given the input up to its sample and no reading at all."""
     length, m = call.y.shape[-2:]
-    blind = call._replace(y=np.full((length, m), np.nan, call.dtype))
-    found = estimate(with_noise_as_input(blind, slice(-m, None)), Options("filter"))
+    unread = call._replace(y=np.full((length, m), np.nan, call.dtype))
+    found = estimate(with_noise_as_input(unread, slice(-m, None)), Options("filter"))
     return last_outputs(found, m)
 
 

@@ -60,7 +60,7 @@ class Prediction(Labelled):
         return self.unchecked(**vars(self) | fields)
 
     def _scored(self) -> Self:
-        """The prediction with its figures of merit, if there are readings to hold it against."""
+        """The prediction with its score and coverage, if there are readings to compare with."""
         if self._measured is None:
             return self
         xp = array_module(self)

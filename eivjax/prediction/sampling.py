@@ -135,7 +135,7 @@ def full_model(problem: Problem) -> Model:
 
 
 def state_owners(layout: Augmentation) -> StateOwners:
-    """The owners for this layout."""
+    """The term that each state of this larger model belongs to."""
     roles, channels = np.full(layout.size, "", object), np.full(layout.size, -1)
     for role, channel, first in layout.places:
         roles[first:], channels[first:] = role, channel

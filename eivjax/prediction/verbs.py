@@ -1,24 +1,18 @@
 """`predict` and `forecast`."""
 
 import functools
-from collections.abc import Callable
-from typing import NoReturn
 
-import jax
 import numpy as np
-from jax import Array
 from numpy.typing import ArrayLike
 
-from eivjax import estimators
 from eivjax.estimation.arguments import in_precision, require_model
 from eivjax.estimation.program import Options, Problem
 from eivjax.estimators import prepare
 from eivjax.interop import AnySystem
-from eivjax.model.arrays import common_dtype, concrete
+from eivjax.model.arrays import common_dtype
 from eivjax.model.labels import NO_LABELS
 from eivjax.model.noise import Gaussian, Noise, Weights, with_wrap, wrap_periods
 from eivjax.model.nonlinear import NonlinearSystem
-from eivjax.model.records import require_no_infinity
 from eivjax.model.results import FilterState
 from eivjax.nonlinear.calls import (
     NonlinearCall,
@@ -32,22 +26,26 @@ from eivjax.nonlinear.calls import (
 from eivjax.nonlinear.faults import raise_if_faulty
 from eivjax.nonlinear.functions import Widths, checked_functions
 from eivjax.nonlinear.periods import nearest_turn
-from eivjax.numerics.backend import on_host, xp
-from eivjax.numerics.precision import full_precision
-from eivjax.numerics.sharding import placed_by_compiler
 from eivjax.prediction import nonlinear, weighted
+from eivjax.prediction.batches import (
+    as_prediction,
+    broadcast_records,
+    each_plan,
+    predicted,
+    shares_model,
+)
 from eivjax.prediction.free_run import free_run
 from eivjax.prediction.future import after_record
 from eivjax.prediction.horizon import ahead
 from eivjax.prediction.plans import Plan, read_plan
-from eivjax.prediction.readings import Readings, back_end_for, marked, shared_gaps
+from eivjax.prediction.readings import Readings
 from eivjax.prediction.result import Prediction
 from eivjax.prediction.sampling import discrete_call, with_merged_levels
-from eivjax.sensors.arrays import Numbers, array_module, each_record, on_device
+from eivjax.sensors.arrays import each_record, on_device
 from eivjax.tables.reading import read_batch
 from eivjax.tables.rows import as_given
 
-# A horizon is taken for a mistake if it exceeds both this many samples and this many records.
+# A horizon is refused if it exceeds both this many samples and this multiple of the record.
 _PLAUSIBLE_SAMPLES, _PLAUSIBLE_RECORDS = 1000, 10
 
 
@@ -98,10 +96,10 @@ def predict(
         call = with_merged_levels(discrete_call(problem, hold), problem)
         return free_run(call) if horizon is None else ahead(call, horizon)
 
-    is_shared = _shares_model(problem, gaps_count=horizon is not None)
+    is_shared = shares_model(problem, depends_on_gaps=horizon is not None)
     compute = of_one_model if is_shared else functools.partial(each_record, of_one_model)
-    found = _computed(compute, hold, problem)
-    measured = _repeated(problem.y, problem.batch, 2)
+    found = predicted(compute, hold, problem)
+    measured = broadcast_records(problem.y, problem.batch, 2)
     return as_given(found._with(_measured=measured), labels)._scored()
 
 
@@ -160,7 +158,7 @@ def planned_readings(
     t_future: ArrayLike | None,
     has_levels: bool = False,
 ) -> Prediction:
-    """`forecast`, whose plan with `has_levels` is at the level of the measured input."""
+    """`forecast`. With `has_levels`, the plan includes the offset of the input's sensor."""
     options = Options("filter", hold)
     if isinstance(system, NonlinearSystem):
         return _nonlinear_forecast(system, noise, (u, y, future), initial, (t, t_future), options)
@@ -172,30 +170,10 @@ def planned_readings(
             return weighted.after_record(past, later)
         return after_record(past, later, hold, has_levels)
 
-    is_shared = _shares_model(plan.past, gaps_count=False)
-    is_shared &= _shares_model(plan.future, gaps_count=True)
-    compute = of_one_model if is_shared else functools.partial(_each_plan, of_one_model)
-    return _as_forecast(_computed(compute, hold, plan.past, plan.future), plan)
-
-
-def _each_plan(
-    compute: Callable[[Problem, Problem], Readings], past: Problem, later: Problem
-) -> Readings:
-    """`compute` for one record and its plan at a time."""
-    batch, timeline = np.broadcast_shapes(past.batch, later.batch), later.timeline
-
-    def of_record(past: Problem, u: Array, *stamps: Array) -> Readings:
-        if timeline is None:
-            return compute(past, later._replace(u=u))
-        steps, valid = stamps
-        return compute(
-            past, later._replace(u=u, timeline=timeline._replace(steps=steps, valid=valid))
-        )
-
-    plans = [_repeated(later.u, batch, 2)]
-    if timeline is not None:
-        plans += [_repeated(timeline.steps, batch, 1), _repeated(timeline.valid, batch, 0)]
-    return each_record(of_record, past._replace(y=_repeated(past.y, batch, 2)), *plans)
+    is_shared = shares_model(plan.past, depends_on_gaps=False)
+    is_shared &= shares_model(plan.future, depends_on_gaps=True)
+    compute = of_one_model if is_shared else functools.partial(each_plan, of_one_model)
+    return _as_forecast(predicted(compute, hold, plan.past, plan.future), plan)
 
 
 def _as_forecast(found: Prediction, plan: Plan) -> Prediction:
@@ -206,9 +184,9 @@ def _nonlinear_prediction(call: NonlinearCall, horizon: int | None) -> Predictio
     functions, problem = call.functions, call.problem
     run = nonlinear.within_record(functions, problem, horizon, call.options.hold)
     raise_if_faulty(run.fault, functions, problem, call.labels)
-    found = _as_prediction(run.readings, problem.y.dtype)
+    found = as_prediction(run.readings, problem.y.dtype)
     periods = wrap_periods(problem.random_noise.wrap, found.y.shape[-1])
-    measured = nearest_turn(_repeated(problem.y, problem.batch, 2), found.y, periods)
+    measured = nearest_turn(broadcast_records(problem.y, problem.batch, 2), found.y, periods)
     return as_given(found._with(_measured=measured), call.labels)._scored()
 
 
@@ -233,7 +211,7 @@ def _nonlinear_forecast(
     functions = checked_functions(system, widths, past.y.dtype)
     run = nonlinear.after_record(functions, past, plan.future, options.hold)
     raise_if_faulty(run.fault, functions, past, NO_LABELS)
-    return _as_forecast(_as_prediction(run.readings, past.y.dtype), plan)
+    return _as_forecast(as_prediction(run.readings, past.y.dtype), plan)
 
 
 def _checked_horizon(horizon: int | None, problem: Problem) -> int | None:
@@ -256,76 +234,3 @@ def _checked_horizon(horizon: int | None, problem: Problem) -> int | None:
             "Pass horizon=None for a free run, or call forecast for the time after the record."
         )
     return int(horizon)
-
-
-def _shares_model(problem: Problem, gaps_count: bool) -> bool:
-    """Whether all the records have one discrete model, which may depend on the input's gaps."""
-    if isinstance(problem.noise, Weights):  # `weighted` takes one record at a time.
-        return False
-    batches = problem.batches()
-    if problem.timeline is not None and (batches["timeline"] or batches["state"]):
-        return False
-    return (
-        not (gaps_count and problem.random_noise.true_input) or shared_gaps(problem.u) is not None
-    )
-
-
-def _repeated(array: Numbers, batch: tuple[int, ...], rank: int) -> Array:
-    """An array of this rank for each record."""
-    module = array_module(array)
-    shape = batch + np.shape(array)[np.ndim(array) - rank :]
-    return module.broadcast_to(module.asarray(array), shape)
-
-
-def _computed(compute: Callable[..., Readings], hold: str, *problems: Problem) -> Prediction:
-    """`compute(*problems)`, of which the first is the record's. A failure raises where it can."""
-    record = problems[0]
-    batch = np.broadcast_shapes(*(problem.batch for problem in problems))
-    require_no_infinity("u", record.u)
-    require_no_infinity("y", record.y)
-
-    def of_every_record(problems: tuple[Problem, ...]) -> Readings:
-        found, record_y = compute(*problems), xp.asarray(problems[0].y)
-        # Readings that need no `y` would otherwise not lie on the devices of the records.
-        ok = xp.broadcast_to(found.ok & ~xp.isinf(record_y[..., 0, 0]), batch)
-        return Readings(
-            xp.where(ok[..., None, None], found.mean, np.nan),
-            xp.where(ok[..., None, None, None], found.cov, np.nan),
-            ok[..., None, None] & found.undetermined,
-            ok,
-        )
-
-    axes = len(batch) if record.y.shape[:-2] == batch else 0
-    with back_end_for(problems):
-        run = of_every_record if on_host() else full_precision(of_every_record)
-        found = placed_by_compiler(run, problems, record.y, axes)
-    if (ok := concrete(found.ok)) is not None and not ok.all():
-        _explain_failure(record, hold)
-    return _as_prediction(found, record.y.dtype)
-
-
-@full_precision
-def _as_prediction(found: Readings, dtype: np.dtype) -> Prediction:
-    """The readings with what is undetermined marked, and with NaN for a record that has failed."""
-    with back_end_for(found):
-        found = jax.tree.map(xp.asarray, found)
-        mean = found.mean.astype(dtype)
-        cov = found.cov.astype(dtype)
-        ok = found.ok[..., None, None]
-        is_finite = xp.isfinite(mean) & xp.isfinite(xp.diagonal(cov, axis1=-2, axis2=-1))
-        cov = xp.where(np.eye(cov.shape[-1], dtype=bool) & (cov < 0), 0, cov)
-        cov = marked(cov, found.undetermined | ~is_finite)
-        mean = xp.where(xp.isfinite(mean), mean, 0)
-        return Prediction.unchecked(
-            y=xp.where(ok, mean, np.nan), y_cov=xp.where(ok[..., None], cov, np.nan)
-        )
-
-
-def _explain_failure(problem: Problem, hold: str) -> NoReturn:
-    """Raise the filter's error, which speaks of the caller's own arguments."""
-    u, y, initial, t = problem.u, problem.y, problem.state or problem.prior, problem.timeline
-    estimators.filter(problem.system, problem.noise, u, y, initial=initial, t=t, hold=hold)
-    raise ValueError(
-        f"The prediction leaves the range of {y.dtype}, as that of an unstable system does. Use a "
-        "shorter horizon or a shorter record, or rescale the data."
-    )

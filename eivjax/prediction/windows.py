@@ -16,9 +16,10 @@ from eivjax.sensors.arrays import Numbers
 class Windows(NamedTuple):
     """Given the state `s` before a window, what follows it has mean `F s + b` and covariance `Q`.
 
-    The inputs in it that have a prior add `eta' w - w' J w / 2` to the log-density of the watched
-    states `w` before it. The matrices are 2-D if all windows share them, and otherwise have one
-    entry for each window. The vectors are `(..., windows, k)`.
+    An input that has a prior is a measurement of some states `w`, the *watched* ones. Such inputs
+    in the window add `eta' w - w' J w / 2` to the log-density of `w` before it. The matrices are
+    2-D if all windows share them, and otherwise have one entry for each window. The vectors are
+    `(..., windows, k)`.
     """
 
     F: Numbers
@@ -46,14 +47,14 @@ def join(first: Windows, second: Windows, watched: np.ndarray) -> Windows:
     if len(watched):
         # The inputs in the second window correct the state between the two.
         weight = xp.linalg.inv(np.eye(len(watched)) + second.J @ Q[..., watched[:, None], watched])
-        pull = times(weight, second.eta - times(second.J, b[..., watched]))
-        precision, link = weight @ second.J, Q[..., watched]
-        back = F[..., watched[:, None], watched]
-        J, eta = J + back.mT @ precision @ back, eta + times(back.mT, pull)
-        gain = link @ precision
+        correction = times(weight, second.eta - times(second.J, b[..., watched]))
+        precision, cross_cov = weight @ second.J, Q[..., watched]
+        transition = F[..., watched[:, None], watched]
+        J, eta = J + transition.mT @ precision @ transition, eta + times(transition.mT, correction)
+        gain = cross_cov @ precision
         F = F - gain @ F[..., watched, :]
-        Q = Q - gain @ link.mT
-        b = b + times(link, pull)
+        Q = Q - gain @ cross_cov.mT
+        b = b + times(cross_cov, correction)
     Q = second.F @ Q @ second.F.mT + second.Q
     return Windows(second.F @ F, (Q + Q.mT) / 2, J, times(second.F, b) + second.b, eta)
 
