@@ -210,12 +210,12 @@ def _signal_covariances(cov: Array, undetermined: Array, sizes: Sizes) -> dict[s
     return {name: cov[where, where] for name, where in sizes.signals.items()}
 
 
-def regressor_row(regressors: Array, step: Forward, sizes: Sizes) -> Array:
-    """What a forward step makes of the regressors: its results, `implied`, and a sum of squares.
+def regressor_columns(X: Array, step: Forward, sizes: Sizes) -> Array:
+    """What a forward step makes of each column of `X`: its results, `implied`, a sum of squares.
 
     That sum is over the terms of the innovations, before any of them cancel.
     """
     n, m = sizes.n, sizes.m
-    terms = product(xp.abs(regressors), xp.abs(step.matrix[:n, n : n + m]))
-    found = product(regressors, xp.concatenate([step.matrix[:n], step.implied], axis=1))
-    return xp.concatenate([found, xp.sum(terms**2, axis=1, keepdims=True)], axis=1)
+    terms = product(xp.abs(step.matrix[:n, n : n + m].T), xp.abs(X))
+    found = product(xp.concatenate([step.matrix[:n], step.implied], axis=1).T, X)
+    return xp.concatenate([found, xp.sum(terms**2, axis=0, keepdims=True)])

@@ -17,7 +17,9 @@ from eivjax.drivers.data import (
     BackwardState,
     Segment,
     Smoothed,
+    records_first,
     repeated,
+    samples_to_lanes,
 )
 from eivjax.drivers.job import (
     Job,
@@ -31,7 +33,6 @@ from eivjax.drivers.job import (
 from eivjax.drivers.rows import put_rows, with_rows
 from eivjax.numerics import loops
 from eivjax.numerics.backend import (
-    shortcut,
     update_if,
     xp,
 )
@@ -108,7 +109,7 @@ def _smooth_segment(
 
     def widened(covs: dict[str, Array]) -> dict[str, Array]:
         assert posterior
-        ST = done.regressors[..., : request.sizes.stacked].transpose(3, 1, 2, 0)
+        ST = samples_to_lanes(done.regressors[:, :, : request.sizes.stacked])
         return constants.widened(covs, ST, posterior, request.sizes)
 
     real = indices(schedule.length) < stop - first
@@ -128,14 +129,13 @@ def _with_derivatives(
     assert results.of_cost and results.of_norm and done.determinant is not None
     sizes, stages, stage = request.sizes, segment.stages.rows.shape[1], segment.stage[0]
     channels, first = sizes.r + sizes.m, sizes.stacked * request.smooth
-    a, s = score.cost_factors(done.rows[..., first:], sizes)
-    slopes, others = score.cost_factors(done.regressors[..., first:], sizes)
-    plain = done.determinant
-    determinant = shortcut(
-        ~has_constants(segment, request),
-        lambda: plain,
-        lambda: plain + xp.einsum("gkti,gktj->gtij", slopes, others),
-    )
+    a, s = score.cost_factors(records_first(done.rows[:, :, first:]), sizes)
+
+    def with_regressors(determinant: Array) -> Array:
+        factors = score.cost_factors(records_first(done.regressors[:, :, first:]), sizes)
+        return determinant + xp.einsum("gkti,gktj->gtij", *factors)
+
+    determinant = update_if(has_constants(segment, request), with_regressors, done.determinant)
     if stages > 2:
         of_cost = put(results.of_cost.stages, a[..., :, None] * s[..., None, :])
         of_norm = put(results.of_norm.stages, determinant[:, None])

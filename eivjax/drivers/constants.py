@@ -16,7 +16,7 @@ from eivjax.discrete.belief import Belief, Constants
 from eivjax.discrete.passes import Request
 from eivjax.discrete.regression import Posterior
 from eivjax.discrete.stages import Sizes
-from eivjax.drivers.data import Filtered
+from eivjax.drivers.data import Filtered, samples_from_lanes, samples_to_lanes
 from eivjax.numerics import loops
 from eivjax.numerics.backend import cond, platform, running_on, scan, stop_gradient, xp
 from eivjax.numerics.lanes import from_lanes, times, to_lanes, transposed
@@ -60,15 +60,15 @@ def absorb(filtered: Filtered, request: Request) -> Absorbed:
 
 
 def _absorb(filtered: Filtered, request: Request) -> Absorbed:
-    m, constants, length = request.sizes.m, filtered.belief.constants, filtered.rows.shape[2]
+    m, constants, length = request.sizes.m, filtered.belief.constants, filtered.rows.shape[1]
     has_rows = request.filter or request.lag > 0 or request.smooth and request.innovations
     # A threshold is set for a whole stretch, so that must be short where the threshold is high.
     stretch = min(length, 16 if has_rows and filtered.rows.dtype == np.float32 else 64)
     count = -(-length // stretch)
 
     def cut(rows: Array) -> Array:
-        """`(stretches, samples, width, K, G)` from `(G, K, L, width)`."""
-        rows = padded(rows.transpose(2, 3, 1, 0), count * stretch - length)
+        """`(stretches, samples, width, K, G)` from `(G, L, width, K)`."""
+        rows = padded(to_lanes(rows), count * stretch - length)
         return rows.reshape(count, stretch, *rows.shape[1:])
 
     def one_more(rows: Array, first: bool) -> Array:
@@ -76,9 +76,9 @@ def _absorb(filtered: Filtered, request: Request) -> Absorbed:
         return xp.concatenate(parts[::-1] if first else parts)
 
     # Each turn takes the equations of one stretch, and the thresholds of the next.
-    E, e = -cut(filtered.regressors[..., :m]), cut(filtered.rows[..., :m])
-    implied = cut(filtered.regressors[..., -1 - m : -1])
-    terms = cut(filtered.regressors[..., -1:])
+    E, e = -cut(filtered.regressors[:, :, :m]), cut(filtered.rows[:, :, :m])
+    implied = cut(filtered.regressors[:, :, -1 - m : -1])
+    terms = cut(filtered.regressors[:, :, -1:])
     turns = *(one_more(rows, first=True) for rows in (E, e, implied)), one_more(terms, first=False)
     estimate = transposed(to_lanes(constants.estimate))
     start = _Fit(
@@ -145,7 +145,7 @@ def _running(
         return a.reshape(*a.shape[:-3], a.shape[-3] * a.shape[-2], a.shape[-1])[..., :length, :]
 
     innovations, running = jax.tree.map(in_order, scan(one_sample, start, (E, e))[1])
-    return innovations.transpose(3, 1, 2, 0), running
+    return samples_from_lanes(innovations), running
 
 
 def posterior_of(constants: Constants) -> Posterior:
@@ -177,8 +177,8 @@ def corrected(
     signals: Array, slopes: Array, covs: dict[str, Array] | None, posterior: Posterior, sizes: Sizes
 ) -> tuple[Array, dict[str, Array] | None]:
     """The signals and their covariances under a posterior, from those for constants of zero."""
-    S = slopes.transpose(3, 1, 2, 0)
-    signals = signals + times(S, posterior.mean).transpose(3, 1, 2, 0)
+    S = samples_to_lanes(slopes)
+    signals = signals + samples_from_lanes(times(S, posterior.mean))
     return signals, covs and widened(covs, times(S, posterior.T), posterior, sizes)
 
 
@@ -187,8 +187,8 @@ def widened(
 ) -> dict[str, Array]:
     """`regression.widened` for each signal, whose covariances are `(G, L, k, k)`."""
     return {
-        name: regression.widened(covs[name].transpose(2, 3, 1, 0), ST[at], posterior).transpose(
-            3, 2, 0, 1
+        name: samples_from_lanes(
+            regression.widened(samples_to_lanes(covs[name]), ST[at], posterior)
         )
         for name, at in sizes.signals.items()
     }

@@ -2,7 +2,8 @@
 
 Records with the same model, the same uncertainty at the start and the same gaps form a *group*,
 which shares its gains. Inside the drivers every array leads with the `G` groups, or with an axis of
-length one if all share it. The `K` records of a group follow, and then a segment's `L` samples.
+length one if all share it. A segment's `L` samples follow, and each sample has one column for each
+of the group's `K` records, as in `kalman.py`. So a step works on long runs of adjacent numbers.
 """
 
 from collections.abc import Callable
@@ -46,7 +47,7 @@ class Segment(NamedTuple):
     Attributes:
         stages: Those of the whole record, and `stage` is the index of each sample's.
         seen: The measured channels of (u, y), `(G, L, r + m)`.
-        measured: Their values, with zeros for the others, `(G, K, L, r + m)`.
+        measured: Their values, with zeros for the others, `(G, L, r + m, K)`.
         length: How many of the `L` samples belong to the segment. The others only fill it up.
         is_due: The samples at which unknown coordinates may become constants, by `entry`.
         has_constants: Whether the regressors of any group matter in this segment.
@@ -72,8 +73,8 @@ class Filtered(NamedTuple):
     """A segment's forward pass.
 
     Attributes:
-        rows: The innovations and then the signals, `(G, K, L, width)`; zero past the length.
-        regressors: The same for each regressor, laid out as in `maps.regressor_row`.
+        rows: The innovations and then the signals, `(G, L, width, K)`; zero past the length.
+        regressors: The same for each regressor, laid out as in `maps.regressor_columns`.
         kept: What the sequential driver hands to its next pass.
     """
 
@@ -106,6 +107,21 @@ class Smoothed(NamedTuple):
     covs: dict[str, Array] | None
     determinant: Array | None
     kept: PyTree = None
+
+
+def records_first(rows: Array) -> Array:
+    """`(G, K, L, width)`, as the results have it, from `(G, L, width, K)`."""
+    return rows.transpose(0, 3, 1, 2)
+
+
+def samples_to_lanes(matrices: Array) -> Array:
+    """`(rows, columns, L, G)` from `(G, L, rows, columns)`."""
+    return matrices.transpose(2, 3, 1, 0)
+
+
+def samples_from_lanes(matrices: Array) -> Array:
+    """The inverse of `samples_to_lanes`."""
+    return matrices.transpose(3, 2, 0, 1)
 
 
 def side_by_side(function: Callable[..., T], *groups: object) -> T:

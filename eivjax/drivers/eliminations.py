@@ -60,20 +60,18 @@ def pending_rows(
         known = xp.concatenate([belief.coordinates, measured], axis=1)
         X = belief.constants.regressors
         found = product(known, step.matrix)
-        regressors = maps.regressor_row(X, step, request.sizes)
-        after = Belief(
-            found[:, :n], step.after, belief.constants._replace(regressors=regressors[:, :n])
-        )
-        row = found[:, n:], regressors[:, n:], log_norm + step.log_norm, step.singular
+        regressors = maps.regressor_columns(X.T, step, request.sizes)
+        constants = belief.constants._replace(regressors=regressors[:n].T)
+        after = Belief(found[:, :n], step.after, constants)
+        row = found[:, n:].T, regressors[n:], log_norm + step.log_norm, step.singular
         row = select(real, row, jax.tree.map(xp.zeros_like, row))
         return select(real, after, given), (row, step.covs, Pending(known, X, kept, entered, real))
 
     real = np.arange(len(segment.seen), dtype=np.uint32) < segment.length
-    samples = _stages(segment), segment.seen, segment.measured.swapaxes(0, 1), segment.is_due, real
+    samples = _stages(segment), segment.seen, segment.measured.swapaxes(1, 2), segment.is_due, real
     belief, ((rows, regressors, log_norm, singular), covs, pending) = scan(
         recomputed(advance), belief, samples
     )
-    rows, regressors = rows.swapaxes(0, 1), regressors.swapaxes(0, 1)
     return Filtered(belief, rows, regressors, covs, log_norm.sum(), singular.any()), pending
 
 
@@ -106,7 +104,7 @@ def smooth(
         recomputed(retreat), (information, evidence), samples, reverse=True
     )
     earlier = BackwardState(information, evidence, belief.uncertainty)
-    return Smoothed(earlier, rows.swapaxes(0, 1), regressors.swapaxes(0, 1), covs, determinant)
+    return Smoothed(earlier, rows, regressors, covs, determinant)
 
 
 def _retreat(later: tuple, row: Pending, request: Request) -> tuple[tuple, tuple]:
@@ -125,7 +123,7 @@ def _retreat(later: tuple, row: Pending, request: Request) -> tuple[tuple, tuple
         lambda: leave(earlier, means, row.step.before, row.entered),
         lambda: earlier,
     )
-    results = (records[:, width:], regressors[:, width:]), back.covs, back.determinant
+    results = (records[:, width:].T, regressors[:, width:].T), back.covs, back.determinant
     blank = later, jax.tree.map(xp.zeros_like, results)
     return select(row.real, ((earlier.information, earlier.evidence), results), blank)
 
@@ -157,17 +155,17 @@ def lagged(segment: Segment, belief: Belief, request: Request) -> Filtered:
     signals, regressors, covs = jax.tree.map(
         lambda a: padded(a[:, 0], request.lag), windows(pending, firsts, request)
     )
-    return with_signals(filtered, signals.swapaxes(0, 1), regressors.swapaxes(0, 1), covs)
+    return with_signals(filtered, signals, regressors, covs)
 
 
 def with_signals(
     filtered: Filtered, signals: Array, regressors: Array, covs: dict | None
 ) -> Filtered:
     """A pass that gave only innovations, with these rows put in their places."""
-    m, given = filtered.rows.shape[-1], filtered.regressors
+    m, given = filtered.rows.shape[-2], filtered.regressors
     return filtered._replace(
-        rows=xp.concatenate([filtered.rows, signals], axis=-1),
-        regressors=xp.concatenate([given[..., :m], regressors, given[..., m:]], axis=-1),
+        rows=xp.concatenate([filtered.rows, signals], axis=-2),
+        regressors=xp.concatenate([given[..., :m, :], regressors, given[..., m:, :]], axis=-2),
         covs=covs,
         kept=None,
     )

@@ -126,15 +126,15 @@ def segment_of(job: Job, span: tuple[Array, Array], belief: Belief, ahead: int =
     records = job.records
     sizes = job.request.sizes
     length = job.schedule.length + ahead
-    signals = [window(signal, first, length, axis=2) for signal in (records.u, records.y)]
+    signals = [window(a, first, length, 2).transpose(0, 2, 3, 1) for a in (records.u, records.y)]
+    measured = xp.concatenate(signals, axis=2)
     # A slice would move a record between devices, and an infinity would spoil the derivatives that
     # its record shares with others. Neither can happen to the sequential driver.
     if job.schedule.is_sequential:
-        seen = xp.concatenate([~xp.isnan(signal[:, 0]) for signal in signals], axis=2)
-        measured = xp.concatenate([xp.where(xp.isnan(signal), 0, signal) for signal in signals], 3)
+        seen = ~xp.isnan(measured[..., 0])
+        measured = xp.where(xp.isnan(measured), 0, measured)
     else:
-        measured = xp.concatenate(signals, axis=3)
-        seen = ~xp.isnan(measured).all(axis=1)
+        seen = ~xp.isnan(measured).all(axis=3)
         measured = xp.where(xp.isfinite(measured), measured, 0)
     times_of = first + np.arange(length, dtype=np.uint32)
     count = (

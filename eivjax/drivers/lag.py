@@ -13,7 +13,7 @@ from jax import Array
 
 from eivjax.discrete.passes import Passes, Request
 from eivjax.drivers import constants, eliminations, engine, groups, plain, segments
-from eivjax.drivers.data import Records, side_by_side
+from eivjax.drivers.data import Records, records_first, side_by_side
 from eivjax.drivers.eliminations import Pending
 from eivjax.drivers.job import prepare, segment_of
 from eivjax.drivers.schedule import Schedule
@@ -97,10 +97,10 @@ def _by_elimination(records: Records, pending: Pending | None, request: Request)
     rows = jax.tree.map(lambda *parts: xp.concatenate(parts, axis=1), earlier, fresh)
     revise = partial(_revised, request=request, first=samples - 1 if pending is None else 0)
     signals, slopes, covs = side_by_side(revise, rows)
-    innovations, belief = filtered.rows[..., : sizes.m], filtered.belief
+    innovations, belief = filtered.rows[:, :, : sizes.m], filtered.belief
 
     def without() -> tuple:
-        cost = xp.sum(innovations**2, axis=(2, 3))
+        cost = xp.sum(innovations**2, axis=(1, 2))
         return belief, rows.known, cost, innovations, signals, covs
 
     def with_constants() -> tuple:
@@ -117,12 +117,12 @@ def _by_elimination(records: Records, pending: Pending | None, request: Request)
     is_plain = are_dead if request.may_have_constants else TRUE
     final, known, cost, innovations, signals, covs = shortcut(is_plain, without, with_constants)
 
-    means = {name: signals[:, 0, :, at] for name, at in sizes.signals.items()}
+    means = {name: signals[:, :, at, 0] for name, at in sizes.signals.items()}
     found = jax.tree.map(
         lambda a: xp.where(rows.real.reshape(rows.real.shape + (1,) * (a.ndim - 2)), a, np.nan),
         (means, covs),
     )
-    innovations = xp.where(segment.seen[:, None, :, sizes.r :], innovations, np.nan)
+    innovations = records_first(xp.where(segment.seen[:, :, sizes.r :, None], innovations, np.nan))
     is_infinite = xp.isinf(records.u).any(axis=(2, 3)) | xp.isinf(records.y).any(axis=(2, 3))
     cost = xp.where(is_infinite, np.nan, cost)
     results = Passes(None, None, innovations, filtered.log_norm, cost, filtered.singular, final)
@@ -147,8 +147,7 @@ def _revised(rows: Pending, request: Request, first: int) -> tuple[Array, Array,
         return xp.concatenate([blank, windows[:-1, 0], windows[-1]])
 
     firsts = np.arange(first, count, dtype=np.uint32)
-    signals, slopes, covs = jax.tree.map(in_order, eliminations.windows(rows, firsts, request))
-    return signals.swapaxes(0, 1), slopes.swapaxes(0, 1), covs
+    return jax.tree.map(in_order, eliminations.windows(rows, firsts, request))
 
 
 def nothing_pending(records: Records, request: Request) -> Pending:

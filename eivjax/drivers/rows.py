@@ -9,9 +9,7 @@ from jax import Array
 from eivjax.discrete.passes import Passes, Request
 from eivjax.discrete.score import Derivatives
 from eivjax.discrete.stages import Sizes
-from eivjax.drivers.data import (
-    Records,
-)
+from eivjax.drivers.data import Records, records_first
 from eivjax.numerics.backend import (
     window,
     with_window,
@@ -69,7 +67,10 @@ def with_rows(
 ) -> Passes:
     """Write a segment's signals and covariances."""
     assert results.means
-    means = {name: put(results.means[name], signals[..., at]) for name, at in sizes.signals.items()}
+    means = {
+        name: put(results.means[name], records_first(signals[:, :, at]))
+        for name, at in sizes.signals.items()
+    }
     if results.covs and covs:
         covs = {name: put(results.covs[name], covs[name][:, None]) for name in covs}
     return results._replace(means=means, covs=covs)

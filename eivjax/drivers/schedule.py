@@ -10,13 +10,10 @@ from eivjax.discrete.passes import Request
 from eivjax.numerics.backend import Platform
 
 _SMALL_MODEL = 12  # With more states, arithmetic outweighs the overhead that lanes would share.
-_MANY_GROUPS = {
-    "host": 64,
-    "cpu": 32,
-    "general cpu": 32,
-    "accelerator": 256,
-}  # These fill the lanes without chunks.
+# So many groups fill the lanes without chunks.
+_MANY_GROUPS = {"host": 64, "cpu": 32, "general cpu": 32, "accelerator": 256}
 _NUMBERS = {"host": 2**22, "cpu": 2**19, "general cpu": 2**20}  # in a segment, to suit the cache
+_TAPE_NUMBERS = 2**20  # A larger tape would leave the cache.
 _SHORTEST_LANES = 12  # On the host, so many samples in turn cost as much as a segment in the lanes.
 _CHUNKED_DERIVATIVES, _KEPT_STEPS = 4096, 10_000
 
@@ -55,6 +52,15 @@ class Part(NamedTuple):
     def segments(self) -> int:
         """How many there are."""
         return -(-(self.stop - self.first) // self.schedule.length)
+
+    def keeps_tape(self, states: int, records: int) -> bool:
+        """Whether the sequential driver stores its forward pass, instead of running it again.
+
+        It does if the tape is small, or if the gains weigh less than the records' means.
+        """
+        is_small = (self.stop - self.first) * 5 * states**2 <= _TAPE_NUMBERS
+        is_compact = self.segments == 1 or is_small or records >= 16 * states
+        return self.schedule.is_sequential and is_compact
 
     def spans(self) -> tuple[np.ndarray, np.ndarray]:
         """Where each segment begins and ends. The first is the short one."""

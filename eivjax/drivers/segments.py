@@ -21,6 +21,7 @@ from eivjax.drivers.data import (
     Filtered,
     Records,
     Segment,
+    records_first,
     side_by_side,
 )
 from eivjax.drivers.job import (
@@ -67,10 +68,7 @@ def run(records: Records, request: Request, schedule: Schedule) -> tuple[Array, 
     done, starts = _Progress(blank(job.records, request), moved, TRUE), []
     for part in parts:
         part_job, spans = job._replace(schedule=part.schedule), part.spans()
-        # The sequential driver need not filter again if its tape takes little room: that of one
-        # segment, or of so many records that their gains weigh less than their means.
-        is_compact = part.segments == 1 or records.y.shape[1] >= 16 * request.sizes.n
-        keeps = returns and part.schedule.is_sequential and is_compact
+        keeps = returns and part.keeps_tape(request.sizes.n, records.y.shape[1])
         workspace = None if keeps else workspace_for(part_job, spans, sequential.forward_workspace)
         done = done._replace(workspace=workspace)
         done, found = over_segments(partial(_filter_segment, part_job, keeps), done, spans)
@@ -103,12 +101,12 @@ def _filter_segment(
         job._replace(request=unlagged), segment, belief, done.workspace, keeps
     )
     found, length = estimated(filtered, segment, unlagged), job.schedule.length
-    innovations, rows, covs = found.rows[..., : unlagged.sizes.m], found.rows, found.covs
+    innovations, rows, covs = found.rows[:, :, : unlagged.sizes.m], found.rows, found.covs
     if request.lag:
         longer = segment_of(job, span, belief, request.lag)
         holds_too, lagged = windows.lagged(job, longer, belief)
         revised = estimated(lagged, longer, request)
-        rows = revised.rows[:, :, :length]
+        rows = revised.rows[:, :length]
         covs = jax.tree.map(lambda a: a[:, :length], revised.covs)
         holds &= holds_too
 
@@ -118,10 +116,11 @@ def _filter_segment(
             has_infinity = xp.isinf(window(signal, first, length, axis=2)).any(axis=(2, 3))
             cost = xp.where(has_infinity, np.nan, cost)
     if results.innovations is not None:
-        innovations = xp.where(segment.seen[:, None, :, request.sizes.r :], innovations, np.nan)
+        seen = segment.seen[:, :, request.sizes.r :, None]
+        innovations = records_first(xp.where(seen, innovations, np.nan))
         results = results._replace(innovations=put_rows(results.innovations, innovations, first))
     if request.filter or request.lag:
-        signals = rows[..., unlagged.sizes.m :]
+        signals = rows[:, :, unlagged.sizes.m :]
         results = with_rows(results, signals, covs, request.sizes, partial(put_rows, first=first))
     results = results._replace(
         log_norm=results.log_norm + filtered.log_norm,
@@ -160,17 +159,17 @@ def estimated(filtered: Filtered, segment: Segment, request: Request) -> _Estima
 
     def with_constants(given: _Estimated) -> _Estimated:
         done = constants.absorb(filtered._replace(rows=given.rows), request)
-        rows, covs, signals = given.rows, given.covs, given.rows[..., m:]
-        if done.running and signals.shape[-1]:
-            later = np.minimum(np.arange(signals.shape[2]) + request.lag, signals.shape[2] - 1)
+        rows, covs, signals = given.rows, given.covs, given.rows[:, :, m:]
+        if done.running and signals.shape[2]:
+            later = np.minimum(np.arange(signals.shape[1]) + request.lag, signals.shape[1] - 1)
             running = jax.tree.map(lambda a: a[..., later, :] if request.lag else a, done.running)
-            slopes = filtered.regressors[..., m : m + sizes.stacked]
+            slopes = filtered.regressors[:, :, m : m + sizes.stacked]
             signals, covs = constants.corrected(signals, slopes, covs, running, sizes)
         if done.innovations is not None:
-            rows = xp.concatenate([done.innovations, signals], axis=-1)
+            rows = xp.concatenate([done.innovations, signals], axis=2)
         return _Estimated(done.belief, done.moved, done.cost, rows, covs)
 
-    cost = xp.sum(filtered.rows[..., :m] ** 2, axis=(2, 3))
+    cost = xp.sum(filtered.rows[:, :, :m] ** 2, axis=(1, 2))
     plain = _Estimated(
         belief, xp.zeros_like(belief.coordinates), cost, filtered.rows, filtered.covs
     )

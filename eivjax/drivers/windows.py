@@ -39,11 +39,8 @@ def _after_sequential(segment: Segment, belief: Belief, request: Request) -> tup
 
     def without_constants() -> tuple:
         holds, (signals,), covs = read_out((tape.coordinates,), request)
-        return (
-            holds,
-            (signals, xp.zeros(regressors.shape[:3] + signals.shape[3:], signals.dtype)),
-            covs,
-        )
+        slopes = xp.zeros((*signals.shape[:3], request.sizes.n), signals.dtype)
+        return holds, (signals, slopes), covs
 
     with_constants = partial(read_out, (tape.coordinates, regressors), request)
     holds, (signals, slopes), covs = cond(
@@ -56,8 +53,7 @@ def _after_sequential(segment: Segment, belief: Belief, request: Request) -> tup
 def _filled_up(segment: Segment, chunks: int) -> Segment:
     """The segment with a length that the chunks divide."""
     spare = -segment.seen.shape[1] % chunks
-    stage, seen, is_due = (
-        padded(a, 0, spare) for a in (segment.stage, segment.seen, segment.is_due)
+    stage, seen, measured, is_due = (
+        padded(a, 0, spare) for a in (segment.stage, segment.seen, segment.measured, segment.is_due)
     )
-    measured = padded(segment.measured, 0, 0, spare)
     return segment._replace(stage=stage, seen=seen, measured=measured, is_due=is_due)

@@ -17,7 +17,6 @@ from eivjax.drivers.lanes.chunks import chunk_starts, joins_agree
 from eivjax.drivers.lanes.layout import (
     Samples,
     along,
-    by_group,
     by_sample,
     samples_of,
     with_lanes,
@@ -91,10 +90,10 @@ def _forward(
     if blocks == 2:
         terms = times(xp.abs(times(tape.gain.W, model.F[: sizes.m])), xp.abs(tape.x[1]))
         rows[1] += [xp.zeros_like(terms), xp.sum(terms**2, axis=0, keepdims=True)]
-    found = [by_group(xp.where(real, stacked(row), 0)) for row in rows]
+    found = by_sample([xp.where(real, stacked(row), 0) for row in rows], real)
     if blocks == 1:
-        groups, _, length, width = found[0].shape
-        found.append(xp.zeros((groups, sizes.n, length, width + sizes.m + 1), found[0].dtype))
+        groups, length, width, _ = found[0].shape
+        found.append(xp.zeros((groups, length, width + sizes.m + 1, sizes.n), found[0].dtype))
     singular = xp.zeros(len(holds), bool)
     return holds, Filtered(
         final_belief(done), found[0], found[1], by_sample(covs, real), done.log_norm, singular

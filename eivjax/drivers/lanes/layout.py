@@ -43,7 +43,7 @@ def samples_of(
     else:
         stages = jax.tree.map(lambda a: cut(a[:, segment.stage[0]]), segment.stages)
     real = xp.arange(segment.seen.shape[1], dtype=np.uint32) < segment.length[:, None]
-    measured = cut(segment.measured.transpose(0, 2, 3, 1)), None
+    measured = cut(segment.measured), None
     model = kalman.equations(stages, request.sizes, basis)
     return Samples(model, cut(segment.seen), measured[:blocks], cut(real))
 
@@ -79,12 +79,6 @@ def along(
 
     end, rows = scan(one_sample, start, varying, reverse=reverse)
     return end, jax.tree.map(lambda a: xp.moveaxis(a, 0, -3), rows)
-
-
-def by_group(rows: Array) -> Array:
-    """`(G, K, L, width)` from `(width, K, samples, chunks, G)`."""
-    width, records, length, chunks, groups = rows.shape
-    return rows.transpose(4, 1, 3, 2, 0).reshape(groups, records, length * chunks, width)
 
 
 def by_sample(matrices: T, real: Array) -> T:

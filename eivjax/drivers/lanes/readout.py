@@ -10,8 +10,8 @@ from eivjax.discrete import smoother
 from eivjax.discrete.belief import Uncertainty
 from eivjax.discrete.composition import Means
 from eivjax.discrete.passes import Request
-from eivjax.drivers.data import Segment
-from eivjax.drivers.lanes.layout import Samples, by_group, by_sample, samples_of, with_lanes
+from eivjax.drivers.data import Segment, samples_to_lanes
+from eivjax.drivers.lanes.layout import Samples, by_sample, samples_of, with_lanes
 from eivjax.drivers.lanes.recursions import LaneSteps, advance_all, keeps_share, retreat_all
 from eivjax.numerics.backend import scan, xp
 from eivjax.numerics.literals import TRUE
@@ -45,15 +45,15 @@ def after_textbook_steps(
 
     Args:
         first: The uncertainty whose basis all samples have.
-        P, means: Those before each sample, `(1, L, n, n)` and `(1, K, L, n)`.
+        P, means: Those before each sample, `(1, L, n, n)` and `(1, L, n, K)`.
     """
     basis = with_lanes((first.basis, first.inverse), 3)
     samples = samples_of(segment, request, basis, P.shape[1], len(means))
-    x = tuple(block.transpose(3, 1, 2, 0)[:, :, None] for block in means)
-    _, tape = advance_all((P.transpose(2, 3, 1, 0)[:, :, None], x), samples)
+    before = jax.tree.map(lambda a: samples_to_lanes(a)[:, :, None], (P, means))
+    _, tape = advance_all(before, samples)
     holds, signals, covs = estimates(samples, tape, request)
-    rows = tuple(by_group(xp.where(samples.real, block, 0)) for block in signals)
-    return holds, rows, by_sample(covs, samples.real)
+    rows = tuple(xp.where(samples.real, block, 0) for block in signals)
+    return holds, *by_sample((rows, covs), samples.real)
 
 
 def _windows(

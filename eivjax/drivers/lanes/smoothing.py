@@ -19,7 +19,7 @@ from eivjax.drivers.lanes.filtering import (
     final_belief,
     with_or_without_constants,
 )
-from eivjax.drivers.lanes.layout import along, by_group, by_sample, with_lanes
+from eivjax.drivers.lanes.layout import along, by_sample, with_lanes
 from eivjax.drivers.lanes.recursions import keeps_share, retreat_all
 from eivjax.drivers.schedule import Schedule
 from eivjax.numerics.backend import select, shortcut, xp
@@ -84,9 +84,9 @@ def _smooth(
         row = [smoother.signals(model, tape.P, x, values, alpha)] if request.smooth else []
         if request.differentiates:
             row.append(score.factors(model, tape.P, x, values, alpha, basis))
-        found.append(by_group(xp.where(real, stacked(row), 0)))
+        found.append(by_sample(xp.where(real, stacked(row), 0), real))
     if blocks == 1:
-        found.append(xp.zeros((len(holds), sizes.n, *found[0].shape[2:]), found[0].dtype))
+        found.append(xp.zeros((*found[0].shape[:3], sizes.n), found[0].dtype))
     covs = determinant = None
     if M is not None and request.spreads:
         covs = smoother.signal_covariances(model, tape.P, M, sizes)

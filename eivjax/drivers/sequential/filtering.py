@@ -93,7 +93,7 @@ def run(
     segment: Segment, belief: Belief, workspace: ForwardWorkspace, request: Request
 ) -> tuple[Filtered, Tape]:
     """The samples before the constants enter, and then those after."""
-    sizes, dtype, (count, length, _) = request.sizes, segment.measured.dtype, segment.measured.shape
+    sizes, dtype, (length, _, count) = request.sizes, segment.measured.dtype, segment.measured.shape
     pattern, regressors = periods.pattern_of(segment, sizes), workspace.regressors
     is_due = segment.is_due & belief.constants.waiting
     split = xp.min(xp.where(is_due, np.arange(length, dtype=np.uint32), segment.length))
@@ -105,11 +105,11 @@ def run(
         at=ZERO,
         uncertainty=belief.uncertainty,
         records=Track(
-            belief.coordinates,
-            None if regressors.rows is None else xp.zeros((count, length, width), dtype),
-            workspace.history and xp.zeros((count, length, sizes.n), dtype),
+            belief.coordinates.T,
+            None if regressors.rows is None else xp.zeros((length, width, count), dtype),
+            workspace.history and xp.zeros((length, sizes.n, count), dtype),
         ),
-        regressors=regressors._replace(latest=belief.constants.regressors),
+        regressors=regressors._replace(latest=belief.constants.regressors.T),
         covs=blank_covariances(request, length, dtype) if request.filter else None,
         log_norm=xp.zeros((), dtype),
         history=workspace.history,
@@ -135,11 +135,11 @@ def run(
     else:
         state = up_to(segment.length, state)
     done = state.done
-    constants = at_entry.constants._replace(regressors=done.regressors.latest)
+    constants = at_entry.constants._replace(regressors=done.regressors.latest.T)
     rows = done.records.rows
     regressor_rows = done.regressors.rows
     coordinates = done.records.coordinates
-    final = Belief(done.records.latest, done.uncertainty, constants)
+    final = Belief(done.records.latest.T, done.uncertainty, constants)
     workspace = ForwardWorkspace(done.regressors, done.history, state.memory)
     return (
         Filtered(final, rows, regressor_rows, done.covs, done.log_norm, state.singular),  # type: ignore[arg-type]
@@ -152,15 +152,15 @@ def _enter(
 ) -> tuple[_Forward, Belief, Array]:
     so_far, first, _ = state
     done = so_far.done
-    constants = first.constants._replace(regressors=done.regressors.latest)
-    given = Belief(done.records.latest, done.uncertainty, constants)
+    constants = first.constants._replace(regressors=done.regressors.latest.T)
+    given = Belief(done.records.latest.T, done.uncertainty, constants)
     belief, entered, log_norm = as_kernel(
         lambda belief: diffuse.enter(belief, TRUE, segment.entry), given
     )
     done = done._replace(
         uncertainty=belief.uncertainty,
-        records=done.records._replace(latest=belief.coordinates),
-        regressors=done.regressors._replace(latest=belief.constants.regressors),
+        records=done.records._replace(latest=belief.coordinates.T),
+        regressors=done.regressors._replace(latest=belief.constants.regressors.T),
         log_norm=done.log_norm + log_norm,
     )
     return so_far._replace(done=done), belief, entered
@@ -188,7 +188,7 @@ def _advance(
 
     def advance(at: Array, track: Track) -> Track:
         matrix = entry(state.memory.steps.matrix, at % pattern.period)
-        return _advance_records(segment, matrix, at, track)
+        return _advance_records(segment, request, matrix, at, track)
 
     records = fori_loop(done.at, state.done.at, advance, done.records)
     return state._replace(done=state.done._replace(records=records))
@@ -240,14 +240,12 @@ def _apply_once(
     at, x, m = done.at, done.records.latest, request.sizes.m
 
     def advance_regressors(track: Track) -> Track:
-        following, *row = (part.T for part in step.apply(track.latest.T, None, request))
-        terms = product(xp.abs(track.latest), xp.abs(product(step.gain.W, step.model.F[:m]).T))
-        row += [xp.zeros_like(terms), xp.sum(terms**2, axis=1, keepdims=True)]
+        following, *row = step.apply(track.latest, None, request)
+        terms = product(xp.abs(product(step.gain.W, step.model.F[:m])), xp.abs(track.latest))
+        row += [xp.zeros_like(terms), xp.sum(terms**2, axis=0, keepdims=True)]
         return track.after(at, following, row)
 
-    following, *row = (
-        part.T for part in step.apply(x.T, entry(segment.measured, at, 1).T, request)
-    )
+    following, *row = step.apply(x, entry(segment.measured, at), request)
     has_constants = request.may_have_constants and counts & segment.has_constants
     return _Filtering(
         at=at + counts.astype(np.uint32),
@@ -292,7 +290,7 @@ def _repeat(
             log_norm=state.log_norm + (log_norm - step.log_norm),
             covs=write(state.covs, covs, at),
             source=source if source is None else write(source, entry(memory.turns, row), at),
-            records=state.records and _advance_records(segment, matrix, at, state.records),
+            records=state.records and _advance_records(segment, request, matrix, at, state.records),
         )
 
     start = _Repeating(
@@ -321,11 +319,13 @@ def _repeat(
     return _Forward(done, memory._replace(stop=end.at), state.singular | step.singular)
 
 
-def _advance_records(segment: Segment, matrix: Array, at: Array, track: Track) -> Track:
-    n = track.latest.shape[1]
+def _advance_records(
+    segment: Segment, request: Request, matrix: Array, at: Array, track: Track
+) -> Track:
+    n, has_many = request.sizes.n, not samples.has_few_records(segment, request)
     matrix = matrix[:, :n] if track.rows is None else matrix
-    found = samples.applied(matrix, track.latest, entry(segment.measured, at, 1))
-    return track.after(at, found[:, :n], [found[:, n:]])
+    found = samples.applied(matrix, track.latest, entry(segment.measured, at), by_library=has_many)
+    return track.after(at, found[:n], [found[n:]])
 
 
 def _repeat_regressors(
@@ -337,10 +337,10 @@ def _repeat_regressors(
 
     def advance(at: Array, _: Array, track: Track) -> tuple[Array, Array, Track]:
         step = read(steps, at % period)
-        found = maps.regressor_row(
+        found = maps.regressor_columns(
             track.latest, step._replace(matrix=step.matrix[:, :width]), sizes
         )
-        following, row = found[:, : sizes.n], found[:, sizes.n :]
+        following, row = found[: sizes.n], found[sizes.n :]
         rests = (period == 1) & xp.all(samples.is_unchanged(track.latest, following))
         return at + 1, rests, track.after(at, following, [row])
 

@@ -14,7 +14,16 @@ from eivjax.discrete.stages import Sizes
 from eivjax.drivers.data import Segment
 from eivjax.drivers.sequential.samples import blank_table
 from eivjax.numerics import loops
-from eivjax.numerics.backend import entry, fori_loop, read, select, while_loop, window, write, xp
+from eivjax.numerics.backend import (
+    entry,
+    fori_loop,
+    read,
+    repeat_while,
+    select,
+    while_loop,
+    write,
+    xp,
+)
 from eivjax.numerics.literals import FALSE, ZERO
 from eivjax.numerics.small import is_same_covariance
 
@@ -67,12 +76,17 @@ def pattern_of(segment: Segment, sizes: Sizes) -> Pattern:
     most = longest(len(segment.seen), sizes)
 
     def shortest() -> Array:
-        first = segment.seen[: 2 * most]
+        def is_open(period: Array, _: Array, fitting: Array) -> Array:
+            return (period <= most) & (fitting < 2 * most)
 
-        def misfits(period: Array) -> Array:
-            return (period <= most) & xp.any(window(segment.seen, period, 2 * most) != first)
+        def compare(period: Array, at: Array, fitting: Array) -> tuple[Array, Array, Array]:
+            """A sample that refutes one period is likely to refute the next, so it stays."""
+            fits = xp.all(entry(segment.seen, at) == entry(segment.seen, at + period))
+            return select(
+                fits, (period, (at + 1) % (2 * most), fitting + 1), (period + 1, at, ZERO)
+            )
 
-        period = while_loop(misfits, lambda period: period + 1, ZERO + 1)
+        period, _, _ = repeat_while(is_open, compare, ZERO + 1, ZERO, ZERO)
         return xp.where(period <= most, period, 1)
 
     if most == 1:

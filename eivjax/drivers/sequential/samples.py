@@ -12,7 +12,7 @@ from eivjax.discrete.kalman import Equations
 from eivjax.discrete.passes import Request
 from eivjax.discrete.stages import Stages
 from eivjax.drivers.data import Segment, repeated
-from eivjax.numerics.backend import entry, on_host, read, window, with_window, xp
+from eivjax.numerics.backend import entry, on_host, read, write, xp
 from eivjax.numerics.literals import ZERO
 from eivjax.numerics.loops import fused
 from eivjax.numerics.small import LIBRARY_SIZE, padded, product
@@ -27,7 +27,8 @@ def has_few_records(segment: Segment, request: Request) -> bool:
     """Whether the means are too few for a library's matrix product to pay."""
     sizes = request.sizes
     matrix = (3 * sizes.n + sizes.r + sizes.m) * (2 * sizes.n + sizes.stacked)
-    return len(segment.measured) == 1 or len(segment.measured) * matrix < 2 * LIBRARY_SIZE
+    records = segment.measured.shape[2]
+    return records == 1 or records * matrix < 2 * LIBRARY_SIZE
 
 
 def as_kernel(function: Callable[[T], U], state: T) -> U:
@@ -61,13 +62,13 @@ def blank_table(row: T, length: int) -> T:
 
 
 def with_row(rows: Array, parts: list[Array], at: Array) -> Array:
-    """Write one sample of `(K, L, width)` from blocks of columns `(K, ...)`."""
-    return with_window(rows, xp.concatenate(parts, axis=1)[:, None, : rows.shape[2]], at, axis=1)
+    """Write one sample of `(L, width, K)` from blocks of its rows. Spare ones are left out."""
+    return write(rows, xp.concatenate(parts)[: rows.shape[1]], at)
 
 
 def with_copy(rows: Array, source: Array, at: Array) -> Array:
-    """Write one sample of `(K, L, width)` again at another."""
-    return with_window(rows, window(rows, source, 1, axis=1), at, axis=1)
+    """Write one sample again at another."""
+    return write(rows, entry(rows, source), at)
 
 
 def is_unchanged(before: Array, after: Array) -> Array:
@@ -80,16 +81,16 @@ def widened(matrix: Array) -> Array:
     return padded(matrix, 0, -matrix.shape[1] % _VECTOR)
 
 
-def applied(matrix: Array, *parts: Array) -> Array:
-    """`concatenate(parts, 1) @ matrix`. Joining a few numbers keeps them from being vectorised."""
-    if on_host() or len(parts[0]) * matrix.size >= LIBRARY_SIZE:
-        return product(xp.concatenate(parts, axis=1), matrix)
-    ends = np.cumsum([part.shape[1] for part in parts])
-    terms = [
-        product(part, matrix[end - part.shape[1] : end])
-        for part, end in zip(parts, ends, strict=True)
-    ]
-    return sum(terms[1:], terms[0])
+def applied(matrix: Array, *parts: Array, by_library: bool = False) -> Array:
+    """`matrix.T @ concatenate(parts)`. Joining a few numbers keeps them from being vectorised."""
+    if by_library or on_host():
+        return matrix.T @ xp.concatenate(parts)
+    if parts[0].shape[1] * matrix.size >= LIBRARY_SIZE:
+        return product(xp.concatenate(parts).T, matrix).T
+    ends = np.cumsum([len(part) for part in parts])
+    pairs = zip(parts, ends, strict=True)
+    terms = [product(part.T, matrix[end - len(part) : end]) for part, end in pairs]
+    return sum(terms[1:], terms[0]).T
 
 
 def no_gain(request: Request, like: Array) -> kalman.Gain:

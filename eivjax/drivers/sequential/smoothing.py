@@ -44,7 +44,7 @@ class BackwardWorkspace(NamedTuple):
 
 
 class _Steps(NamedTuple):
-    """The forward pass, as the backward one reads it. The means are `(K, L, n)`."""
+    """The forward pass, as the backward one reads it. The means are `(L, n, K)`."""
 
     coordinates: Array
     regressors: Array
@@ -63,15 +63,15 @@ class _Smoothing(NamedTuple):
 
 
 class _Evidence(NamedTuple):
-    """The evidence of the records or of the regressors, `(K, width)`, and their rows."""
+    """The evidence of the records or of the regressors, `(width, K)`, and their rows."""
 
     evidence: Array
     rows: Array
 
     def before(self, at: Array, found: Array) -> "_Evidence":
         """With a sample's result: the earlier evidence, and then its row."""
-        width = self.evidence.shape[1]
-        return _Evidence(found[:, :width], with_row(self.rows, [found[:, width:]], at))
+        width = len(self.evidence)
+        return _Evidence(found[:width], with_row(self.rows, [found[width:]], at))
 
 
 class _RepeatingBack(NamedTuple):
@@ -109,7 +109,7 @@ def backward_workspace(
     step = maps.Backward(information, samples.widened(xp.zeros(shape, dtype)), *spreads)
     return BackwardWorkspace(
         forward or forward_workspace(belief, length, request, reports=False, keeps=True),
-        xp.zeros((sizes.n, length, request.backward_width), dtype),
+        xp.zeros((length, request.backward_width, sizes.n), dtype),
         periods.blank_memory((information, belief.uncertainty), step, length, sizes),
     )
 
@@ -127,7 +127,7 @@ def smooth(
     request: Request,
 ) -> Smoothed:
     """The backward pass of one group. Unless its tape was `kept`, the forward one comes first."""
-    (count, length, _), dtype = segment.measured.shape, segment.measured.dtype
+    (length, _, count), dtype = segment.measured.shape, segment.measured.dtype
     if isinstance(kept, Tape):
         tape = kept
         workspace = backward_workspace(belief, length, request, kept.workspace)
@@ -147,7 +147,7 @@ def smooth(
         return repeat_while(lambda done, _: done.at > stop, retreat, done, periods.emptied(memory))
 
     def leave(later: BackwardState) -> BackwardState:
-        at_split = tuple(entry(block, tape.split, axis=1) for block in means)
+        at_split = tuple(entry(block, tape.split).T for block in means)
         return eliminations.leave(later, at_split, tape.at_entry, tape.entered)
 
     def smooth_half(half: Array, state: _State) -> _State:
@@ -159,7 +159,7 @@ def smooth(
     start = _Smoothing(
         at=segment.length,
         later=later,
-        rows=xp.zeros((count, length, request.backward_width), dtype),
+        rows=xp.zeros((length, request.backward_width, count), dtype),
         regressor_rows=update_if(is_short, xp.zeros_like, workspace.regressor_rows),
         spreads=_blank_spreads(request, length, dtype),
     )
@@ -175,9 +175,9 @@ def smooth(
 def _at_estimate(segment: Segment, means: tuple[Array, Array]) -> tuple[Array, Array]:
     """The means of a pass with the constants at zero, as they would be with `segment.entry`."""
     (coordinates, regressors), (_, shift, root) = means, segment.entry
-    flat = regressors.reshape(len(regressors), -1)
+    flat = regressors.reshape(-1, regressors.shape[2])
     change, regressors = (
-        product(weights, flat).reshape(-1, *regressors.shape[1:]) for weights in (shift, root)
+        product(flat, weights.T).reshape(*regressors.shape[:2], -1) for weights in (shift, root)
     )
     return coordinates + change, regressors
 
@@ -219,12 +219,12 @@ def _retreat(
     def retreat(count: Array, track: _Evidence) -> _Evidence:
         at = first - 1 - count
         matrix = entry(memory.steps.matrix, _turn(steps, at) % steps.pattern.period)
-        return _retreat_records(segment, steps, matrix, at, track)
+        return _retreat_records(segment, steps, request, matrix, at, track)
 
     records = fori_loop(
-        ZERO, first - done.at, retreat, _Evidence(done.later.evidence[0], done.rows)
+        ZERO, first - done.at, retreat, _Evidence(done.later.evidence[0].T, done.rows)
     )
-    later = done.later._replace(evidence=(records.evidence, done.later.evidence[1]))
+    later = done.later._replace(evidence=(records.evidence.T, done.later.evidence[1]))
     return done._replace(later=later, rows=records.rows), memory
 
 
@@ -308,11 +308,10 @@ def _apply_once(
         means: Array, measured: Array | None, state: tuple[Array, Array]
     ) -> tuple[Array, Array]:
         evidence, rows = state
-        results = step.apply(entry(means, at, 1).T, measured, evidence[:, :n].T, request)
-        earlier, *row = (part.T for part in results)
-        return padded(earlier, 0, request.evidence - n), with_row(rows, row, at)
+        earlier, *row = step.apply(entry(means, at), measured, evidence[:, :n].T, request)
+        return padded(earlier.T, 0, request.evidence - n), with_row(rows, row, at)
 
-    measured = entry(segment.measured, at, 1).T
+    measured = entry(segment.measured, at)
     evidence, rows = retreat(steps.coordinates, measured, (later.evidence[0], done.rows))
     of_constants, regressor_rows = update_if(
         request.may_have_constants and counts & segment.has_constants,
@@ -358,10 +357,13 @@ def _repeat(
     def retreat(row: Array, state: _RepeatingBack) -> _RepeatingBack:
         at = state.at - 1
         matrix, spreads = read((stored.matrix, (stored.covs, stored.determinant)), row)
-        records = state.records and _retreat_records(segment, steps, matrix, at, state.records)
+        records = state.records and _retreat_records(
+            segment, steps, request, matrix, at, state.records
+        )
         return _RepeatingBack(at, write(state.spreads, spreads, at), records)
 
-    records, regressors = map(_Evidence, later.evidence, (done.rows, done.regressor_rows))
+    records = _Evidence(later.evidence[0].T, done.rows)
+    regressors = _Evidence(later.evidence[1].T, done.regressor_rows)
     few = records if samples.has_few_records(segment, request) else None
     # In a uniform segment the forward step repeats from its source on.
     pattern, source = steps.pattern, entry(steps.history.source, first - 1)
@@ -380,35 +382,38 @@ def _repeat(
         regressors = _repeat_regressors(steps, stored.matrix, matters, span, regressors)
     records = few or records
     information = read(stored.earlier, _turn(steps, at) % period)
-    later = BackwardState(information, (records.evidence, regressors.evidence), _before(steps, at))
+    later = BackwardState(
+        information, (records.evidence.T, regressors.evidence.T), _before(steps, at)
+    )
     done = _Smoothing(at, later, records.rows, regressors.rows, spreads)
     return done, memory._replace(stop=_turn(steps, at) + 1)
 
 
 def _retreat_records(
-    segment: Segment, steps: _Steps, matrix: Array, at: Array, track: _Evidence
+    segment: Segment, steps: _Steps, request: Request, matrix: Array, at: Array, track: _Evidence
 ) -> _Evidence:
-    known = entry(steps.coordinates, at, 1), entry(segment.measured, at, 1)
-    return track.before(at, samples.applied(matrix, *known, track.evidence))
+    known = entry(steps.coordinates, at), entry(segment.measured, at)
+    has_many = not samples.has_few_records(segment, request)
+    return track.before(at, samples.applied(matrix, *known, track.evidence, by_library=has_many))
 
 
 def _repeat_regressors(
     steps: _Steps, matrices: Array, matters: Array, span: tuple[Array, Array], track: _Evidence
 ) -> _Evidence:
     """As in the forward pass. A row is copied while the forward regressors stay the same too."""
-    (first, stop), (n, width), period = span, track.evidence.shape, steps.pattern.period
+    (first, stop), (width, n), period = span, track.evidence.shape, steps.pattern.period
 
     def retreat(following: Array, given: _Evidence) -> tuple[Array, _Evidence]:
         at = following - 1
         matrix = entry(matrices, _turn(steps, at) % period)
-        X = entry(steps.regressors, at, 1)
+        X = entry(steps.regressors, at)
         matrix = xp.concatenate([matrix[:n], matrix[len(matrix) - width :]])
         track = given.before(at, samples.applied(matrix, X, given.evidence))
         is_same = samples.is_unchanged(given.evidence, track.evidence)
-        rests = (period == 1) & xp.all(is_same | ~xp.concatenate([matters, matters])[:width])
+        rests = (period == 1) & xp.all(is_same | ~xp.concatenate([matters, matters])[:width, None])
 
         def is_alike(end: Array, _: Array) -> Array:
-            earlier = entry(steps.regressors, xp.maximum(end, 1) - 1, 1)
+            earlier = entry(steps.regressors, xp.maximum(end, 1) - 1)
             return rests & (end > stop) & xp.all(samples.is_unchanged(X, earlier))
 
         def copy(end: Array, rows: Array) -> tuple[Array, Array]:

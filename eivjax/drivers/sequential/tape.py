@@ -22,9 +22,9 @@ class Track(NamedTuple):
     """The means of the records, or the regressors, and what is written of them at each sample.
 
     Attributes:
-        latest: The coordinates before the next sample, `(K, n)`.
+        latest: The coordinates before the next sample, `(n, K)`.
         rows: As in `Filtered`; None if they are not wanted.
-        coordinates: Those before each sample, `(K, L, n)`; None unless a backward pass follows.
+        coordinates: Those before each sample, `(L, n, K)`; None unless a backward pass follows.
     """
 
     latest: Array
@@ -84,9 +84,9 @@ def forward_workspace(
     sizes, uncertainty, dtype = request.sizes, belief.uncertainty, belief.coordinates.dtype
     n, m, width = sizes.n, sizes.m, sizes.m + sizes.stacked * request.filter
     regressors = Track(
-        belief.constants.regressors,
-        xp.zeros((n, length, width + m + 1), dtype) if reports else None,
-        xp.zeros((n, length, n), dtype) if keeps else None,
+        belief.constants.regressors.T,
+        xp.zeros((length, width + m + 1, n), dtype) if reports else None,
+        xp.zeros((length, n, n), dtype) if keeps else None,
     )
     history = samples.blank_table(History(ZERO, uncertainty, FALSE), length) if keeps else None
     covs = blank_covariances(request, 1, dtype) if request.filter else None
