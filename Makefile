@@ -1,5 +1,7 @@
-# Each target sets up what it needs in .venv. Only Python 3.11 or later and make are required.
+# Each target sets up what it needs in .venv. Only Python and make are required.
 PYTHON ?= python3
+# dynamax needs dm-tree, which has no wheel for Python 3.15.
+BENCHMARK_PYTHON ?= python3.14
 VENV ?= .venv
 NOTEBOOK_JOBS ?= 2
 BIN := $(VENV)/bin
@@ -18,8 +20,9 @@ test-slow: $(VENV)/has-test
 notebooks: $(VENV)/has-notebooks
 	$(BIN)/python notebooks/run.py --jobs $(NOTEBOOK_JOBS)
 
-benchmark: $(VENV)/has-benchmarks
-	$(BIN)/python -m benchmarks
+benchmark:
+	$(MAKE) .venv-benchmark/has-benchmarks PYTHON=$(BENCHMARK_PYTHON) VENV=.venv-benchmark
+	.venv-benchmark/bin/python -m benchmarks
 
 # XLA's GPU compiler needs no GPU. Its packages take 1.2 GB, so they get their own environment.
 gpu-counts:
