@@ -15,7 +15,7 @@ test: $(VENV)/has-test
 	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow"
 
 test-slow: $(VENV)/has-test
-	$(BIN)/python -m pytest -n 2 --dist loadfile -m slow
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m slow
 
 notebooks: $(VENV)/has-notebooks
 	$(BIN)/python notebooks/run.py --jobs $(NOTEBOOK_JOBS)
@@ -27,8 +27,8 @@ benchmark:
 # XLA's GPU compiler needs no GPU. Its packages take 1.2 GB, so they get their own environment.
 gpu-counts:
 	$(PYTHON) -m venv .venv-gpu
-	.venv-gpu/bin/python -m pip install --quiet --editable . jax==0.10.2 jax-cuda12-plugin==0.10.2 \
-		jax-cuda12-pjrt==0.10.2 nvidia-cuda-nvcc-cu12
+	.venv-gpu/bin/python -m pip install --quiet --editable . jax-cuda12-plugin jax-cuda12-pjrt \
+		nvidia-cuda-nvcc-cu12
 	.venv-gpu/bin/python -m benchmarks.gpu_counts
 
 lint: $(VENV)/has-lint

@@ -82,7 +82,7 @@ def main() -> None:
         'device_description_str: "H100"'
     )
     topology = topologies.get_topology_desc("", "cuda", target_config=target, topology="1x1x1")
-    there = jax.sharding.SingleDeviceSharding(topology.devices[0])
+    there = jax.sharding.make_single_device_sharding(topology.devices[0])
     print("| Call | Kernels a sample | Waits | Temporary memory over data and means |")
     for form, method in (("axis", "auto"), ("own noise", "sequential")):
         for task in ("filter", "smooth", "gradient"):
