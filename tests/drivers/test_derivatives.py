@@ -78,16 +78,28 @@ def test_the_gradient_of_each_record_under_vmap_and_jit(name):
     assert_close(slopes, expected, 1e-6)
 
 
+def forward_derivative(function):
+    return lambda variance: jax.jvp(function, (variance,), (1.0,))[1]
+
+
 @pytest.mark.slow
-def test_forward_and_second_derivatives_of_a_batch():
-    def loss(variance):
-        return jnp.sin(CALLS["smoother"](variance, DATA[0], DATA[1, 0])).sum()
+@pytest.mark.parametrize("name", CALLS)
+def test_forward_and_second_derivatives(name):
+    """The smoother gets a batch, and its second derivative is forward over reverse."""
+    u, y = (DATA[0], DATA[1, 0]) if name == "smoother" else DATA[:, 1]
+
+    def loss(variance, name=name):
+        return jnp.sin(CALLS[name](variance, u, y)).sum()
 
     def slope(variance):
-        return difference(lambda h: loss(variance + h), 1e-3)
+        return difference(lambda h: loss(variance + h, name.replace("step", "filter")), 1e-3)
 
-    assert_close(jax.jvp(loss, (0.7,), (1.0,))[1], slope(0.7), 1e-6)
-    assert_close(jax.hessian(loss)(0.7), difference(lambda h: slope(0.7 + h), 1e-3), 1e-6)
+    if name == "smoother":
+        first, second = forward_derivative(loss)(0.7), jax.hessian(loss)(0.7)
+    else:
+        first, second = jax.jvp(forward_derivative(loss), (0.7,), (1.0,))
+    assert_close(first, slope(0.7), 1e-6)
+    assert_close(second, difference(lambda h: slope(0.7 + h), 1e-3), 1e-6)
 
 
 @pytest.mark.slow
