@@ -128,8 +128,8 @@ def _gather_backwards(F: Array, information: Array, method: str) -> Array:
     """O[k] = information[k] + F[k]' O[k+1] F[k], ending with zero."""
 
     def carry_back(later: Array, entry: tuple[Array, Array]) -> Array:
-        transition, own = entry
-        return own + product(transition.mT, product(later, transition))
+        transition, information = entry
+        return information + product(transition.mT, product(later, transition))
 
     def join(later: tuple[Array, Array], entry: tuple[Array, Array]) -> tuple[Array, Array]:
         (later_transition, later_information), (transition, _) = later, entry

@@ -64,7 +64,7 @@ def reference(stages: Stages, sizes: Sizes, samples: int, lacks_inputs: Array) -
     Its covariance is what the noise builds up in about `n` samples, so it is zero for an offset.
     A state that may grow gets a variance even if no noise drives it, or the filter would never
     correct it. So does a state that noise or a missing input stirs. Were it nearly certain, the
-    filter would blame a missing input for all that its regressors show, in vast amounts that
+    filter would blame a missing input for all that its regressors show, in huge amounts that
     cancel only later.
     """
     n, m = sizes.n, sizes.m
@@ -121,8 +121,8 @@ def enter(belief: Belief, is_due: Array, entry: Entry) -> tuple[Belief, Array, A
         exponent=before.exponent - exponent,
         unknown=before.unknown & ~entered,
     )
-    # A constant that the first outputs hardly show could take a wild estimate, at which its later
-    # thresholds would hold it. So its first threshold is already that of its whole effect.
+    # If the first outputs hardly show a constant, its first estimate can be far off, and its later
+    # thresholds would hold it there. So its first threshold is already that of its whole effect.
     effect = product(entry.reference.scales.effect, stop_gradient(before.basis) ** 2)
     scale = xp.where(entered, xp.sqrt(effect), 0)
     constants = constants._replace(

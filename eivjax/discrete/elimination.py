@@ -245,7 +245,7 @@ def _begin(before: Uncertainty, stage: Stages, seen: Array, sizes: Sizes, target
 
 
 def _hold_faint_unknowns(tableau: _Tableau, output: Array, scales: Gramians) -> _Tableau:
-    """Give a vast prior to each unknown that this output sees far less than later ones will.
+    """Give a wide prior to each unknown that this output sees far less than later ones will.
 
     To solve for it now would magnify the output's rounding without bound, although the next
     samples may determine it well. The prior has the threshold of `regression.py` as its weight,
@@ -301,7 +301,7 @@ def _eliminate(
     variance = exact_product(a * ratios, with_new, fine)
     is_random = variance > xp.where(is_output, info.tiny, faint)
     gain = xp.where(free & ~is_pivot & is_random, with_new / xp.where(is_random, variance, 1), 0)
-    # For a state any gain would do, as `cov` keeps what it leaves; its derivative may be vast.
+    # For a state any gain would do, as `cov` keeps what it leaves; its derivative may be huge.
     gain = xp.where(is_output, gain, stop_gradient(gain))
 
     pivot = is_pivot.astype(dtype)

@@ -93,6 +93,7 @@ def smooth_segments(
 def _smooth_segment(
     job: Job, given: _Retreat, start: Start, entry: Entry, posterior: Posterior | None
 ) -> _Retreat:
+    """Smooth one segment, and add its rows or its derivatives to the results."""
     request, schedule, (first, stop) = job.request, job.schedule, start.span
     segment = segment_of(job, start.span, start.belief)._replace(entry=entry)
     belief = constants.shifted(start.belief, entry.shift)

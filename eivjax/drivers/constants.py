@@ -102,6 +102,7 @@ def _absorb(filtered: Filtered, request: Request) -> Absorbed:
 def _absorb_stretch(
     fit: _Fit, turn: tuple[Array, ...]
 ) -> tuple[_Fit, tuple[Posterior, Array, Array]]:
+    """Absorb the equations `E delta = e`. Also give the posterior, the moved part and the cost."""
     E, e, implied, terms = (a.reshape(len(a) * a.shape[1], *a.shape[2:]) for a in turn)
     sizes = xp.sqrt(stop_gradient(terms.sum(0)))
     share = regression.threshold_share(E.dtype)

@@ -69,15 +69,25 @@ class Start(NamedTuple):
 
 def prepare(records: Records, request: Request, schedule: Schedule, reach: int = 0) -> Job:
     """Fill short records up to `reach` samples, and work out what depends only on the model."""
-    sizes, samples = request.sizes, records.y.shape[2]
-    stages, spare = stop_gradient(records.stages), reach - samples
-    if spare > 0:
-        records = records._replace(
-            u=padded(records.u, 0, 0, spare), y=padded(records.y, 0, 0, spare)
-        )
+    reference = _reference(records, request, schedule)
+    bounds = _bounds(records, request, schedule, reference)
+    if (spare := reach - records.y.shape[2]) > 0:
+        u, y = (padded(signal, 0, 0, spare) for signal in (records.u, records.y))
+        records = records._replace(u=u, y=y)
+    return Job(records, request, schedule, reference, bounds)
 
-    def find_reference() -> Reference:
-        lacks_inputs = xp.isnan(records.u).any() if sizes.n > FEW_STATES else FALSE
+
+def _reference(records: Records, request: Request, schedule: Schedule) -> Reference:
+    """That of each group's model, or zeros if no step of this call will read it.
+
+    A live step would otherwise spend most of its time here.
+    """
+    sizes, samples = request.sizes, records.y.shape[2]
+    stages = stop_gradient(records.stages)
+    is_large = sizes.n > FEW_STATES
+
+    def computed() -> Reference:
+        lacks_inputs = xp.isnan(records.u).any() if is_large else FALSE
         of_model = partial(
             diffuse.reference, sizes=sizes, samples=samples, lacks_inputs=lacks_inputs
         )
@@ -86,28 +96,33 @@ def prepare(records: Records, request: Request, schedule: Schedule, reach: int =
     def zeros(*shape: int) -> Array:
         return xp.zeros((max(map(len, stages)), *shape), records.y.dtype)
 
-    def no_reference() -> Reference:
+    def blank() -> Reference:
         matrix, vector = zeros(sizes.n, sizes.n), zeros(sizes.n)
         scales = Gramians(matrix, zeros(sizes.m), vector, vector, vector > 0, vector > 0)
         return Reference(matrix, zeros() > 0, vector > 0, scales)
 
-    # A live step spends most of its time on the reference, unless it can do without.
+    if schedule.chunks > 1 or request.smooths or is_large and samples > 2:
+        return computed()
     is_unused = ~records.belief.constants.waiting.any() if request.may_have_constants else TRUE
-    if schedule.chunks > 1 or request.smooths or sizes.n > FEW_STATES and samples > 2:
-        is_unused = FALSE
-    elif sizes.n > FEW_STATES:
+    if is_large:
         is_unused &= ~records.belief.uncertainty.unknown.any() & ~xp.isnan(records.u).any()
-    reference, ceiling = shortcut(is_unused, no_reference, find_reference), None
-    if request.smooths:  # The smoother could not take up a textbook step that had run away.
+    return shortcut(is_unused, blank, computed)
+
+
+def _bounds(records: Records, request: Request, schedule: Schedule, reference: Reference) -> Bounds:
+    """The limits against which `kalman.keeps_digits` checks each textbook step."""
+    sizes, samples = request.sizes, records.y.shape[2]
+    information = ceiling = None
+    if request.smooths:  # The smoother cannot go back over a textbook step that has run away.
         variances = diagonal(to_lanes(reference.cov)).T
-        ceiling = xp.where(
-            reference.may_grow, variances / np.finfo(variances.dtype).eps ** 0.4, np.inf
-        )
-    information = None
-    # A sequential pass over a small model is quick without this, because it can change its basis.
+        most = variances / np.finfo(variances.dtype).eps ** 0.4
+        ceiling = xp.where(reference.may_grow, most, np.inf)
+    # This bound lets more steps pass. The sequential driver does without it on a small model,
+    # because one elimination there finds a basis in which the next steps pass anyway.
     if samples > 2 and (schedule.chunks or sizes.n > 6):
+        stages = stop_gradient(records.stages)
         information = loops.kernel(lambda: _most_information(stages, sizes, samples))
-    return Job(records, request, schedule, reference, Bounds(information, ceiling))
+    return Bounds(information, ceiling)
 
 
 def _most_information(stages: Stages, sizes: Sizes, samples: int) -> Array:
@@ -128,8 +143,9 @@ def segment_of(job: Job, span: tuple[Array, Array], belief: Belief, ahead: int =
     length = job.schedule.length + ahead
     signals = [window(a, first, length, 2).transpose(0, 2, 3, 1) for a in (records.u, records.y)]
     measured = xp.concatenate(signals, axis=2)
-    # A slice would move a record between devices, and an infinity would spoil the derivatives that
-    # its record shares with others. Neither can happen to the sequential driver.
+    # The first record shows the gaps of its group. On several devices that slice would move data,
+    # so there all records are read. Under a derivative an infinity must become zero too, or it
+    # would spoil the gradient that its record shares with the others.
     if job.schedule.is_sequential:
         seen = ~xp.isnan(measured[..., 0])
         measured = xp.where(xp.isnan(measured), 0, measured)
@@ -137,12 +153,8 @@ def segment_of(job: Job, span: tuple[Array, Array], belief: Belief, ahead: int =
         seen = ~xp.isnan(measured).all(axis=3)
         measured = xp.where(xp.isfinite(measured), measured, 0)
     times_of = first + np.arange(length, dtype=np.uint32)
-    count = (
-        xp.maximum(
-            xp.minimum(records.length - np.uint32(job.request.lag), stop) + np.uint32(ahead), first
-        )
-        - first
-    )
+    end = xp.minimum(records.length - np.uint32(job.request.lag), stop) + np.uint32(ahead)
+    count = xp.maximum(end, first) - first
     real = times_of < first + count[:, None]
 
     def due() -> Array:

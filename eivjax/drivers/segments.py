@@ -82,6 +82,7 @@ def run(records: Records, request: Request, schedule: Schedule) -> tuple[Array, 
 
 
 def _parts(records: Records, request: Request, schedule: Schedule) -> list[Part]:
+    """The whole record; or on the host, stretches with and without samples to eliminate."""
     if not (on_host() and schedule.fallback):
         return [Part(0, records.y.shape[2] - request.lag, schedule)]
     is_hard = np.asarray(np.isnan(records.u[:, 0]).any(axis=2))
@@ -94,6 +95,7 @@ def _parts(records: Records, request: Request, schedule: Schedule) -> list[Part]
 def _filter_segment(
     job: Job, keeps: bool, done: _Progress, span: tuple[Array, Array]
 ) -> tuple[_Progress, Start]:
+    """Filter one segment, and add its rows and its totals to the results."""
     request, belief, first = job.request, done.results.final, span[0]
     segment = segment_of(job, span, belief)
     unlagged = request._replace(lag=0)

@@ -110,7 +110,7 @@ def cascade(zeros: np.ndarray, poles: np.ndarray, gain: float, discrete: bool) -
     pole_groups = _in_pairs(poles)
     zero_groups: list[np.ndarray] = [np.zeros(0)] * len(pole_groups)
     for group in _in_pairs(zeros):
-        free = [i for i, own in enumerate(pole_groups) if len(own) >= len(group)]
+        free = [i for i, section in enumerate(pole_groups) if len(section) >= len(group)]
         free = [i for i in free if not len(zero_groups[i])]
         zero_groups[min(free, key=lambda i: abs(pole_groups[i][0] - group[0]))] = group
     A = np.zeros((0, 0))
@@ -140,7 +140,7 @@ def _section(zeros: np.ndarray, poles: np.ndarray, discrete: bool) -> Realisatio
     centre, d = poles[0].real, float(len(zeros) == len(poles))
     rate = np.abs(poles - discrete).max() or 1.0  # it gives each state a gain near 1 at rest
     numerator, denominator = (
-        np.real(np.atleast_1d(np.poly(own - centre))) for own in (zeros, poles)
+        np.real(np.atleast_1d(np.poly(roots - centre))) for roots in (zeros, poles)
     )
     rest = np.polysub(numerator, d * denominator)[1:]
     if len(poles) == 1:

@@ -124,10 +124,10 @@ def _pending_row(
     slope, constant = np.vstack([slope, np.eye(n)]), np.zeros((signals + n, width))
     constant[:signals, n] = -means  # The first measurement stands in for the number 1.
 
-    def readout(mean: np.ndarray, own: np.ndarray, undetermined: np.ndarray) -> Readout:
-        cov = np.block([[errors, 0 * cross], [0 * cross.T, own]])
-        cov = own if backlog.errors is None else cov
-        return Readout._make([mean, cov, np.vstack([cross, own]), undetermined])
+    def readout(mean: np.ndarray, state_cov: np.ndarray, undetermined: np.ndarray) -> Readout:
+        cov = np.block([[errors, 0 * cross], [0 * cross.T, state_cov]])
+        cov = state_cov if backlog.errors is None else cov
+        return Readout._make([mean, cov, np.vstack([cross, state_cov]), undetermined])
 
     hidden, identity = np.pad(hidden, (0, n)), np.eye(n, width)
     filtered = readout(

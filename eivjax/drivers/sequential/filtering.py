@@ -150,6 +150,7 @@ def run(
 def _enter(
     segment: Segment, state: tuple[_Forward, Belief, Array]
 ) -> tuple[_Forward, Belief, Array]:
+    """Apply `diffuse.enter` to the pass. Also return the belief, and which coordinates entered."""
     so_far, first, _ = state
     done = so_far.done
     constants = first.constants._replace(regressors=done.regressors.latest.T)

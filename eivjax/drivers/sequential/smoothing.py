@@ -36,7 +36,7 @@ BackwardMemory = Memory[tuple[Information, Uncertainty], maps.Backward]
 
 
 class BackwardWorkspace(NamedTuple):
-    """As in the forward pass."""
+    """The large arrays of a backward pass, which segments hand on to each other."""
 
     forward: ForwardWorkspace
     regressor_rows: Array
@@ -229,17 +229,20 @@ def _retreat(
 
 
 def _before(steps: _Steps, at: Array) -> Uncertainty:
+    """The filter's uncertainty before this sample."""
     return read(steps.history.before, entry(steps.history.source, at))
 
 
 def _turn(steps: _Steps, at: Array) -> Array:
+    """The sample's number, counted from the end of the segment."""
     return len(steps.history.source) - 1 - at
 
 
 def _matters(P: Array, request: Request) -> Array:
     """The coordinates whose information must settle.
 
-    That on an offset grows for ever. But it is certain, so only a derivative could notice.
+    The information on an offset grows for ever. But the filter gives that coordinate no variance,
+    so the information changes no estimate, and only a derivative depends on it.
     """
     return (diagonal(P) > 0) | request.differentiates
 
@@ -255,7 +258,11 @@ def _same_step(steps: _Steps, at: Array) -> Array:
 def _textbook_steps(
     segment: Segment, steps: _Steps, request: Request, stop: Array, until: Array, done: _Smoothing
 ) -> tuple[_Smoothing, maps.Backward, Array]:
-    """As in the forward pass. Successive textbook steps have one basis."""
+    """Go back while the textbook step holds and has not settled.
+
+    Also returns the next step as a matrix, and whether it holds. Successive textbook steps of the
+    filter have one basis, so the equations are converted only once.
+    """
     given, history, first = _before(steps, done.at - 1), steps.history, done
     model_at = samples.models(segment, given, request)
     basis = (given.basis, given.inverse)
@@ -301,7 +308,7 @@ def _apply_once(
     counts: Array,
     done: _Smoothing,
 ) -> _Smoothing:
-    """As in the forward pass."""
+    """Take one textbook step back. If it does not count, a later step overwrites its rows."""
     at, n, later = done.at - 1, request.sizes.n, done.later
 
     def retreat(
@@ -338,7 +345,10 @@ def _repeat(
     is_textbook: Array,
     state: _State,
 ) -> _State:
-    """As in the forward pass, for as long as the forward steps repeat."""
+    """Store and take the step. If it closes a period, go on while the forward steps repeat.
+
+    The means of many records are left to the caller, since they need the library's products.
+    """
     (done, memory), period = state, steps.pattern.period
     first, later, before = done.at, done.later, _before(steps, done.at - 1)
     start, turn = (later.information, later.uncertainty), _turn(steps, first - 1)
@@ -400,7 +410,7 @@ def _retreat_records(
 def _repeat_regressors(
     steps: _Steps, matrices: Array, matters: Array, span: tuple[Array, Array], track: _Evidence
 ) -> _Evidence:
-    """As in the forward pass. A row is copied while the forward regressors stay the same too."""
+    """Take the stored steps. A row is copied while the regressors of both passes are at rest."""
     (first, stop), (width, n), period = span, track.evidence.shape, steps.pattern.period
 
     def retreat(following: Array, given: _Evidence) -> tuple[Array, _Evidence]:
