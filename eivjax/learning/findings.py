@@ -10,6 +10,7 @@ from eivjax.learning.arrays import fitting, to_host
 from eivjax.learning.parameters import NoiseParameters
 from eivjax.learning.procedure import Solution
 from eivjax.learning.reading import FitCall
+from eivjax.learning.records import FitRecords
 from eivjax.learning.report import feedback, residuals
 from eivjax.learning.result import Fit
 from eivjax.model.arrays import concrete
@@ -54,17 +55,16 @@ def annotated(fit: Fit, solution: Solution, call: FitCall) -> Fit:
         if call.checks_feedback and feedback.has_feedback(objective, point):
             warn(feedback.FEEDBACK)
             notes.insert(0, feedback.FEEDBACK)
-    before, after = (
-        [
-            int(np.broadcast_to(np.isnan(s), records.batch + s.shape[-2:]).sum())
-            for s in map(np.asarray, (records.u, records.y))
-        ]
-        for records in (call.records, objective.records)
-    )
-    if before != after:
-        u, y = np.subtract(after, before)
+    u, y = np.subtract(_count_missing(objective.records), _count_missing(call.records))
+    if u or y:
         notes.append(f"Left out as outliers: {u:,} input values and {y:,} output values.")
     return fit.noting(_notes=(*notes, *_ramps_and_cycles(fit.noise)))
+
+
+def _count_missing(records: FitRecords) -> list[int]:
+    """The numbers of missing input values and output values, over all the records."""
+    gaps = [np.isnan(np.asarray(signal)).sum((-2, -1)) for signal in (records.u, records.y)]
+    return [int((np.zeros(records.batch, int) + count).sum()) for count in gaps]
 
 
 def _ramps_and_cycles(noise: Noise) -> Iterator[str]:

@@ -46,7 +46,7 @@ def _rejections(
             objective_for(whole.records.without(*by_channel(last.rejected))), settings
         )
         found = solution.objective.outliers(solution.optimum.point, whole.measurements)
-        return _Rejections(last.rounds + 1, found, xp.sum(found != last.rejected))
+        return _Rejections(last.rounds + 1, found, xp.asarray((found != last.rejected).sum()))
 
     def unsettled(last: _Rejections) -> Array:
         return last.changed > last.rejected.size // _BORDERLINE

@@ -119,10 +119,10 @@ def _start(
     if on_host() and is_default and suits_frequency_domain(objective):
         with contextlib.suppress(np.linalg.LinAlgError):  # The exact search explains such a model.
             start = spectral_start(objective, np.asarray(starts))
-            if xp.isfinite(loss_function.evaluate(start.guess.point).value):
+            if math.isfinite(loss_function.evaluate(start.guess.point).value):
                 return adapted(loss_function, start, layout)
     if on_host() and all(
-        xp.isinf(loss_function.evaluate_gradient(start).value) for start in starts
+        math.isinf(loss_function.evaluate_gradient(start).value) for start in starts
     ):
         objective.raise_invalid(starts[0])
     return best_start(loss_function, starts, layout, objective.loss_on_pieces())
