@@ -66,7 +66,7 @@ def discretize(
     *matrices, W = _sample(given, white_part(noise or Noise(0, 0)), steps, hold, dtype)
     fields = dict(zip("ABCD", matrices, strict=True))
     known = (concrete(M) for M in (fields["A"], fields["B"], W))
-    if any(not np.isfinite(cast(M, dtype)).all() for M in known if M is not None):
+    if any(not np.isfinite(np.asarray(cast(M, dtype))).all() for M in known if M is not None):
         raise ValueError(
             f"The system grows beyond the range of {dtype} within one step. Use a shorter step."
         )

@@ -140,11 +140,11 @@ def in_turn(function: Callable[..., T], *groups: object) -> T:
     def one_group(index: Array) -> T:
         return function(*jax.tree.map(lambda a: a[0] if len(a) == 1 else entry(a, index), groups))
 
-    indices = np.arange(count, dtype=np.uint32)
+    indices = literal(np.arange(count, dtype=np.uint32))
     if count == 1:
         return jax.tree.map(lambda a: xp.asarray(a)[None], one_group(indices[0]))
     if on_host():
-        return jax.tree.map(lambda *parts: np.array(parts), *map(one_group, literal(indices)))
+        return jax.tree.map(lambda *parts: np.array(parts), *map(one_group, indices))
     return lax.map(one_group, indices)
 
 

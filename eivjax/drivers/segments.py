@@ -85,8 +85,9 @@ def _parts(records: Records, request: Request, schedule: Schedule) -> list[Part]
     """The whole record; or on the host, stretches with and without samples to eliminate."""
     if not (on_host() and schedule.fallback):
         return [Part(0, records.y.shape[2] - request.lag, schedule)]
-    is_hard = np.asarray(np.isnan(records.u[:, 0]).any(axis=2))
-    unmeasured = np.logical_and.accumulate(np.isnan(records.y[:, 0]).all(axis=2), axis=1)
+    u, y = np.asarray(records.u[:, 0]), np.asarray(records.y[:, 0])
+    is_hard = np.asarray(np.isnan(u).any(axis=2))
+    unmeasured = np.logical_and.accumulate(np.isnan(y).all(axis=2), axis=1)
     is_unknown = records.belief.uncertainty.unknown.any(axis=1, keepdims=True)
     is_hard[:, LOOKAHEAD:] |= unmeasured[:, LOOKAHEAD:] & is_unknown
     return around_gaps(schedule, np.asarray(is_hard.any(axis=0)), request, len(records.y))

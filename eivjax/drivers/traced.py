@@ -11,7 +11,7 @@ Ordinary JAX code is fixed when it is traced, and that is too early for four dec
 import contextlib
 import functools
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -160,7 +160,7 @@ def make_primitive(name: str, evaluate: Callable[..., list[Array]], batch: Calla
     mlir.register_lowering(primitive, functools.partial(lower, "accelerator"))
     jax.interpreters.batching.fancy_primitive_batchers[primitive] = batch
     with contextlib.suppress(AttributeError):  # This one gives only speed.
-        jax.interpreters.partial_eval.dce_rules[primitive] = _prune
+        jax.interpreters.partial_eval.dce_rules[primitive] = cast(Callable, _prune)
     return primitive
 
 

@@ -1,5 +1,6 @@
 """What `identify` returns."""
 
+from dataclasses import field
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -38,7 +39,7 @@ class Identification(Fit):
     orders: dict[str, np.ndarray]
     _response: dict  # the fields of a `UncertainSystem`
     _parameters: int
-    _dead_times: tuple[tuple[int, ...], ...] | None
+    _dead_times: tuple[tuple[int, ...], ...] | None = field(default=None, kw_only=True)
 
     _static = (*Fit._static, "delay", "_parameters", "_dead_times")  # type: ignore[assignment]
 

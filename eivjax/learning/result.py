@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from dataclasses import field
 from typing import Literal, Self, TypeAlias
 
 import jax
@@ -62,12 +63,13 @@ class Fit(Struct):
     _verdict: Verdict
     # `(system, noise, initial or None)` with a leading axis k: k independent changes of the fitted
     # values, each of one standard deviation. None in a fit that an earlier release stored.
-    _deviations: tuple[System, Noise, Gaussian | None] | None
-    _given: tuple[System, Gaussian | None] | None  # the system and the prior of `fit_noise`
+    _deviations: tuple[System, Noise, Gaussian | None] | None = field(default=None, kw_only=True)
+    # The system and the prior that `fit_noise` was given.
+    _given: tuple[System, Gaussian | None] | None = field(default=None, kw_only=True)
     names: tuple[str, ...]
     objective: str
     _biased: bool
-    _hold: str | None
+    _hold: str | None = field(default=None, kw_only=True)
 
     _static = ("names", "objective", "_biased", "_hold")
 
@@ -224,7 +226,7 @@ class Fit(Struct):
             raise ValueError(
                 f"This Fit holds {np.size(self.converged)} fits, but {verb} takes one. Call it "
                 f"under jax.vmap, as in jax.vmap(lambda fit, u, y: fit.{verb}(u, y))(fit, u, y), "
-                "or pick one with jax.tree.map(lambda field: field[i], fit)."
+                "or pick one with jax.tree.map(lambda leaf: leaf[i], fit)."
             )
         if not is_traced(self.converged) and not (
             self.converged.item() and self.identifiable.item()

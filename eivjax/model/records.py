@@ -42,7 +42,7 @@ def as_signal(name: str, value: object, channels: int) -> Array:
         hint = f" For several records of one channel, pass {name}[..., None]."
     raise ValueError(
         f"{name} has shape {given}, but the system has "
-        f"{count(channels, 'input' if name == 'u' else 'output')}, "
+        f"{count(channels, 'input' if name in ('u', 'future') else 'output')}, "
         f"so {name} should be (time, {channels}).{hint}"
     )
 
@@ -80,7 +80,7 @@ def require_no_infinity(name: str, signal: object, labels: Labels = NO_LABELS) -
     """Raise if a concrete signal holds an infinity. This reads all of it."""
     values = concrete(signal)
     if values is not None and np.isinf(values).any():
-        place = np.argwhere(np.isinf(values))[0]
+        place = np.argwhere(np.isinf(values))[0].tolist()
         where = f"{name}[{', '.join(map(str, place))}]"
         if getattr(labels, name):
             where += f", {labels.name(name, place[-1])!r} in {labels.row(place[-2])},"

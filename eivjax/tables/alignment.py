@@ -24,6 +24,7 @@ from eivjax.model.columns import (
     is_table,
     is_time_column,
     names_of,
+    stable_narwhals,
     wrapped,
 )
 from eivjax.tables import dates
@@ -219,13 +220,12 @@ def _labelled(values: np.ndarray, index: RowIndex, union: np.ndarray, like: Tabl
     if is_pandas(like):
         names = {"name": like.name} if like.ndim == 1 else {"columns": like.columns}
         return type(like)(values, index, **names)
-    import narwhals
-
+    narwhals = stable_narwhals()
     table = wrapped(like)
     time = next(column.name for column in table.iter_columns() if is_time_column(column))
     stamps = union.astype(np.promote_types(union.dtype, f"{union.dtype.kind}8[ms]"))
     columns = {time: stamps} | dict(zip(names_of(like) or (), values.T, strict=True))
-    aligned = narwhals.from_dict(columns, backend=table.implementation)  # type: ignore[arg-type]
+    aligned = narwhals.from_dict(columns, backend=table.implementation)
     if zone := getattr(table.schema[time], "time_zone", None):
         instants = narwhals.col(time).dt.replace_time_zone("UTC")
         aligned = aligned.with_columns(instants.dt.convert_time_zone(zone))

@@ -251,13 +251,13 @@ def _items(value: SignalLike, several: bool, number: int) -> list[SignalLike]:
 
 def _read_one(u: SignalLike, y: SignalLike, t: TimeStamps, expect: Expectations) -> Record:
     """Arrays pass at once. Tables have their columns matched and their rows put in time order."""
+    u, y = collected(u), collected(y)
     widths = _width("u", u, expect.inputs), _width("y", y, expect.outputs)
     if not (is_table(u) or is_table(y) or expect.u.names or expect.y.names) and (
         t is None or isinstance(t, Timeline) or not (is_table(t) or is_calendar(t))
     ):
         signals = as_records(u, y, *widths)
         return Record(signals.u, signals.y, t, NO_LABELS)
-    u, y = collected(u), collected(y)
     index, other = index_of(u), index_of(y)
     require_same_index("u and y", index, other)
     index = other if index is None else index

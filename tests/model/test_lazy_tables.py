@@ -26,3 +26,13 @@ def test_a_lazy_frame_is_computed_once(call, wrap):
         estimate = eiv.step(*MODEL, eiv.start(*MODEL), 1.0, table)[1]
     assert len(computed) == 1
     np.testing.assert_allclose(estimate.y, 2)
+
+
+def test_identify_computes_a_lazy_frame_once():
+    """It alone must find the number of channels from the table."""
+    computed = []
+    u, noise = np.random.default_rng(0).normal(size=(2, 300))
+    y = np.convolve(u, 0.5 ** np.arange(30))[:300] + 0.3 * noise
+    table = pl.LazyFrame({"level": y}).map_batches(lambda frame: computed.append(frame) or frame)
+    eiv.identify(u, table, order=1, input=0, progress=False)
+    assert len(computed) == 1

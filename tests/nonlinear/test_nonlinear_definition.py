@@ -44,7 +44,6 @@ def test_the_smoother_agrees_with_a_general_solver_across_gaps(seed):
     np.testing.assert_allclose(found.u_cov[:, 0, 0], expected["u_var"], rtol=1e-3)
 
 
-@pytest.mark.slow
 def test_the_filter_with_an_exact_input_is_that_of_dynamax():
     peer = pytest.importorskip("dynamax.nonlinear_gaussian_ssm")
     u, y = record(PENDULUM, [1.0, 0], 50, (0, 0.05))
