@@ -207,7 +207,8 @@ def _all_measured(problem: Problem, hold: str) -> tuple[StateSpace, Numbers, Num
     system, noise, prior, dtype = problem.system, problem.noise, problem.prior, problem.y.dtype
     if isinstance(system, DifferenceEquation):
         system = system.to_state_space()
-    (length, r), n = problem.u.shape, system.n_states
+    length, r = problem.u.shape
+    n = system.n_states
     A, B, C, D, G, H = map(xp.asarray, full_matrices(system, noise.disturbance is not None))
     # The state is a further output, so that the prior can be its measurement at the first sample.
     C = xp.asarray(joined([C, np.eye(n)], -2))

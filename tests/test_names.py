@@ -9,7 +9,7 @@ import eivjax as eiv
 
 def test_no_two_classes_share_a_name():
     files = collections.defaultdict(list)
-    for path in Path(eivjax.__file__).parent.rglob("*.py"):
+    for path in Path(eiv.__file__).parent.rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ClassDef):
                 files[node.name].append(path.name)

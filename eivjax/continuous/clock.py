@@ -63,7 +63,8 @@ def as_timeline(
             steps = _merge_even(steps.astype(float), np.asarray(resolution(stamps)))
         else:
             valid = _are_ordered(stamps) & ~_have_lost_steps(stamps)
-        end, first = _parts(stamps[..., -1], dtype), literal(np.zeros((), dtype))
+        end = _parts(stamps[..., -1], dtype)
+        first = literal(np.zeros((), dtype))
         if previous is not None:
             first = _pause(previous, stamps[..., 0], dtype, clock_error, steps)
     dynamics = None if previous is None else previous.dynamics

@@ -86,7 +86,9 @@ def _series(A: Array, W: Array, J: Array, rate: Array) -> RiccatiFlow:
     F' = (A - P J) F,    P' = A P + P A' + W - P J P,    cost' = F' J F.
     """
     n, orders = len(W), series_orders(A.dtype)
-    A, W, J = A / rate, W / rate, J / rate
+    A = A / rate
+    W = W / rate
+    J = J / rate
 
     def next_term(known: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], RiccatiFlow]:
         Fs, Ps = known  # newest first, so `mirror` pairs the powers that add up to k - 1

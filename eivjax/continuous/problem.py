@@ -56,7 +56,8 @@ def reduce_problem(
     has_misfit = weights.output is not None
     has_latency = weights.disturbance is not None
     A, B, C, D, G, H = system_matrices(system, has_latency, dtype)
-    (n, r), (m, q) = B.shape, H.shape
+    n, r = B.shape
+    m, q = H.shape
     R, Q, P, Gamma, valid = _shared_weights(weights, (r, m, q, n), dtype)
     to_state, to_output = jnp.hstack([B, G]), jnp.hstack([D, H])
     R_inverse, P_inverse = invert_semidefinite(R), invert_semidefinite(P)

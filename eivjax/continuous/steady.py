@@ -65,7 +65,9 @@ def weighted_steady_state(system: System, weights: Weights) -> SteadyState:
 def _steady_state(system: ContinuousStateSpace, weights: Weights, dtype: DTypeLike) -> SteadyState:
     problem = reduce_problem(system, weights, dtype)
     P = steady_covariance(problem)
-    n, r, p = len(P), system.n_inputs, problem.B.shape[1]
+    n = len(P)
+    r = system.n_inputs
+    p = problem.B.shape[1]
     dynamics = jnp.hstack([problem.A, problem.B]) - P @ problem.information[:n]
     outputs = jnp.vstack([problem.signals[:p, : n + p], jnp.eye(n, n + p, dtype=dtype)])
     u_cov, y_cov, _, x_cov = signal_covariances(problem, P, jnp.zeros_like(P))

@@ -132,7 +132,8 @@ def _gather_backwards(F: Array, information: Array, method: str) -> Array:
         return information + product(transition.mT, product(later, transition))
 
     def join(later: tuple[Array, Array], entry: tuple[Array, Array]) -> tuple[Array, Array]:
-        (later_transition, later_information), (transition, _) = later, entry
+        later_transition, later_information = later
+        transition, _ = entry
         return product(later_transition, transition), carry_back(later_information, entry)
 
     end, entries = jnp.zeros_like(F[0]), (F, information)

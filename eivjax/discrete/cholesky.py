@@ -84,12 +84,16 @@ def signal_step(
 def run(stage: Stages, u: Array, y: Array, request: Request) -> Passes:
     """Filter one complete record. It counts as singular if the recursion would lose digits."""
     sizes, V = request.sizes, stage.noise
-    size, r, m, N = sizes.n, sizes.r, sizes.m, coefficients(stage, sizes)
+    size = sizes.n
+    r = sizes.r
+    m = sizes.m
+    N = coefficients(stage, sizes)
     R, lags_ahead = autocorrelations(N, V, m), np.arange(size) // m
     units = np.eye(size + r + m, dtype=V.dtype)
 
     def step(state: tuple[Band, Array, Array], sample: tuple[Array, Array]) -> tuple:
-        (band, sums, cov), (time, measured) = state, sample
+        band, sums, cov = state
+        time, measured = sample
         following, column = bauer_step(band, R)
         advance = partial(signal_step, N, V, band.inverses[:m], column[m:])
         sums, innovation, signals = advance(sums, measured)

@@ -103,12 +103,14 @@ def enter(belief: Belief, is_due: Array, entry: Entry) -> tuple[Belief, Array, A
     """
     before, constants, dtype = belief.uncertainty, belief.constants, belief.coordinates.dtype
     entered = before.unknown & constants.waiting & is_due
-    both, unit = entered[:, None] & entered[None], np.eye(len(entered), dtype=dtype)
+    both = entered[:, None] & entered[None]
+    unit = np.eye(len(entered), dtype=dtype)
 
     # The flat prior is the limit of one with the covariance that weighs the unknowns. That is
     # diagonal, and its correlations are here only for their second derivatives.
     weights = xp.where(both, before.cov, unit)
-    variances, exponent = diagonal(weights), xp.where(entered, before.exponent, 0)
+    variances = diagonal(weights)
+    exponent = xp.where(entered, before.exponent, 0)
     log_norm = -xp.sum(xp.log(variances) / 2 + exponent.astype(dtype) * math.log(2))
     log_norm += xp.sum((weights * (1 - unit)) ** 2 / outer(variances, variances)) / 4
     limit = np.finfo(dtype).nmant // 2

@@ -143,7 +143,8 @@ def gain_step(
     dtype, index = start.cov.dtype, indices(len(start.cov))
 
     def take_row(state: tuple[_Tableau, Array], turn: Array) -> tuple[tuple, tuple]:
-        (tableau, waiting), is_output = state, turn < m
+        tableau, waiting = state
+        is_output = turn < m
         eligible = waiting & ((turns == turn) | ~is_output)
         if n > FEW_STATES:
             tableau = _hold_faint_unknowns(tableau, eligible[:m], scales)
@@ -251,7 +252,9 @@ def _hold_faint_unknowns(tableau: _Tableau, output: Array, scales: Gramians) -> 
     samples may determine it well. The prior has the threshold of `regression.py` as its weight,
     so it changes a determined result by less than rounding. `output` marks one row, or none.
     """
-    rows, m, dtype = stop_gradient(tableau.rows), len(output), tableau.cov.dtype
+    rows = stop_gradient(tableau.rows)
+    m = len(output)
+    dtype = tableau.cov.dtype
     now = product(xp.where(output, scales.precisions, 0), rows[:m] ** 2)
     later = product(scales.effect, rows[m : m + len(scales.P)] ** 2)
     is_seen = xp.any(output[:, None] & (rows[:m] != 0), axis=0)

@@ -118,7 +118,9 @@ def value_step(
     following = smoothed_coordinates(later, after)
     regress = xp.any(following.by_value)
     readout = select(regress, regression.rest, gains.filtered)
-    J, X, F = xp.where(regress, regression.slope, 0), readout.cross, gains.predict
+    J = xp.where(regress, regression.slope, 0)
+    X = readout.cross
+    F = gains.predict
     coordinates = slice(len(J) - n, None)
     last = slice(len(J) - len(readout.cov), None)
 

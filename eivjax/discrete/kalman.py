@@ -140,7 +140,9 @@ def keeps_digits(
         seen: The measured outputs.
         with_covariances: Whether the error covariances of the signals will be read out.
     """
-    (P, following), m, r = covs, len(seen), model.G.shape[1]
+    P, following = covs
+    m = len(seen)
+    r = model.G.shape[1]
     eps = np.finfo(P.dtype).eps
     least = max(eps ** (1 / 3), 3e-4 * with_covariances)
     precisions = diagonal(gain.W) ** 2

@@ -123,7 +123,9 @@ class TextbookBackward(NamedTuple):
 
     def per_sample(self, request: Request) -> tuple[dict[str, Array] | None, Array | None]:
         """`Backward.covs` and `Backward.determinant`."""
-        given, covs, determinant = (self.model, self.P, self.M), None, None
+        given = (self.model, self.P, self.M)
+        covs = None
+        determinant = None
         if request.spreads:
             covs = smoother.signal_covariances(*given, request.sizes)
         if request.differentiates:

@@ -52,7 +52,8 @@ def absorb(R: Array, E: Array, e: Array) -> tuple[Array, Array, Array]:
     places = shared(indices(len(R)), R)
 
     def reflect(rest: tuple[Array, Array], turn: tuple[Array, Array]) -> tuple[tuple, tuple]:
-        (E, e), (j, row) = rest, turn
+        E, e = rest
+        j, row = turn
         v, pivot = entry(E, j)[None], entry(row, j)
         square = pivot**2 + xp.sum(v**2, axis=(0, 1))
         counts = square > np.finfo(R.dtype).tiny ** 0.9
@@ -140,7 +141,9 @@ def determined_part(R: Array, scale: Array, metric: Array) -> tuple[Array, Array
     The measure is flat on the directions that the data determine, and `metric` says what is
     orthogonal to the others. The second result is a root of the covariance on those directions.
     """
-    k, share, unseen = len(R), threshold_share(R.dtype), diagonal(R) == 0
+    k = len(R)
+    share = threshold_share(R.dtype)
+    unseen = diagonal(R) == 0
     unit, scale = np.eye(k, dtype=R.dtype), xp.where(unseen, 1, scale)
     R = R + xp.diag(unseen * R.dtype.type(share))
     T = _invert_triangular(R)

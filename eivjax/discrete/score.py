@@ -74,7 +74,9 @@ def noise_maps(adjoint: Adjoint, sizes: Sizes) -> tuple[Array, Array]:
 
 def factor_maps(smoothing: Smoothing, basis: Array, sizes: Sizes) -> tuple[Array, Array]:
     """After an elimination: the map to all the factors, and the determinant's term."""
-    n, where, (a, N) = sizes.n, sizes.signals, smoothing.adjoint
+    n = sizes.n
+    where = sizes.signals
+    a, N = smoothing.adjoint
 
     def sources(targets: Array) -> Array:
         state = product(basis, targets[sizes.stacked :])

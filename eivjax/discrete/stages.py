@@ -60,7 +60,9 @@ def make_stages(output: Array, dynamics: Array, report: Array, V: Array, W: Arra
 
     Each argument is one matrix, or a stack of them.
     """
-    (m, k), n, q = output.shape[-2:], dynamics.shape[-2], W.shape[-1]
+    m, k = output.shape[-2:]
+    n = dynamics.shape[-2]
+    q = W.shape[-1]
     r = k - n - q
     count = max(len(M) if M.ndim == 3 else 1 for M in (output, dynamics, V, W))
     unit = np.eye(k, dtype=V.dtype)

@@ -80,11 +80,14 @@ def settled_start(model: Model, prior: Belief) -> tuple[Belief, Array]:
 def _settle(model: Model) -> _Settled:
     """Solve the Riccati equation of the modified Kalman filter (eq. 4, Notes 4 and 6)."""
     A, B, C, D, G, H, measurement, disturbance = model
-    (n, r), m = B.shape, len(C)
+    n, r = B.shape
+    m = len(C)
     drive = jnp.hstack([-B, jnp.zeros((n, m), A.dtype), G])
     feed = jnp.hstack([-D, jnp.eye(m, dtype=A.dtype), H])
     noise = block_diag(measurement, disturbance)
-    Q, R, S = drive @ noise @ drive.T, feed @ noise @ feed.T, drive @ noise @ feed.T
+    Q = drive @ noise @ drive.T
+    R = feed @ noise @ feed.T
+    S = drive @ noise @ feed.T
     P = stabilising_solution(A.T, C.T, Q, R, S)
     # Q and S cancel where outputs are precise. One Newton step on their factors avoids that.
     K = (A @ P @ C.T + S) @ scaled_inverse(C @ P @ C.T + R)
@@ -125,7 +128,8 @@ def smooth(model: Model, prior: Belief, filtered: Passes, covariances: bool, met
     """
     assert filtered.means is not None and filtered.innovations is not None
     settled, n = _settle(model), len(model.A)
-    F, root = settled.next_error[:, :n], jnp.linalg.cholesky(settled.innovation_cov)
+    F = settled.next_error[:, :n]
+    root = jnp.linalg.cholesky(settled.innovation_cov)
     whitened = solve_triangular(root, settled.innovation, lower=True)
     C = whitened[:, :n]
     information = solve_lyapunov(F, C.T @ C)  # on a predicted state, from all samples to come

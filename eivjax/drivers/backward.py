@@ -32,10 +32,7 @@ from eivjax.drivers.job import (
 )
 from eivjax.drivers.rows import put_rows, with_rows
 from eivjax.numerics import loops
-from eivjax.numerics.backend import (
-    update_if,
-    xp,
-)
+from eivjax.numerics.backend import update_if, xp
 from eivjax.numerics.lanes import from_lanes, times, to_lanes
 from eivjax.numerics.literals import TRUE, indices
 
@@ -58,7 +55,8 @@ def smooth_segments(
     its outer product to the covariances.
     """
     request, final = parts[0][0].request, results.final
-    sizes, (groups, records, _) = request.sizes, moved.shape
+    sizes = request.sizes
+    groups, records, _ = moved.shape
     posterior, root = None, determined
     if request.may_have_constants:
         posterior = loops.kernel(lambda: constants.posterior_of(final.constants))
@@ -94,7 +92,9 @@ def _smooth_segment(
     job: Job, given: _Retreat, start: Start, entry: Entry, posterior: Posterior | None
 ) -> _Retreat:
     """Smooth one segment, and add its rows or its derivatives to the results."""
-    request, schedule, (first, stop) = job.request, job.schedule, start.span
+    request = job.request
+    schedule = job.schedule
+    first, stop = start.span
     segment = segment_of(job, start.span, start.belief)._replace(entry=entry)
     belief = constants.shifted(start.belief, entry.shift)
     regressors = from_lanes(times(*to_lanes((entry.regressors, belief.constants.regressors))))

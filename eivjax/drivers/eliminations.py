@@ -109,7 +109,9 @@ def smooth(
 
 def _retreat(later: tuple, row: Pending, request: Request) -> tuple[tuple, tuple]:
     """Take (information, evidence) back over one sample, and give its rows."""
-    (information, evidence), n, width = later, request.sizes.n, request.evidence
+    information, evidence = later
+    n = request.sizes.n
+    width = request.evidence
     back = maps.eliminated_backward(information, row.step, request)
     known = row.known, padded(row.regressors, 0, row.known.shape[1] - n)
     pairs = zip(known, evidence, strict=True)

@@ -50,7 +50,8 @@ def _totals(records: Records, request: Request, method: str) -> tuple[Array, Arr
 @full_precision
 def _differentiate_totals(request: Request, method: str, primals: tuple, moves: tuple) -> tuple:
     """The pass that gives the derivatives gives the totals too."""
-    (records,), (change,) = primals, moves
+    (records,) = primals
+    (change,) = moves
     changes = {
         path: a for path, a in traced.by_path(change).items() if not isinstance(a, SymbolicZero)
     }

@@ -15,12 +15,7 @@ from eivjax.discrete.gramians import FEW_STATES, Gramians
 from eivjax.discrete.kalman import Bounds
 from eivjax.discrete.passes import Request
 from eivjax.discrete.stages import Sizes, Stages
-from eivjax.drivers.data import (
-    Records,
-    Segment,
-    in_turn,
-    side_by_side,
-)
+from eivjax.drivers.data import Records, Segment, in_turn, side_by_side
 from eivjax.drivers.schedule import Schedule
 from eivjax.numerics import loops
 from eivjax.numerics.backend import (

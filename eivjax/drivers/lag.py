@@ -81,7 +81,9 @@ def _end(records: Records, pending: Pending | None, request: Request) -> Lagged:
 
 
 def _by_elimination(records: Records, pending: Pending | None, request: Request) -> Lagged:
-    (count, samples, _), sizes, lag = records.y.shape, request.sizes, request.lag
+    count, samples, _ = records.y.shape
+    sizes = request.sizes
+    lag = request.lag
     records = groups.in_groups(records, together=False)
     unlagged = request._replace(lag=0)
     job = prepare(records, unlagged, Schedule(samples, 0, "eliminations"))

@@ -10,18 +10,15 @@ from eivjax.discrete.passes import Passes, Request
 from eivjax.discrete.score import Derivatives
 from eivjax.discrete.stages import Sizes
 from eivjax.drivers.data import Records, records_first
-from eivjax.numerics.backend import (
-    window,
-    with_window,
-    xp,
-)
+from eivjax.numerics.backend import window, with_window, xp
 
 T = TypeVar("T")
 
 
 def blank(records: Records, request: Request) -> Passes:
     """Room for the results. What the records of a group share has one place for all of them."""
-    sizes, (groups, count, samples, _) = request.sizes, records.y.shape
+    sizes = request.sizes
+    groups, count, samples, _ = records.y.shape
 
     def zeros(*shape: int) -> Array:
         return xp.zeros((groups, *shape), records.y.dtype)

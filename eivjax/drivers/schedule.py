@@ -71,10 +71,12 @@ class Part(NamedTuple):
 
 def choose(platform: Platform, request: Request, shape: tuple[int, ...], method: str) -> Schedule:
     """The schedule for `(groups, records in each, samples)`."""
-    (groups, records, samples), sizes = shape, request.sizes
+    groups, records, samples = shape
+    sizes = request.sizes
     samples -= request.lag
     is_small, in_turn = sizes.n <= _SMALL_MODEL, platform in ("host", "cpu")
-    of_gains, of_means = 6 * (sizes.n + sizes.m) ** 2, 3 * (sizes.n + sizes.stacked)
+    of_gains = 6 * (sizes.n + sizes.m) ** 2
+    of_means = 3 * (sizes.n + sizes.stacked)
     if platform == "cpu" and method != "parallel":
         numbers = 4 * sizes.n**2 + records * of_means + sizes.n * sizes.stacked
         # The first segment carries the constants, so only a long record affords longer ones.

@@ -17,13 +17,7 @@ from eivjax.discrete.belief import Belief
 from eivjax.discrete.passes import Passes, Request
 from eivjax.drivers import constants, eliminations, lanes, sequential, windows
 from eivjax.drivers.backward import smooth_segments
-from eivjax.drivers.data import (
-    Filtered,
-    Records,
-    Segment,
-    records_first,
-    side_by_side,
-)
+from eivjax.drivers.data import Filtered, Records, Segment, records_first, side_by_side
 from eivjax.drivers.job import (
     LOOKAHEAD,
     Job,
@@ -38,13 +32,7 @@ from eivjax.drivers.job import (
 from eivjax.drivers.rows import blank, cropped, put_rows, with_rows
 from eivjax.drivers.schedule import Part, Schedule, around_gaps
 from eivjax.numerics import loops
-from eivjax.numerics.backend import (
-    on_host,
-    shortcut,
-    update_if,
-    window,
-    xp,
-)
+from eivjax.numerics.backend import on_host, shortcut, update_if, window, xp
 from eivjax.numerics.literals import TRUE
 
 

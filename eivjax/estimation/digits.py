@@ -170,7 +170,8 @@ def _compare(
     exact: dict[str, np.ndarray], rounded: dict[str, np.ndarray], discrete: bool, horizon: int
 ) -> Distortion:
     """Evaluate the frequency responses of the exact and of the rounded system at a few points."""
-    (A, B, C, D), after = realisation(exact), realisation(rounded)
+    A, B, C, D = realisation(exact)
+    after = realisation(rounded)
     points, identity = probes(A, discrete, horizon), np.eye(len(A))
     G = exact.get("G", np.zeros((len(A), exact["H"].shape[1])) if "H" in exact else identity)
     disturbed = response((A, G, C, exact.get("H", np.zeros((len(C), G.shape[1])))), points)

@@ -206,7 +206,9 @@ def _first_belief(problem: Problem, model: Model) -> Belief:
 
 def _estimate(problem: Problem, options: Options) -> Estimate:
     """A bad record is NaN throughout, so that resuming from it fails too."""
-    call, pending, revised = lowered(problem, options), None, None
+    call = lowered(problem, options)
+    pending = None
+    revised = None
     if options.method == "cholesky":
         result = _by_cholesky(call, options)
     elif options.lag:
@@ -255,7 +257,8 @@ def _pending(call: Lowered) -> Pending | None:
             f"lag is {request.lag}, but initial comes from a filter that lagged by "
             f"{count(state.lag, 'sample')}. Resume with the same lag."
         )
-    readout, targets = state.backlog.step.gains.filtered, sizes.stacked + sizes.n
+    readout = state.backlog.step.gains.filtered
+    targets = sizes.stacked + sizes.n
     fits = readout.mean.shape[-2:] == (targets, 2 * sizes.n + sizes.noises)
     fits &= state.backlog.known.shape[-1] == sizes.n + sizes.r + sizes.m
     require_fitting_state(

@@ -70,7 +70,8 @@ class Problem(NamedTuple):
 
 def sizes_of(model: Model, timeline: Timeline | None) -> Sizes:
     """A sampled model carries its input along, and its disturbance has become one on the state."""
-    (n, r), (m, q) = model.B.shape[-2:], model.H.shape[-2:]
+    n, r = model.B.shape[-2:]
+    m, q = model.H.shape[-2:]
     return Sizes(n, r, m, q, n) if timeline is None else Sizes(n + r, r, m, n * bool(q), n)
 
 

@@ -105,8 +105,10 @@ def made_stationary(polynomial: np.ndarray, variances: np.ndarray) -> tuple[np.n
 
 def made_stationary_model(model: JointModel) -> JointModel:
     """The same spectra from stationary autoregressions, which the search does not insist on."""
-    input_polynomial, drive = model.values.input_polynomial.copy(), model.values.input_drive.copy()
-    colour, colour_drive = model.values.colour.copy(), model.values.colour_drive.copy()
+    input_polynomial = model.values.input_polynomial.copy()
+    drive = model.values.input_drive.copy()
+    colour = model.values.colour.copy()
+    colour_drive = model.values.colour_drive.copy()
     structure, channels = model.structure, range(len(drive))
     for group in [slice(None)] if structure.coupled else [slice(j, j + 1) for j in channels]:
         polynomial = input_polynomial[: max(structure.input_lags[group]) + 1, group, group]

@@ -28,7 +28,9 @@ def penalty(model: JointModel, data: Spectra, samples: float, limits: Limits) ->
     Leaving out a weak pole, or a late lag of the input's model, biases the response by more than
     its error bars show, while a needless one only widens them.
     """
-    structure, free, records = model.structure, model.free(), len(data.records)
+    structure = model.structure
+    free = model.free()
+    records = len(data.records)
     dynamics = structure.dynamics
     copies = len(output_groups(structure.dynamics.shifts))
     of_system = model.size - (free.flat().sum() - free.system.sum())

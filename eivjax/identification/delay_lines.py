@@ -38,7 +38,8 @@ def line_lengths(shifts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def realisation(matrix: np.ndarray, shifts: np.ndarray) -> np.ndarray:
     """`[[A, B], [C, D]]` with the delays among the states, from the same matrix without them."""
-    (m, r), groups = shifts.shape, output_groups(shifts)
+    m, r = shifts.shape
+    groups = output_groups(shifts)
     n, size = len(matrix) - m, state_count(len(matrix) - m, shifts)
     A, B, C, D = matrix[:n, :n], matrix[:n, n:], matrix[n:, :n], matrix[n:, n:]
     of_inputs, of_outputs = line_lengths(shifts)

@@ -99,7 +99,9 @@ def log_likelihood(
     Below, a name such as `of_white` is the gradient in the matrix that it names.
     """
     structure, values = model.structure, model.values
-    n, r, m = structure.dynamics.poles, len(shifts), len(structure.colour)
+    n = structure.dynamics.poles
+    r = len(shifts)
+    m = len(structure.colour)
     processes = [
         _LaggedStates(
             values.input_polynomial,
@@ -117,7 +119,8 @@ def log_likelihood(
     *places, size = np.cumsum([first_constant, *map(len, blocks)]).tolist()
 
     # [[A, B], [C, D]] acts on `selection @ state`, and its results go to these `rows` of `stacked`.
-    rows, selection = np.r_[:n, size + r : size + r + m], np.zeros((n + r, size))
+    rows = np.r_[:n, size + r : size + r + m]
+    selection = np.zeros((n + r, size))
     selection[np.arange(n + r), np.r_[:n, n + r * shifts + np.arange(r)]] = 1
     stacked = np.zeros((size + r + m, size))  # the transition above the readout
     for component, block, place in zip(components, blocks, places, strict=True):

@@ -36,7 +36,9 @@ def _first_components(
     A cycle in both an input and an output has passed through the system. The second guess puts
     it on the outputs' sensors as well.
     """
-    r, m, given = len(spectra.u), len(spectra.y), limits.cycles or ()
+    r = len(spectra.u)
+    m = len(spectra.y)
+    given = limits.cycles or ()
     periods = [
         period
         for period in channels

@@ -148,7 +148,8 @@ def _hessian(
     for distance in range(lags + 1):
         terms = whitening[distance:].swapaxes(1, 2) @ whitening[: lags + 1 - distance]
         sums[distance, distance + 1 :] = np.cumsum(terms, axis=0)
-    (time, i), (later, j) = np.divmod(first, channels), np.divmod(second, channels)
+    time, i = np.divmod(first, channels)
+    later, j = np.divmod(second, channels)
     distance = np.minimum(later - time, lags + 1)
     end = np.minimum(length - time, lags + 1)
     return sums[distance, end, i, j] - sums[distance, np.clip(lags - time, 0, end), i, j]
@@ -161,7 +162,8 @@ def _drawn(
     places = np.flatnonzero(missing)
     if not len(places):
         return record
-    number, reach = np.arange(len(places)), whitening.shape[0] * whitening.shape[1]
+    number = np.arange(len(places))
+    reach = whitening.shape[0] * whitening.shape[1]
     width = (np.searchsorted(places, places + reach) - number).max()
     partners = places[np.minimum(number + np.arange(width)[:, None], len(places) - 1)]
     band = _hessian(whitening, len(record), places, partners)

@@ -61,7 +61,8 @@ def _are_significant(model: JointModel, logs: Logs) -> tuple[np.ndarray, np.ndar
     def exceeds(means: np.ndarray, spectrum: np.ndarray) -> np.ndarray:
         return (lengths * means**2).sum(0) > limit * np.diag(spectrum)
 
-    shaping, gain = np.linalg.pinv(values.input_polynomial.sum(0)), _gain(model, 1)
+    shaping = np.linalg.pinv(values.input_polynomial.sum(0))
+    gain = _gain(model, 1)
     large = (np.abs(logs.levels) > 1).any(0)
     u, y = np.split(logs.levels, [r], axis=1)
     of_input = shaping * values.input_drive @ shaping.T + model.input_noise

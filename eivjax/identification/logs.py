@@ -44,7 +44,9 @@ class Logs(NamedTuple):
 def read_logs(u: ArrayLike, y: ArrayLike) -> Logs:
     """Check and standardise the records, which may have any form that the fits accept."""
     given, labels = read_records(u, y)
-    records, r, m = [], given[0].u.shape[-1], given[0].y.shape[-1]
+    records = []
+    r = given[0].u.shape[-1]
+    m = given[0].y.shape[-1]
     if not r:
         raise ValueError(
             "u has no channels, but identify finds the response to an input. Give one."

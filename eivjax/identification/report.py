@@ -50,7 +50,8 @@ def build_result(
     is_affordable = order <= _MOST_STATES and not found.interrupted
     value = _exact_likelihood(public, logs) if is_affordable else _whittle_likelihood(fit, logs)
     entries = entries_of(model, found.spread, found.response, noise_names, order - dynamics.order)
-    names, changes = [entry.name for entry in entries], [entry.changes for entry in entries]
+    names = [entry.name for entry in entries]
+    changes = [entry.changes for entry in entries]
     covariance = np.inner(changes, changes)
     errors = np.sqrt(np.nan_to_num(covariance.diagonal(), nan=np.inf))
     np.fill_diagonal(covariance, errors**2)

@@ -67,7 +67,9 @@ class UncertainSystem(NamedTuple):
     def _split(self, M: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """A, B, C and D, with u and y in the user's units."""
         r = self.shifts.shape[-1]
-        n, of_u, of_y = M.shape[1] - r, self.scale[:r], self.scale[r:, None]
+        n = M.shape[1] - r
+        of_u = self.scale[:r]
+        of_y = self.scale[r:, None]
         return M[:n, :n], M[:n, n:] / of_u, of_y * M[n:, :n], of_y * M[n:, n:] / of_u
 
     def deviations(
@@ -139,7 +141,8 @@ class UncertainSystem(NamedTuple):
 
     def _at_points(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The change of `C R B + D`, where `R = (zI - A)^-1`, is `[C R, I] dM [R B; I]`."""
-        (m, r), M = self._path_shifts.shape, self.matrix
+        m, r = self._path_shifts.shape
+        M = self.matrix
         n = len(M) - m
         R = resolvent(M[:n, :n], z)
         factor = self.units * z[:, None, None] ** -self._path_shifts

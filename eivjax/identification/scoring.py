@@ -98,7 +98,9 @@ def maximise(
     `evaluate` returns None for a model that is not allowed. With `directions`, the likelihood's
     score is in those coordinates, of which the last ones are the bounded values themselves.
     """
-    here, history, damping = start, [start.log_likelihood], 1e-4
+    here = start
+    history = [start.log_likelihood]
+    damping = 1e-4
     free = start.model.free().flat()
     floors = start.model.floors().flat()[free]
     directions = np.eye(len(floors)) if directions is None else directions

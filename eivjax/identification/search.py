@@ -187,7 +187,9 @@ class StructureSearch:
         """Try the moves in the order of the criterion at their starts, until several fail."""
         first = self.best
         while True:
-            here, ranking, failures = self.best, [], 0
+            here = self.best
+            ranking = []
+            failures = 0
             for move in kind(here):
                 structure = self.limits.within_order(move(here.model.structure))
                 if not self._is_worth_trying(structure):

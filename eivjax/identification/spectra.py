@@ -46,7 +46,9 @@ class Spectra:
     def __init__(self, records: Sequence[np.ndarray], inputs: int) -> None:
         self.records = sorted((z for z in records if len(z) > 2), key=len)
         self.batches: list[Batch] = []
-        start, parts, angles = 0, [], []
+        start = 0
+        parts = []
+        angles = []
         for length, alike in itertools.groupby(self.records, len):
             signals = np.stack([record.T for record in alike], 1)
             self.batches.append(batch := Batch(start, signals.shape[1], length))

@@ -93,7 +93,10 @@ def _with_integrators(modes: Modes, integrators: int) -> Modes:
 def _resized(system: np.ndarray, outputs: int, poles: int) -> list[Modes]:
     """A and C of `[[A, B], [C, D]]` at another order, by added poles or balanced truncation."""
     n = len(system) - outputs
-    A, B, C, extra = system[:n, :n], system[:n, n:], system[n:, :n], poles - n
+    A = system[:n, :n]
+    B = system[:n, n:]
+    C = system[n:, :n]
+    extra = poles - n
     if not extra or not poles:
         return [Modes(A[:poles, :poles], C[:, :poles])]
     if extra > 0:
@@ -123,7 +126,9 @@ def _without_one_mode(model: JointModel, poles: int) -> Iterator[Modes]:
 
 def _with_gains(model: JointModel, fit: Whittle, modes: Modes) -> tuple[float, JointModel]:
     """The misfit and the model when B and D are regressed on the fit's estimate of the input."""
-    data, dynamics, (A, C) = fit.spectra, model.structure.dynamics, modes
+    data = fit.spectra
+    dynamics = model.structure.dynamics
+    A, C = modes
     groups = groups_of(times(C, resolvent(A, data.z)), dynamics.shifts, fit.whitening, data)
     free = np.vstack([np.ones((len(A), len(data.u)), bool), dynamics.direct])
     i, j = np.nonzero(free)
@@ -145,7 +150,8 @@ def _input_model(structure: Structure, covariances: np.ndarray) -> tuple[np.ndar
     """The true input's autoregression that has these covariances."""
     if structure.coupled:
         return autoregression.yule_walker(covariances)
-    input_polynomial, drive = np.zeros_like(covariances), np.zeros(len(structure.input_lags))
+    input_polynomial = np.zeros_like(covariances)
+    drive = np.zeros(len(structure.input_lags))
     for j, lags in enumerate(structure.input_lags):
         of_channel = covariances[: lags + 1, j : j + 1, j : j + 1]
         polynomial, variance = autoregression.yule_walker(of_channel)
@@ -175,7 +181,8 @@ def _with_colour(model: JointModel, fit: Whittle) -> JointModel:
     old, new, values = fit.model.structure.colour, model.structure.colour, model.values
     residual = product(inverse(fit.whitening), fit.residual)
     covariances = fit.spectra.covariances(residual, residual, max(new) + 1)
-    colour, drive = np.zeros((max(new) + 1, len(new))), values.colour_drive.copy()
+    colour = np.zeros((max(new) + 1, len(new)))
+    drive = values.colour_drive.copy()
     kept = min(len(colour), len(values.colour))
     colour[:kept] = values.colour[:kept]
     white = np.diag(model.output_noise).copy()

@@ -59,7 +59,9 @@ class Subspaces:
 
         Each channel is first delayed by its entry of `lags`, which removes the dead times.
         """
-        r, channels, longest = self._inputs, len(lags), max(lags)
+        r = self._inputs
+        channels = len(lags)
+        longest = max(lags)
         columns = list(zip([*range(r), *(r + i for i in outputs)], lags, strict=True))
         aligned = [
             np.column_stack([z[longest - k : len(z) - k, j] for j, k in columns])

@@ -129,7 +129,8 @@ class Whittle:
     def _form_output_density(self) -> float:
         """Form G and whiten the output. Returns the sum of the log-determinants of `G P G* + N`."""
         model, spectra = self.model, self.spectra
-        (A, B, C, D), shifts = model.matrices, model.structure.dynamics.shifts
+        A, B, C, D = model.matrices
+        shifts = model.structure.dynamics.shifts
         self._R = resolvent(A, spectra.z)
         CR = times(C, self._R)
         self.G = (B.T @ CR + D[..., None]) * spectra.powers(shifts)
@@ -147,7 +148,9 @@ class Whittle:
 
     def _form_residuals(self) -> float:
         """Fit the regressors, and return the energy of what they leave."""
-        model, data, r = self.model, self.spectra, len(self._K)
+        model = self.model
+        data = self.spectra
+        r = len(self._K)
         lag, j = np.nonzero(
             np.arange(max(model.structure.input_lags))[:, None] < model.structure.input_lags
         )
@@ -161,7 +164,8 @@ class Whittle:
         basis[n_true : len(in_input), r:] -= product(self.response, sensed[:, :, None])[:, :, 0]
         basis[len(in_input) :, r:] = in_output
 
-        early, m = int(model.structure.dynamics.shifts.max()), len(self.whitening)
+        early = int(model.structure.dynamics.shifts.max())
+        m = len(self.whitening)
         self.weights = max(len(in_input) / r, len(in_output) / m)
         self.share = self._share(len(in_output) / m + early)
         shares = np.repeat([self._share(len(in_input) / r), self.share], [r, m])
@@ -310,11 +314,14 @@ class Whittle:
 
     def _output_noise_derivatives(self) -> "_Derivatives":
         """The derivatives for the output's noise. Only the colour's transient moves the mean."""
-        free, values, data = self.model.free(), self.model.values, self.spectra
+        free = self.model.free()
+        values = self.model.values
+        data = self.spectra
         changes = _sum_of_parts(
             self.whitening, self.model.output_pattern.parts, adjoint(self.whitening)
         )
-        means, (lag, i) = np.zeros_like(changes[:, 0]), np.nonzero(free.colour)
+        means = np.zeros_like(changes[:, 0])
+        lag, i = np.nonzero(free.colour)
         if len(lag):
             shape = np.abs(self._colouring) ** 2
             slopes = -data.powers(lag) * self._colouring[i]

@@ -112,7 +112,8 @@ def fit_noise(
         if lists[role] != "auto":
             raise ValueError(f'{role} is {lists[role]!r}, but must be "auto" or a list of terms.')
     terms = {k: () if isinstance(given, str) else as_terms(k, given) for k, given in lists.items()}
-    options, periods = Options("likelihood", hold, method), as_wrap("wrap", wrap)
+    options = Options("likelihood", hold, method)
+    periods = as_wrap("wrap", wrap)
     choosing = bool(automatic) or any(is_open(term) for listed in terms.values() for term in listed)
     if not isinstance(system, NonlinearSystem):
         call = read_noise_call(system, u, y, t, blocks, initial, options)

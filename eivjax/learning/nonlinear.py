@@ -55,7 +55,9 @@ from eivjax.tables.rows import model_in_time_order
 
 _COSTLY = 10**6  # A fit is costly if samples times the square of the states exceed this.
 # The weights of the log-likelihood and of the cost in the sum that a backward pass differentiates.
-_LOG_LIKELIHOOD, _COST, _LOG_DETERMINANT = (1.0, 0.0), (0.0, 1.0), (-1.0, -0.5)
+_LOG_LIKELIHOOD = (1.0, 0.0)
+_COST = (0.0, 1.0)
+_LOG_DETERMINANT = (-1.0, -0.5)
 
 
 class _WeightedGradients(NamedTuple):

@@ -205,7 +205,8 @@ def _implicit(objective: Objective, point: Array, log_likelihood: Array) -> tupl
 @trial_arithmetic()
 def _implicit_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     """Differentiate the equation `gradient = 0`, not the search that solved it."""
-    (objective, *_), (change, *_) = primals, tangents
+    objective, *_ = primals
+    change, *_ = tangents
     point, log_likelihood = _implicit(*primals)
     gradient_and_likelihood = jax.grad(type(objective).totals, argnums=1, has_aux=True)
     hessian, slope = jax.jacfwd(gradient_and_likelihood, argnums=1)(objective, jnp.asarray(point))

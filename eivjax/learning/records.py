@@ -117,7 +117,8 @@ def pool(
 ) -> FitRecords:
     """Check records against a model, and stack them. Signals are padded with NaN."""
     signals = [(cast(record.u, dtype), cast(record.y, dtype)) for record in given]
-    (u, y), t = signals[0], given[0].t
+    u, y = signals[0]
+    t = given[0].t
     if len(given) > 1:
         u, y = (literal(_stack(signal)) for signal in zip(*signals, strict=True))
         t = None if any(record.t is None for record in given) else _stack_stamps(given)

@@ -182,7 +182,9 @@ class _Selection(NamedTuple):
         innovations = self.ranking.innovations(old.objective, old.point)
         tests = p_values(innovations)
         is_white = min(tests["offset"].min(), tests["colour"].min()) > _WHITE
-        found, fixed, others = _cycles_in(innovations, old.objective), [], []
+        found = _cycles_in(innovations, old.objective)
+        fixed = []
+        others = []
         for i, structure in list(enumerate(old.structures))[first:]:
             tries_trends = not (is_white or self._hides_offset(old, i))
             if structure.role != "true_input" and structure.given is None:
@@ -225,7 +227,8 @@ class _Selection(NamedTuple):
         """Whether an input's error shows in its signal, and varies no more than that does."""
         if changed.role != "input_terms" or changed.given is not None or changed.channels is None:
             return True
-        (channel,), measured = changed.channels, candidate.objective.records.u
+        (channel,) = changed.channels
+        measured = candidate.objective.records.u
         if (bias := self.ranking.input_bias(candidate.objective, candidate.point)) is None:
             return True
         levels = np.stack(np.broadcast_arrays(bias[..., channel], measured[..., channel]))
@@ -332,7 +335,9 @@ def _starts(parameters: NoiseParameters, earlier: TermChoice | None) -> np.ndarr
         (free.role, free.channel): earlier.point[where]
         for free, where in earlier.objective.parameters.coefficient_places()
     }
-    warm, is_new, is_searched = starts[0].copy(), False, True
+    warm = starts[0].copy()
+    is_new = False
+    is_searched = True
     for free, where in parameters.coefficient_places():
         angles = known.get((free.role, free.channel), np.zeros(0))
         warm[where] = np.append(angles, np.full(free.order, np.pi / 2))[: free.order]

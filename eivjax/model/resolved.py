@@ -53,7 +53,9 @@ def system_matrices(system: System, disturbed: bool, dtype: DTypeLike) -> tuple[
     n, r, m = system.n_states, system.n_inputs, system.n_outputs
     D: Array | None
     if isinstance(system, DifferenceEquation):
-        (A, B, C, D), G, H = forms.observer_form(system.a, system.b), None, None
+        A, B, C, D = forms.observer_form(system.a, system.b)
+        G = None
+        H = None
     else:
         A, B, C, D, G, H = system.A, system.B, system.C, system.D, system.G, system.H
     if not disturbed:

@@ -14,7 +14,7 @@ _LARGEST_PRINTED_ARRAY = 9
 KINDS: dict[str, type["Struct"]] = {}  # by the name that pickles and exported functions hold
 
 
-@dataclass_transform(frozen_default=True, eq_default=False)
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(dataclasses.field,))
 class Struct:
     """Makes each subclass a frozen dataclass whose fields are its pytree children.
 

@@ -287,7 +287,8 @@ def first_belief(
 
 def blank_problem(system: LargerSystem, samples: Sample, start: Gaussian | FilterState) -> Problem:
     """A valid linear problem of the right sizes, for the linear filter to begin with."""
-    sample, origin = row_of(samples, 0), jnp.zeros(system.states, samples.y.dtype)
+    sample = row_of(samples, 0)
+    origin = jnp.zeros(system.states, samples.y.dtype)
     width = system.layout.size + system.inputs + system.states * system.layout.continuous
     shapes = jax.eval_shape(system.tangents, jnp.zeros(width, origin.dtype), sample)
     tangents = jax.tree.map(jnp.zeros_like, shapes)

@@ -89,7 +89,10 @@ def raise_if_faulty(fault: Fault, functions: Functions, problem: Problem, labels
         )
     record = tuple(np.argwhere(causes)[0].tolist())
     fault = jax.tree.map(lambda field: np.asarray(field)[record], fault)
-    cause, sample, x, u = fault.cause, int(fault.sample), fault.x, fault.u
+    cause = fault.cause
+    sample = int(fault.sample)
+    x = fault.x
+    u = fault.u
     where = f" of record {list(record)}" if record else ""
     if cause == Cause.NO_CONVERGENCE:
         raise ValueError(

@@ -123,7 +123,9 @@ def _attempt(
 ) -> _Integration:
     """Try one step, keep it if it is accurate, and choose the length of the next."""
     state, jacobian, covariance = at.flow.state, at.flow.jacobian, at.flow.covariance
-    n, dtype, remaining = len(state), state.dtype, 1 - at.elapsed
+    n = len(state)
+    dtype = state.dtype
+    remaining = 1 - at.elapsed
     h, both = jnp.minimum(at.step, remaining), concatenated(state, inputs)
 
     def advance(both: Array) -> tuple[Array, tuple[Array, Array]]:

@@ -62,14 +62,16 @@ def _record(
     d = samples.u[:, :0] if drawn.d is None else drawn.d[place]
 
     def advance(before: _Before, given: tuple[Sample, Array]) -> tuple[_Before, Rows]:
-        (sample, d), x = given, before.x
+        sample, d = given
+        x = before.x
         if system.layout.continuous:
             point = concatenated(x, before.u, x, sample.u)
             dynamics, W = system.dynamics_tangent(point, sample)
             x = dynamics.value
             if W is not None and W.size:
                 x = x + gaussian_rows(jax.random.fold_in(key, sample.number), W, ())
-            following, dynamics = x, _without_slope(dynamics.value, dynamics.point)
+            following = x
+            dynamics = _without_slope(dynamics.value, dynamics.point)
         else:
             dynamics = _without_slope(system.dynamics(x, sample.u), concatenated(x, sample.u))
             following = dynamics.value + product(system.matrix("G", sample), d)

@@ -140,7 +140,8 @@ def smoothed(
 @smoothed.defjvp
 def _smoothed_jvp(form: LinearForm, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     """At the minimum a step leads back to its own points, and that equation is differentiated."""
-    (record, _), (d_record, _) = primals, tangents
+    record, _ = primals
+    d_record, _ = tangents
     result, convergence = smoothed(form, *primals)
     no_change = jax.tree.map(_zero_tangent, record)
     _, slope = jax.linearize(functools.partial(gauss_newton, form), record, result.points)

@@ -107,7 +107,10 @@ def _sample(problem: Problem, with_dynamics: bool = True) -> _Sample:
     """The equations of `kalman.py`. They change at every sample, so a `Stages` would not pay."""
     u, y = problem.u.ravel()[:-1], problem.y.ravel()
     model = resolve(problem.system, problem.random_noise, y.dtype)
-    (n, q), r, m, seen = model.G.shape, len(u), len(y), ~jnp.isnan(y)
+    n, q = model.G.shape
+    r = len(u)
+    m = len(y)
+    seen = ~jnp.isnan(y)
     F, of_inputs, H = (
         jnp.vstack([to_output, to_state]) if with_dynamics else to_output
         for to_output, to_state in ((model.C, model.A), (model.D, model.B), (model.H, model.G))

@@ -161,7 +161,8 @@ def scan(
     """`lax.scan` over at least one entry."""
     if not on_host():
         return lax.scan(step, start, xs, reverse=reverse, unroll=unroll)
-    (leaves, structure), rows = jax.tree.flatten(xs), []
+    leaves, structure = jax.tree.flatten(xs)
+    rows = []
     order = slice(None, None, -1 if reverse else 1)
     for entries in list(zip(*leaves, strict=True))[order]:
         require_time()

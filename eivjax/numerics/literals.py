@@ -14,7 +14,9 @@ def literal(value: np.ndarray | np.generic | Array) -> Array:
     return cast(Array, value)
 
 
-ZERO, TRUE, FALSE = literal(np.uint32(0)), literal(np.True_), literal(np.False_)
+ZERO = literal(np.uint32(0))
+TRUE = literal(np.True_)
+FALSE = literal(np.False_)
 
 
 def indices(count: int) -> Array:

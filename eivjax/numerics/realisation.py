@@ -36,7 +36,9 @@ def _realise_entries(entries: list[list[Ratio]]) -> Realisation:
             empty = np.zeros((len(remainder), D.shape[1]))
             drives.setdefault((i, tuple(denominator)), empty)[:, j] = remainder
     B = np.vstack([np.zeros((0, D.shape[1])), *drives.values()])
-    A, C, start = np.zeros((len(B), len(B))), np.zeros((len(D), len(B))), 0
+    A = np.zeros((len(B), len(B)))
+    C = np.zeros((len(D), len(B)))
+    start = 0
     for (i, coefficients), drive in drives.items():
         block = slice(start, start + len(drive))
         A[block, block] = scipy.linalg.companion(coefficients).T

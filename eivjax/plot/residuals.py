@@ -40,7 +40,8 @@ def innovations(
     Returns:
         The axes, with the shape `(m, 3)`.
     """
-    channels, diagnosis = channels_of(estimate, "y"), diagnose(estimate, lags=lags)
+    channels = channels_of(estimate, "y")
+    diagnosis = diagnose(estimate, lags=lags)
     time, time_name = time_axis(t, estimate)
     grid = panels(axes, len(channels), widths=(2, 1, 1))
     for channel, name in enumerate(channel_names(estimate.labels, channels)):

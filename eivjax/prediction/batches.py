@@ -86,7 +86,10 @@ def as_prediction(found: Readings, dtype: np.dtype) -> Prediction:
 
 def _explain_failure(problem: Problem, hold: str) -> NoReturn:
     """Raise the filter's error, which speaks of the caller's own arguments."""
-    u, y, initial, t = problem.u, problem.y, problem.state or problem.prior, problem.timeline
+    u = problem.u
+    y = problem.y
+    initial = problem.state or problem.prior
+    t = problem.timeline
     estimators.filter(problem.system, problem.noise, u, y, initial=initial, t=t, hold=hold)
     raise ValueError(
         f"The prediction leaves the range of {y.dtype}, as that of an unstable system does. Use a "
@@ -98,7 +101,8 @@ def each_plan(
     compute: Callable[[Problem, Problem], Readings], past: Problem, later: Problem
 ) -> Readings:
     """`compute` for one record and its plan at a time."""
-    batch, timeline = np.broadcast_shapes(past.batch, later.batch), later.timeline
+    batch = np.broadcast_shapes(past.batch, later.batch)
+    timeline = later.timeline
 
     def of_record(past: Problem, u: Array, *stamps: Array) -> Readings:
         if timeline is None:

@@ -56,7 +56,8 @@ def response_to_unknowns(rest: DiscreteCall, unknown: Numbers, missing: Numbers)
     """
     model, prior = rest.model, rest.start
     assert isinstance(prior, Gaussian)
-    (n, r), q = model.B.shape[-2:], model.G.shape[-1]
+    n, r = model.B.shape[-2:]
+    q = model.G.shape[-1]
     # Further exact inputs, ahead of the others, are unknown in the gaps and zero elsewhere.
     k = r * may_be_true(missing)
     in_gaps = xp.where(missing, np.nan, xp.zeros_like(rest.u))[..., :k]

@@ -74,7 +74,9 @@ def _after_windows(call: DiscreteCall, horizon: int, next_state: NextState) -> R
     overflows = ~(xp.abs(window.F) < np.finfo(call.dtype).max).all(-1)
     wanted = joined([np.eye(n)[watched], xp.where(overflows[..., None], 0, window.F)], -2)
     found = next_state(call.first(call.y.shape[-2] - horizon), wanted)
-    mean, cov, p = found.mean, found.cov, len(watched)
+    mean = found.mean
+    cov = found.cov
+    p = len(watched)
     if p:
         # The window's inputs cannot be weighed against a watched state of infinite variance.
         unknown = found.undetermined[..., :p].sum(-1, keepdims=True) > 0
@@ -124,7 +126,9 @@ def _steps(call: DiscreteCall, reserve: Numbers) -> tuple[Windows, Windows]:
     )
     Q = F @ reserve @ F.mT + G @ W @ G.mT
     u, z = _with_test_input(call.u, call.z)
-    b, J, eta = times(B, u)[..., o:], xp.zeros((0, 0), F.dtype), z
+    b = times(B, u)[..., o:]
+    J = xp.zeros((0, 0), F.dtype)
+    eta = z
     if o:
         missing = shared_gaps(call.z)
         assert missing is not None
@@ -133,7 +137,8 @@ def _steps(call: DiscreteCall, reserve: Numbers) -> tuple[Windows, Windows]:
         link = Q[..., o:, :o]
         precision = xp.where(seen, xp.linalg.inv(xp.where(seen, S, np.eye(o))), 0)
         gain, sensed = link @ precision, F[..., :o, call.watched]
-        F, Q = F[..., o:, :] - gain @ F[..., :o, :], Q[..., o:, o:] - gain @ link.mT
+        F = F[..., o:, :] - gain @ F[..., :o, :]
+        Q = Q[..., o:, o:] - gain @ link.mT
         J, eta = sensed.mT @ precision @ sensed, times(sensed.mT @ precision, z)
         b = b + times(gain, z)
     time = max(F.shape[:-2], Q.shape[:-2])

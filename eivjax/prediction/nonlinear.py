@@ -97,7 +97,9 @@ def _ahead(
 
 def _windows(record: NonlinearRecord, horizon: int, form: LinearForm) -> tuple[Estimate, Fault]:
     """The last reading of each window of `horizon` samples, after all those of the first."""
-    system, samples, length = record.system, record.samples, len(record.samples.y)
+    system = record.system
+    samples = record.samples
+    length = len(record.samples.y)
     belief = first_belief(system, samples, record.start, _MEANS, form)
     if horizon == length:
         return _open_loop_run(system, samples, belief, form)

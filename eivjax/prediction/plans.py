@@ -49,7 +49,8 @@ def read_plan(
     options: Options,
 ) -> Plan:
     """`signals` are `(u, y, future)`, and `stamps` are `(t, t_future)`."""
-    (u, y, future), (t, t_future) = signals, stamps
+    u, y, future = signals
+    t, t_future = stamps
     varying = _varying(system) | _varying(noise)
     length = read_batch(u, y, t, expectations(system, noise)).y.shape[-2] if varying else 0
     early = _entries(system, slice(length)), _entries(noise, slice(length))

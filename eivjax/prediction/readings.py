@@ -119,7 +119,9 @@ def as_problem(call: DiscreteCall) -> Problem:
 def estimate(call: DiscreteCall, options: Options, probes: Numbers | None = None) -> Estimate:
     """Run an estimator. `probes` is `(k, n + r + q)`, or has that shape for each sample."""
     if probes is not None:
-        model, (n, r), k = call.model, call.model.B.shape[-2:], probes.shape[-2]
+        model = call.model
+        n, r = call.model.B.shape[-2:]
+        k = probes.shape[-2]
         pairs = zip("CDH", xp.split(probes, [n, n + r], -1), strict=True)
         rows = {name: joined([getattr(model, name), more], -2) for name, more in pairs}
         model = changed(model, **rows, measurement=block_diagonal([model.measurement, np.eye(k)]))

@@ -202,7 +202,8 @@ def _start(problem: Problem, model: Model, hold: str) -> Gaussian | FilterState:
         return state
     # The state at the first time stamp if the input there is zero, which is `x[0] - B1 u[0]`.
     model = entries(model, slice(1))
-    (m, r), disturbed = model.D.shape[-2:], bool(model.G.shape[-1])
+    m, r = model.D.shape[-2:]
+    disturbed = bool(model.G.shape[-1])
     system = ContinuousStateSpace.unchecked(
         **{name: getattr(model, name) for name in ("ABCDG" if disturbed else "ABCD")}
     )

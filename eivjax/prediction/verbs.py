@@ -200,7 +200,8 @@ def _nonlinear_forecast(
 ) -> Prediction:
     require_start(noise, initial)
     assert isinstance(noise, Noise)
-    (u, y, _), (t, _) = signals, stamps
+    u, y, _ = signals
+    t, _ = stamps
     record = read_batch(u, y, t, expected_of(system, noise, initial))
     widths = Widths(state_width(initial), record.u.shape[-1], record.y.shape[-1])
     dtype = common_dtype(system, noise, getattr(initial, "belief", initial), u, y)

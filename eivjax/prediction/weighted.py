@@ -99,7 +99,8 @@ def _inverse_weights(
     has_misfit = weights.output is not None
     has_latency = weights.disturbance is not None
     A, B, C, D, G, H = system_matrices(system, has_latency, dtype)
-    (m, r), q = D.shape, G.shape[1]
+    m, r = D.shape
+    q = G.shape[1]
     misfit, latency = (weights.rho, 1 - weights.rho) if has_misfit and has_latency else (1, 1)
 
     def weight(name: str, size: int, share: Array | int) -> Array:
@@ -108,7 +109,8 @@ def _inverse_weights(
         return expand(f"weights.{name}", block, (size, size))
 
     # The inverse of an absent weight comes out as zero, which is an exact signal.
-    R, Q = weight("input", r, misfit * has_noisy_input), weight("output", m, misfit)
+    R = weight("input", r, misfit * has_noisy_input)
+    Q = weight("output", m, misfit)
     W = invert_semidefinite(block_diagonal(R, weight("disturbance", q, latency))).matrix
     ignored = (jnp.diagonal(Q) == 0) & has_misfit
     of_outputs = invert_semidefinite(Q + jnp.diag(ignored).astype(dtype))
@@ -132,7 +134,8 @@ def _with_unknowns_from(smoothed: Estimate, prior: Gaussian) -> Gaussian:
 def _sampled(densities: _Densities, start: Gaussian, u: Array, steps: Numbers) -> _Sampled:
     """`steps` are those of `sampling.intervals`, and the first is zero."""
     given, length = densities.model, len(u)
-    (n, r), m = given.B.shape, len(given.C)
+    n, r = given.B.shape
+    m = len(given.C)
     # With the state as its output, the sampled model has B1 as its feedthrough.
     of_state = given._replace(C=xp.eye(n, dtype=u.dtype), D=xp.zeros((n, r), u.dtype))
     model = sampling.sampled(of_state, steps, "first")

@@ -50,7 +50,8 @@ def join(first: Windows, second: Windows, watched: np.ndarray) -> Windows:
         correction = times(weight, second.eta - times(second.J, b[..., watched]))
         precision, cross_cov = weight @ second.J, Q[..., watched]
         transition = F[..., watched[:, None], watched]
-        J, eta = J + transition.mT @ precision @ transition, eta + times(transition.mT, correction)
+        J = J + transition.mT @ precision @ transition
+        eta = eta + times(transition.mT, correction)
         gain = cross_cov @ precision
         F = F - gain @ F[..., watched, :]
         Q = Q - gain @ cross_cov.mT

@@ -80,7 +80,10 @@ class Augmentation:
         """The layout for this structure; the values of the terms may still be open."""
         n, r, m = system.n_states, system.n_inputs, system.n_outputs
         continuous = isinstance(system, ContinuousStateSpace)
-        size, places, offsets, observed = n, [], [], set[int]()
+        size = n
+        places = []
+        offsets = []
+        observed = set[int]()
         for role, _, term, channels in listed_terms(system, noise):
             moves = continuous and role == "input_terms" and not isinstance(term, Offset)
             if moves or role == "true_input":
@@ -162,7 +165,9 @@ class Augmentation:
         if not self.observed and y.shape[-1] == self.m:
             return u, y
         xp = array_module(u, y)
-        u, y, k = xp.asarray(u), xp.asarray(y), len(self.observed)
+        u = xp.asarray(u)
+        y = xp.asarray(y)
+        k = len(self.observed)
         if k:
             u = joined([u, y[..., :k]], -1)[..., self.input_columns]
         return u, y[..., k : self.measured]
@@ -285,7 +290,10 @@ def _system(layout: Augmentation, system: Matrices, processes: list[Process]) ->
 
 
 def _noise(layout: Augmentation, noise: Noise, processes: list[Process]) -> Noise:
-    r, m, q, k = layout.r, layout.m, layout.q, len(layout.inputs)
+    r = layout.r
+    m = layout.m
+    q = layout.q
+    k = len(layout.inputs)
     cross = np.zeros(()) if noise.cross is None else noise.cross
     V = joint_covariance(noise.input, noise.output, cross, r, m)
     # What is never measured gets an independent unit variance, which no result depends on.

@@ -111,7 +111,8 @@ def _intervals(problem: Problem, model: Model) -> tuple[Array, Array, Array]:
     in `u`, and the covariance that the disturbance adds. A very short interval is doubled up to the
     full length, which is stable for stiff systems and needs nothing but products.
     """
-    timeline, (n, r) = problem.timeline, model.B.shape[-2:]
+    timeline = problem.timeline
+    n, r = model.B.shape[-2:]
     assert timeline is not None
     dynamics = [model.A, model.B, model.G @ model.disturbance @ model.G.mT]
     steps = xp.atleast_2d(xp.asarray(timeline.steps)).T[..., None, None]

@@ -43,7 +43,8 @@ def of_one_sample(decisions: Decisions) -> Histories:
 
 def in_blocks(decisions: Decisions) -> Iterator[tuple[np.ndarray, Histories]]:
     """The times of each block and the histories that it needs, from a plain call's decisions."""
-    parent, rejected = np.asarray(decisions.parent), np.asarray(decisions.rejected)
+    parent = np.asarray(decisions.parent)
+    rejected = np.asarray(decisions.rejected)
     continued = _continued(parent)
     branches = continued[:, :, 1:].any((1, 2)) | ~continued[:, :, 0].all(1)
     # The last block needs every history, so it is kept short.

@@ -69,7 +69,9 @@ class _Choice(NamedTuple):
 def first_hypotheses(start: Array, layout: StateLayout) -> Hypotheses:
     """One hypothesis and empty places for more, from the `moments` of each record."""
     r, w = layout.inputs, layout.channels
-    records, count, dtype = start.shape[0], 10 + 2 * w, start.dtype
+    records = start.shape[0]
+    count = 10 + 2 * w
+    dtype = start.dtype
     score = np.where(np.arange(count) == 0, 0, np.inf).astype(dtype)
     return Hypotheses(
         moments=xp.repeat(start[:, None], count, 1),
@@ -184,7 +186,8 @@ def _branch_and_prune(
     score = score - score.min((1, 2), keepdims=True)
 
     chosen = xp.argsort(_rank(beam, score), axis=1, stable=True)[:, : score.shape[1]]
-    (parent, way), record = xp.divmod(chosen, 3), record_index(score)
+    parent, way = xp.divmod(chosen, 3)
+    record = record_index(score)
     beam = _Beam._make(part[record, parent] for part in beam)
     used = ways.used[record, parent]
     is_channel = np.arange(layout.channels) == channel

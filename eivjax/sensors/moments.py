@@ -50,7 +50,8 @@ def with_input_prior(
         (xp.where(is_known, part, 0).astype(moments.dtype) @ select)[:, None, :, None]
         for part in (mean, deviation, 1)
     )
-    column, root_column = np.arange(moments.shape[-1]), 1 + size + np.arange(size)[:, None]
+    column = np.arange(moments.shape[-1])
+    root_column = 1 + size + np.arange(size)[:, None]
     return xp.where(known > 0, mean * (column == 0) + deviation * (column == root_column), moments)
 
 

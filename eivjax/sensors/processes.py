@@ -92,12 +92,15 @@ def _oscillators(term: Cycle, variance: Numbers, continuous: bool) -> Process:
     turn = np.kron(np.eye(term.harmonics), [[0, 1], [-1, 0]])
     angle = 2 * np.pi * harmonic / term.period
     if continuous:
-        A, is_used, is_valid = turn * angle, np.ones(p, bool), term.period.real > 0
+        A = turn * angle
+        is_used = np.ones(p, bool)
+        is_valid = term.period.real > 0
     else:
         # A sinusoid of two samples only alternates in sign, so its second state is held at zero.
         is_used = ~(is_second & (2 * harmonic == term.period.real))
         rotation = np.eye(p) * xp.cos(angle) + turn * xp.sin(angle)
-        A, is_valid = rotation * is_used * is_used[:, None], term.period.real >= p
+        A = rotation * is_used * is_used[:, None]
+        is_valid = term.period.real >= p
     others = np.outer(np.eye(p)[0], ~is_second & (harmonic > 1))
     summed, apart = np.eye(p) + others, np.eye(p) - others
     variances = xp.where(is_valid, variance * is_used, np.nan)

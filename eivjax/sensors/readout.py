@@ -24,7 +24,9 @@ def read_means(
 ) -> dict[str, Numbers | None]:
     """The true `u`, `y` and `x` and both biases, from the larger model's three signals."""
     xp = array_module(u, y, x)
-    u, y, x = xp.asarray(u), xp.asarray(y), xp.asarray(x)
+    u = xp.asarray(u)
+    y = xp.asarray(y)
+    x = xp.asarray(x)
     from_state, from_input = layout.true_input()
     u_bias, y_bias = (
         _combined(sums, x) if sums.any() else None

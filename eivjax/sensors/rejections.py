@@ -49,7 +49,8 @@ def warn_of_rejections(given: Problem, estimate: Estimate) -> None:
 def _may_need_warning(measured: Numbers, weights: Numbers) -> bool:
     """Whether a warning is possible. Only then are data on a device copied to the host."""
     xp = array_module(measured, weights)
-    rejected, present = xp.asarray(weights) == 0, ~xp.isnan(xp.asarray(measured))
+    rejected = xp.asarray(weights) == 0
+    present = ~xp.isnan(xp.asarray(measured))
     is_long = stretch_lengths(rejected, present & ~rejected) > LONG_STRETCH
     return bool(is_long.any() | (rejected.sum(-2) > _TOO_MANY * present.sum(-2)).any())
 

@@ -88,7 +88,8 @@ def _stepped(problem: Problem, options: Options, outputs: int) -> Estimate:
 def _estimate(
     final: FilterState, block: _Block, revised: Rows | None, batch: tuple[int, ...]
 ) -> Estimate:
-    ok, (log_likelihood, cost) = block.ok.all(1), block.totals.sum(1).T
+    ok = block.ok.all(1)
+    log_likelihood, cost = block.totals.sum(1).T
     estimate = Estimate.unchecked(
         **vars(block.rows),
         innovations=block.innovations,
@@ -125,7 +126,9 @@ def _search_state(state: FilterState) -> RobustState:
 
 def _robust_state(problem: Problem, options: Options, outputs: int) -> FilterState:
     """The given state if it is robust and fits this call, and otherwise one with a new search."""
-    state, (records, _, r), dtype = problem.state, problem.u.shape, problem.y.dtype
+    state = problem.state
+    records, _, r = problem.u.shape
+    dtype = problem.y.dtype
     if state is None:
         state = _ordinary_start(problem, options)
     elif state.rivals is not None and _can_resume(state.rivals, problem, options.lag, outputs):
@@ -192,7 +195,8 @@ def _follow(
     problem: Problem, options: Options, state: FilterState, chosen: Histories
 ) -> tuple[_Position, _Block]:
     """One call of the ordinary filter on a block, with one record for each chosen history."""
-    robust, (_, length, r) = _search_state(state), problem.u.shape
+    robust = _search_state(state)
+    _, length, r = problem.u.shape
     record, time = record_index(problem.u), np.arange(length)
     estimate = jax.tree.map(
         xp.asarray, estimate_records(_with_histories(problem, state, chosen), options)

@@ -26,7 +26,8 @@ def usual_range(signals: Numbers) -> UsualRange:
     xp = array_module(signals)
     counted = xp.where(xp.isfinite(signals) & ~repeats(signals), signals, np.nan)
     counted = xp.moveaxis(counted, -2, 0)
-    centre, changes = _median(counted), xp.diff(counted, axis=0, prepend=counted[:1])
+    centre = _median(counted)
+    changes = xp.diff(counted, axis=0, prepend=counted[:1])
     return UsualRange(centre, spread_of(abs(counted - centre)), spread_of(abs(changes)))
 
 

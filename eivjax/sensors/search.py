@@ -45,7 +45,8 @@ def on_either_back_end(
 def starting_hypotheses(problem: Problem, options: Options, outputs: int) -> Hypotheses:
     """The hypotheses before the first sample of a call with one axis of records."""
     problem = stop_gradient(problem)
-    n, (records, _, r) = problem.system.n_states, problem.u.shape
+    n = problem.system.n_states
+    records, _, r = problem.u.shape
     if problem.state is None:
         prior = resolve_prior(problem.prior, n, problem.y.dtype)
         mean, cov, unknown = (xp.broadcast_to(part, (records, *part.shape)) for part in prior)

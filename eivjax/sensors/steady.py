@@ -20,7 +20,9 @@ def steady_state_with_terms(system: System, noise: Noise, dtype: np.dtype) -> St
     layout = Augmentation.of(system, noise, True)
     if not layout.places:
         return settled
-    xp, n, k = array_module(settled), layout.n, len(layout.observed)
+    xp = array_module(settled)
+    n = layout.n
+    k = len(layout.observed)
     P, S = xp.asarray(settled.predicted_cov), xp.asarray(settled.innovation_cov)
 
     model = layout.model(system, noise, None, dtype)

@@ -74,7 +74,9 @@ def _one_record(belief: tuple, backlog: Backlog | None) -> tuple[Belief, Pending
 
 def _on_last_evidence(backlog: Backlog, n: int) -> list[tuple[np.ndarray, ...]]:
     """For each row its means, their slopes in the evidence, their errors, and what is hidden."""
-    evidence, slopes, rows = np.zeros(2 * n), np.eye(2 * n), []
+    evidence = np.zeros(2 * n)
+    slopes = np.eye(2 * n)
+    rows = []
     on_state = np.zeros((2 * n, n))
     later = np.zeros((2 * n, 2 * n))
     lost = np.zeros((n, n))
@@ -118,10 +120,12 @@ def _pending_row(
     """A step that leaves the coordinates as they are, and reads the signals off them."""
     after = belief.uncertainty
     r, m, q = (signal.shape[1] for signal in (backlog.means.u, backlog.means.y, backlog.means.d))
-    (signals, n), unknown = slope.shape, np.asarray(after.unknown)
+    signals, n = slope.shape
+    unknown = np.asarray(after.unknown)
     width = 2 * n + r + m + q
     own_cov = np.where(unknown | unknown[:, None], 0, after.cov)
-    slope, constant = np.vstack([slope, np.eye(n)]), np.zeros((signals + n, width))
+    slope = np.vstack([slope, np.eye(n)])
+    constant = np.zeros((signals + n, width))
     constant[:signals, n] = -means  # The first measurement stands in for the number 1.
 
     def readout(mean: np.ndarray, state_cov: np.ndarray, undetermined: np.ndarray) -> Readout:

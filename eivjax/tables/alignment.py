@@ -177,7 +177,9 @@ def _merge(union: Grid, added: Grid) -> tuple[Grid, np.ndarray]:
 
 def _union(stamps: list[np.ndarray]) -> tuple[np.ndarray, list[np.ndarray]]:
     """The merged stamps, and the rows at which each signal's samples land."""
-    dtype, union, merged = np.result_type(*stamps), None, list(stamps)
+    dtype = np.result_type(*stamps)
+    union = None
+    merged = list(stamps)
     for i in sorted(range(len(stamps)), key=lambda i: -stamps[i].dtype.itemsize):  # finest first
         grid = _as_grid(stamps[i], dtype)
         union, targets = (grid, grid.stamps) if union is None else _merge(union, grid)

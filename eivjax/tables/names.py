@@ -87,7 +87,9 @@ def matched_noise(noise: L, labels: Labels) -> L:
     notes = vars(noise)
     if "_names" not in notes and "_labels" not in notes:
         return noise
-    wanted, fitted, changes = _axes(labels), _axes(noise.labels), {}
+    wanted = _axes(labels)
+    fitted = _axes(noise.labels)
+    changes = {}
     for block, given in (fitted | notes.get("_names", {})).items():
         if (values := getattr(noise, block, None)) is None or not values.ndim:
             continue

@@ -318,7 +318,8 @@ def read_steps(index: RowIndex, expect: Expectations) -> RowSteps:
         return RowSteps()
     ordered = dates.in_time_order(dated)
     earlier = expect.earlier if isinstance(expect.earlier, np.ndarray) else None
-    step, stamps = dates.check_steps(ordered, earlier, expect.dt), ordered.stamps
+    step = dates.check_steps(ordered, earlier, expect.dt)
+    stamps = ordered.stamps
     if earlier is not None and earlier.dtype.kind == stamps.dtype.kind and earlier[-1] < stamps[0]:
         stamps = np.concatenate([earlier, stamps[-dates.REMEMBERED :]])
     last = stamps[-dates.REMEMBERED :].copy()

@@ -25,7 +25,8 @@ def read_sample(u: NumbersLike, y: NumbersLike, t: TimeStamps, expect: Expectati
     signals = as_records(_as_row("u", u, r), _as_row("y", y, m), r, m)
     if not (is_table(u) or is_table(y) or expect.u.names or expect.y.names):
         return Record(signals.u, signals.y, t, NO_LABELS)
-    (u_given, u_date), (y_given, y_date) = _labels_of_row(u), _labels_of_row(y)
+    u_given, u_date = _labels_of_row(u)
+    y_given, y_date = _labels_of_row(y)
     u_values, u_names = matched_columns("u", signals.u, u_given, expect.u)
     y_values, y_names = matched_columns("y", signals.y, y_given, expect.y)
     index, last_stamps = u_date or y_date, None

@@ -11,12 +11,7 @@ from eivjax.discrete.composition import Backwards, Means, Stretch
 from eivjax.drivers.lanes.layout import Samples, along
 from eivjax.drivers.lanes.recursions import advance_all
 from eivjax.numerics.backend import select, xp
-from eivjax.numerics.lanes import (
-    identity,
-    prefixes,
-    times,
-    transposed,
-)
+from eivjax.numerics.lanes import identity, prefixes, times, transposed
 from eivjax.numerics.small import deviations, diagonal
 
 T = TypeVar("T")
@@ -29,7 +24,8 @@ def chunk_starts(
 
     The last result is what each chunk's measurements alone add to the mean.
     """
-    (P, x), lanes = start, samples.real.shape[1:]
+    P, x = start
+    lanes = samples.real.shape[1:]
 
     def everywhere(matrix: Array) -> Array:
         return xp.broadcast_to(matrix, matrix.shape[:2] + lanes)

@@ -26,13 +26,7 @@ from eivjax.drivers.lanes.readout import estimates
 from eivjax.drivers.lanes.recursions import LaneSteps, advance_all
 from eivjax.drivers.schedule import Schedule
 from eivjax.numerics.backend import select, shortcut, stop_gradient, xp
-from eivjax.numerics.lanes import (
-    from_lanes,
-    stacked,
-    times,
-    transformed,
-    transposed,
-)
+from eivjax.numerics.lanes import from_lanes, stacked, times, transformed, transposed
 
 T = TypeVar("T")
 

@@ -12,9 +12,7 @@ from eivjax.discrete.kalman import Equations
 from eivjax.discrete.passes import Request
 from eivjax.drivers.data import Segment
 from eivjax.numerics.backend import PyTree, scan, xp
-from eivjax.numerics.lanes import (
-    to_lanes,
-)
+from eivjax.numerics.lanes import to_lanes
 
 T = TypeVar("T")
 

@@ -61,7 +61,8 @@ def _windows(
 ) -> tuple[Array, Means, Array | None]:
     """Whether they hold, and `alpha` and `M` of every sample given only `lag` later ones."""
     model, real = samples.model, samples.real
-    (length, chunks), sample_of = real.shape[:2], (model, tape.gain, tape.innovations, real)
+    length, chunks = real.shape[:2]
+    sample_of = (model, tape.gain, tape.innovations, real)
     times_of = np.arange(length * chunks, dtype=np.int32).reshape(chunks, length).T[..., None]
 
     def later_by(shift: Array, a: Array) -> Array:

@@ -26,7 +26,8 @@ def advance_all(
     given: tuple[Array, Means], sample: Samples
 ) -> tuple[tuple[Array, Means], LaneSteps]:
     """From `P` and the means before a sample to those after it."""
-    (P, x), model = given, sample.model
+    P, x = given
+    model = sample.model
     following, gain = kalman.gain_step(model, P, sample.seen[model.G.shape[1] :])
     steps = map(partial(kalman.mean_step, model, gain), x, sample.measured)
     means, innovations = zip(*steps, strict=True)
@@ -37,7 +38,8 @@ def retreat_all(
     given: tuple[Means, Array | None], sample: tuple[Equations, Gain, Means, Array]
 ) -> tuple[tuple[Means, Array | None], tuple[Means, Array | None]]:
     """From `a` and `N` after a sample to those before it, and `alpha` and `M`."""
-    (a, N), (model, gain, innovations, real) = given, sample
+    a, N = given
+    model, gain, innovations, real = sample
     alphas = tuple(map(partial(smoother.adjoint, gain), innovations, a))
     M = None if N is None else smoother.adjoint_cov(gain, N)
     a = tuple(smoother.earlier_adjoint(model, alpha) for alpha in alphas)

@@ -54,7 +54,9 @@ def _smooth(
 ) -> tuple[Array, Smoothed]:
     done = filter_lanes(segment, belief, request, chunks, blocks)
     sizes = request.sizes
-    (model, _, measured, real), tape, holds = done.samples, done.tape, done.holds
+    model, _, measured, real = done.samples
+    tape = done.tape
+    holds = done.holds
     change = with_lanes(_change(later.uncertainty, final_belief(done).uncertainty), 2)
     a = tuple(
         times(change, transposed(with_lanes(e[..., : sizes.n], 2))) for e in later.evidence[:blocks]
@@ -100,7 +102,8 @@ def _earlier(
     done: LanesPass, start: tuple[Means, Array | None], later: BackwardState, request: Request
 ) -> BackwardState:
     """What the first chunk hands back, on the coordinates with which the segment began."""
-    (belief, entered), n = done.start, request.sizes.n
+    belief, entered = done.start
+    n = request.sizes.n
     a, N = jax.tree.map(lambda a: a[..., :1, :], start)
     if done.basis is None:
         change = transposed(with_lanes(belief.uncertainty.basis, 2))

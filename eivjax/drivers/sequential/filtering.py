@@ -93,8 +93,11 @@ def run(
     segment: Segment, belief: Belief, workspace: ForwardWorkspace, request: Request
 ) -> tuple[Filtered, Tape]:
     """The samples before the constants enter, and then those after."""
-    sizes, dtype, (length, _, count) = request.sizes, segment.measured.dtype, segment.measured.shape
-    pattern, regressors = periods.pattern_of(segment, sizes), workspace.regressors
+    sizes = request.sizes
+    dtype = segment.measured.dtype
+    length, _, count = segment.measured.shape
+    pattern = periods.pattern_of(segment, sizes)
+    regressors = workspace.regressors
     is_due = segment.is_due & belief.constants.waiting
     split = xp.min(xp.where(is_due, np.arange(length, dtype=np.uint32), segment.length))
     # The rows past the end of a short segment must be zero, whatever an earlier one left there.
@@ -274,7 +277,10 @@ def _repeat(
     """
     done = state.done
     has_few = samples.has_few_records(segment, request)
-    first, before, period, renews = done.at, done.uncertainty, pattern.period, ~is_textbook
+    first = done.at
+    before = done.uncertainty
+    period = pattern.period
+    renews = ~is_textbook
     memory, oldest, is_stored = periods.stored(state.memory, before, step, first, period, renews)
     is_settled = is_stored & step.after.is_close(oldest, periods.settled_share(before))
     history = done.history and write(done.history, History(first, before, is_textbook), first)
@@ -333,7 +339,8 @@ def _repeat_regressors(
     steps: maps.Forward, period: Array, request: Request, span: tuple[Array, Array], track: Track
 ) -> Track:
     """Take the stored steps. Regressors that have come to rest, as an offset's do, are copied."""
-    sizes, (first, stop) = request.sizes, span
+    sizes = request.sizes
+    first, stop = span
     width = sizes.n + sizes.m + sizes.stacked * request.filter
 
     def advance(at: Array, _: Array, track: Track) -> tuple[Array, Array, Track]:

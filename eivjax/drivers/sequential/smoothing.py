@@ -127,7 +127,8 @@ def smooth(
     request: Request,
 ) -> Smoothed:
     """The backward pass of one group. Unless its tape was `kept`, the forward one comes first."""
-    (length, _, count), dtype = segment.measured.shape, segment.measured.dtype
+    length, _, count = segment.measured.shape
+    dtype = segment.measured.dtype
     if isinstance(kept, Tape):
         tape = kept
         workspace = backward_workspace(belief, length, request, kept.workspace)
@@ -151,7 +152,8 @@ def smooth(
         return eliminations.leave(later, at_split, tape.at_entry, tape.entered)
 
     def smooth_half(half: Array, state: _State) -> _State:
-        (done, memory), leaves = state, (half == 1) & (tape.split < segment.length)
+        done, memory = state
+        leaves = (half == 1) & (tape.split < segment.length)
         done = done._replace(later=update_if(leaves, partial(as_kernel, leave), done.later))
         return down_to(xp.where(half == 0, tape.split, ZERO), done, memory)
 
@@ -174,7 +176,8 @@ def smooth(
 
 def _at_estimate(segment: Segment, means: tuple[Array, Array]) -> tuple[Array, Array]:
     """The means of a pass with the constants at zero, as they would be with `segment.entry`."""
-    (coordinates, regressors), (_, shift, root) = means, segment.entry
+    coordinates, regressors = means
+    _, shift, root = segment.entry
     flat = regressors.reshape(-1, regressors.shape[2])
     change, regressors = (
         product(flat, weights.T).reshape(*regressors.shape[:2], -1) for weights in (shift, root)
@@ -263,7 +266,9 @@ def _textbook_steps(
     Also returns the next step as a matrix, and whether it holds. Successive textbook steps of the
     filter have one basis, so the equations are converted only once.
     """
-    given, history, first = _before(steps, done.at - 1), steps.history, done
+    given = _before(steps, done.at - 1)
+    history = steps.history
+    first = done
     model_at = samples.models(segment, given, request)
     basis = (given.basis, given.inverse)
     suits = eliminations.is_on(done.later.uncertainty, given)
@@ -309,7 +314,9 @@ def _apply_once(
     done: _Smoothing,
 ) -> _Smoothing:
     """Take one textbook step back. If it does not count, a later step overwrites its rows."""
-    at, n, later = done.at - 1, request.sizes.n, done.later
+    at = done.at - 1
+    n = request.sizes.n
+    later = done.later
 
     def retreat(
         means: Array, measured: Array | None, state: tuple[Array, Array]
@@ -349,9 +356,13 @@ def _repeat(
 
     The means of many records are left to the caller, since they need the library's products.
     """
-    (done, memory), period = state, steps.pattern.period
-    first, later, before = done.at, done.later, _before(steps, done.at - 1)
-    start, turn = (later.information, later.uncertainty), _turn(steps, first - 1)
+    done, memory = state
+    period = steps.pattern.period
+    first = done.at
+    later = done.later
+    before = _before(steps, done.at - 1)
+    start = (later.information, later.uncertainty)
+    turn = _turn(steps, first - 1)
     memory, (oldest, on), is_stored = periods.stored(
         memory, start, step, turn, period, ~is_textbook
     )
@@ -411,7 +422,9 @@ def _repeat_regressors(
     steps: _Steps, matrices: Array, matters: Array, span: tuple[Array, Array], track: _Evidence
 ) -> _Evidence:
     """Take the stored steps. A row is copied while the regressors of both passes are at rest."""
-    (first, stop), (width, n), period = span, track.evidence.shape, steps.pattern.period
+    first, stop = span
+    width, n = track.evidence.shape
+    period = steps.pattern.period
 
     def retreat(following: Array, given: _Evidence) -> tuple[Array, _Evidence]:
         at = following - 1

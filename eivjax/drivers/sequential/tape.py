@@ -11,10 +11,7 @@ from eivjax.drivers.data import blank_covariances
 from eivjax.drivers.sequential import periods, samples
 from eivjax.drivers.sequential.periods import Memory, Pattern
 from eivjax.drivers.sequential.samples import with_row
-from eivjax.numerics.backend import (
-    read,
-    xp,
-)
+from eivjax.numerics.backend import read, xp
 from eivjax.numerics.literals import FALSE, ZERO
 
 
@@ -82,7 +79,9 @@ def forward_workspace(
 ) -> ForwardWorkspace:
     """For one group's pass that `reports` its rows, or `keeps` its steps, or both."""
     sizes, uncertainty, dtype = request.sizes, belief.uncertainty, belief.coordinates.dtype
-    n, m, width = sizes.n, sizes.m, sizes.m + sizes.stacked * request.filter
+    n = sizes.n
+    m = sizes.m
+    width = sizes.m + sizes.stacked * request.filter
     regressors = Track(
         belief.constants.regressors.T,
         xp.zeros((length, width + m + 1, n), dtype) if reports else None,

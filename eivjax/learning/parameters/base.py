@@ -28,7 +28,9 @@ class CandidateModel(NamedTuple):
         """The model with every covariance written as a full matrix."""
         system, noise, initial = self
         n, dtype = system.n_states, noise.output.dtype
-        r, m, q = system.n_inputs, system.n_outputs, disturbance_width(system)
+        r = system.n_inputs
+        m = system.n_outputs
+        q = disturbance_width(system)
         shapes = {"input": (r, r), "output": (m, m), "cross": (m, r), "disturbance": (q, q)}
         blocks = vars(noise) | ({"cross": np.zeros((), dtype)} if noise.cross is None else {})
         for name, shape in shapes.items():

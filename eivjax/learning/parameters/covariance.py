@@ -69,7 +69,8 @@ def _row(L: Array, i: int, free: np.ndarray, coordinates: Array, targets: Array)
     identity, before = np.eye(len(L)), np.arange(len(L)) < i
     bound, loose = before & ~free & (xp.diagonal(L).real != 0), before & free
     inverse = xp.linalg.inv(xp.where(bound[:, None], L, identity))
-    particular, directions = inverse @ xp.where(bound, targets, 0), inverse * loose
+    particular = inverse @ xp.where(bound, targets, 0)
+    directions = inverse * loose
     moved = directions @ coordinates
     if free[i]:
         return particular + moved + identity[i] * coordinates[i]

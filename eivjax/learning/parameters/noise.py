@@ -50,7 +50,8 @@ class NoiseParameters(Parametrisation):
         records: FitRecords,
     ) -> "NoiseParameters":
         """The white part alone, on the scale of these records."""
-        (pattern, fixed, varying), known = blocks, constant(records)
+        pattern, fixed, varying = blocks
+        known = constant(records)
         known_system, known_fixed = constant((system, fixed))
         with fitting(known_system, known_fixed, known):
             rough = rough_scale(known_system, known, pattern.sizes.disturbance)

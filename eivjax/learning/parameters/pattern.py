@@ -76,7 +76,9 @@ class FreePattern:
 def block_slices(sizes: Channels) -> dict[str, tuple[slice, slice]]:
     """Where each block lies in the joint matrix."""
     r, m, q = sizes
-    u, y, d = slice(0, r), slice(r, r + m), slice(r + m, r + m + q)
+    u = slice(0, r)
+    y = slice(r, r + m)
+    d = slice(r + m, r + m + q)
     return {"input": (u, u), "output": (y, y), "cross": (y, u), "disturbance": (d, d)}
 
 
@@ -93,7 +95,9 @@ def read_blocks(
     slices, k = block_slices(sizes), sum(sizes)
     known = np.zeros((k, k))  # NaN where free, and infinite where only a tracer knows the value
     given = tuple(name for name, block in blocks.items() if block is not None)
-    traced, varying, tied = {}, dict[str, Array](), []
+    traced = {}
+    varying = dict[str, Array]()
+    tied = []
     for name in given:
         rows, columns = slices[name]
         shape = known[rows, columns].shape

@@ -47,7 +47,10 @@ def flatten(params: PyTree) -> tuple[Outline, Array]:
     """The structure of the parameters, and their starting values as one vector."""
     marks = Positive | Bounded
     found, structure = jax.tree.flatten_with_path(params, is_leaf=lambda x: isinstance(x, marks))
-    names, arrays, low, high = [], [], list[float](), list[float]()
+    names = []
+    arrays = []
+    low = list[float]()
+    high = list[float]()
     for path, leaf in found:
         name = jax.tree_util.keystr(path, simple=True, separator=".") or "params"
         name = f"params{jax.tree_util.keystr(path)}" if name[0].isdigit() else name
@@ -89,7 +92,8 @@ class TreeParameters(Parametrisation):
 
     @property
     def units(self) -> Array:
-        (low, high), (has_low, has_high) = self._limits, self._limited
+        low, high = self._limits
+        has_low, has_high = self._limited
         size = xp.where(has_low & has_high, high - low, xp.abs(self.start - self._anchor))
         return (size + (size == 0)).astype(self.start.dtype)
 
@@ -111,7 +115,8 @@ class TreeParameters(Parametrisation):
     @property
     def _anchor(self) -> np.ndarray:
         """The limit from which each entry is measured: its lower one if it has both."""
-        (has_low, _), (low, high) = self._limited, self._limits
+        has_low, _ = self._limited
+        low, high = self._limits
         return np.asarray(np.where(has_low, low, high))
 
     def towards_limit(self, point: Array) -> Array:

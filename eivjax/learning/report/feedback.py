@@ -37,7 +37,8 @@ def has_feedback(objective: Objective, point: Array) -> bool:
     if not u.shape[-1] or y.shape[-2] < 3 * _LAGS:
         return False
     if noise.true_input:  # with a prior, the output rightly predicts the input
-        noise, initial = noise.unchecked(**vars(noise) | {"true_input": None}), None
+        noise = noise.unchecked(**vars(noise) | {"true_input": None})
+        initial = None
     layout = Augmentation.of(system, noise)
     larger = CandidateModel(*layout.model(system, noise, initial)).in_full()
     problem = objective.problem(larger, FitRecords(*layout.data(u, y), timeline))

@@ -86,8 +86,10 @@ def judge(
     limited = objective.parameters.is_limited
     outwards = objective.parameters.towards_limit(optimum.point)
     slope, widths = -outwards * optimum.best.gradient, optimum.curvature.widths
-    is_flat, newton_step = limited & optimum.converged & (widths > 10), slope * widths**2
-    at_zero, diverges = is_flat & (newton_step > 0.1), is_flat & (newton_step < -0.1)
+    is_flat = limited & optimum.converged & (widths > 10)
+    newton_step = slope * widths**2
+    at_zero = is_flat & (newton_step > 0.1)
+    diverges = is_flat & (newton_step < -0.1)
     # The likelihood is unbounded if it still rises steeply when the entry is almost at its limit.
     unbounded = limited & ~optimum.converged & (slope > 0.25) & (outwards * optimum.point > 7)
     root, flat = _covariance_root(objective, optimum, at_zero)

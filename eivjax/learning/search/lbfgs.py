@@ -82,7 +82,8 @@ def _with_scipy(
             value = by_slopes
         elif not value < accepted.value + 100 * predicted_change:
             # The step was far too long. These values make the line search try a tenth of it.
-            value, gradient = accepted.value + 4 * predicted_change, -9 * accepted.gradient
+            value = accepted.value + 4 * predicted_change
+            gradient = -9 * accepted.gradient
         last = _Evaluated(position.copy(), value, gradient)
         return value, gradient
 

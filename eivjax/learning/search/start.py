@@ -142,7 +142,8 @@ def match_moments(
 
     def rescale(state: _Matching) -> _Matching:
         passes, trial, valid = state.passes, state.trial, state.last_valid
-        there, inflating = loss_function.evaluate(trial), passes < _INFLATING_PASSES
+        there = loss_function.evaluate(trial)
+        inflating = passes < _INFLATING_PASSES
         observed = there.shares - trial * there.gradient
         ratio = xp.where(observed > 1e-9 * there.shares, observed / there.shares, 1)
         raised = ratio * xp.clip(0.2 * fair_share / there.shares, 1, 1e5)

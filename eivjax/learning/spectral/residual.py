@@ -62,7 +62,8 @@ def fit_unknowns(data: TransformedRecords, objective: Objective, point: Array) -
     for places, records in data.gap_groups.items():
         gaps, log_volume = _span_of_gaps(data, whitening, places)
         span, singular_values, axes = _truncated_svd(_projected_off(gaps, regressors / sizes))
-        rest, root = _projected_off(gaps, targets[:, records]), axes.T / singular_values
+        rest = _projected_off(gaps, targets[:, records])
+        root = axes.T / singular_values
         solution = root @ (span.T @ rest)
         initial_values[records], ranks[records] = solution.T / sizes, len(singular_values)
         targets[:, records] = _projected_off(span, rest)

@@ -50,7 +50,8 @@ def whittle_maximum(
     def loss_given(residual: SpectralResidual) -> LossFunction:
         return whittle_loss(data, objective, residual)._replace(report=report)
 
-    first, layout = fit_unknowns(data, objective, starts[0]), objective.parameters.layout
+    first = fit_unknowns(data, objective, starts[0])
+    layout = objective.parameters.layout
     # The quadratic correction holds only near the first start, so the others must not use it.
     first = first._replace(slope=0 * first.slope, curvature=0 * first.curvature)
     best = best_start(loss_given(first), starts, layout)

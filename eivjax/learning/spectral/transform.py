@@ -39,7 +39,9 @@ def suits_frequency_domain(objective: Objective) -> bool:
         return False
     if varies_in_time(system, noise):
         return False
-    (length, m), n, r = records.y.shape[-2:], system.n_states, system.n_inputs
+    length, m = records.y.shape[-2:]
+    n = system.n_states
+    r = system.n_inputs
     count, width = math.prod(records.batch), objective.augmentation.size + r + m
     if length < _FEWEST_SAMPLES or length * width * max(n, r + m, count) > _MOST_ENTRIES:
         return False
@@ -79,7 +81,8 @@ class TransformedRecords:
         z = np.exp(2j * np.pi * (np.arange(self.length // 2) + 0.5) / self.length)
 
         # The rows are the equation errors, and then the inputs that have a prior.
-        (m, r), p = D.shape, len(D) + len(with_prior)
+        m, r = D.shape
+        p = len(D) + len(with_prior)
         to_errors = np.eye(p, m)
         to_inputs = np.eye(p)[:, m:] @ np.eye(r)[with_prior]
         resolvent = to_errors @ C @ np.linalg.inv(z[:, None, None] * np.eye(len(A)) - A)
