@@ -14,6 +14,7 @@ from jax import Array
 
 from eivjax.discrete import regression
 from eivjax.discrete.belief import Belief
+from eivjax.discrete.gramians import FEW_STATES
 from eivjax.discrete.passes import Passes, Request
 from eivjax.drivers import constants, eliminations, lanes, sequential, windows
 from eivjax.drivers.backward import smooth_segments
@@ -56,7 +57,11 @@ def run(records: Records, request: Request, schedule: Schedule) -> tuple[Array, 
     done, starts = _Progress(blank(job.records, request), moved, TRUE), []
     for part in parts:
         part_job, spans = job._replace(schedule=part.schedule), part.spans()
-        keeps = returns and part.keeps_tape(request.sizes.n, records.y.shape[1])
+        keeps = (
+            returns
+            and _tape_keeps_digits(job)
+            and part.keeps_tape(request.sizes.n, records.y.shape[1])
+        )
         workspace = None if keeps else workspace_for(part_job, spans, sequential.forward_workspace)
         done = done._replace(workspace=workspace)
         done, found = over_segments(partial(_filter_segment, part_job, keeps), done, spans)
@@ -67,6 +72,16 @@ def run(records: Records, request: Request, schedule: Schedule) -> tuple[Array, 
         holds_too, results = smooth_segments(starts, results, done.moved, determined)
         holds &= holds_too
     return holds, cropped(results, samples, request)
+
+
+def _tape_keeps_digits(job: Job) -> bool:
+    """Whether the smoother may combine the stored regressors, instead of filtering them again.
+
+    A barely observed constant is a combination that cancels almost down to the threshold of
+    `regression.py`. In float32 the rounding of each stored row is not far below that.
+    """
+    may_be_faint = job.request.may_have_constants and job.request.sizes.n > FEW_STATES
+    return not may_be_faint or job.records.y.dtype == np.float64
 
 
 def _parts(records: Records, request: Request, schedule: Schedule) -> list[Part]:

@@ -42,3 +42,11 @@ def test_the_estimate_and_the_likelihood_equal_a_dense_solve(driver):
     assert_allclose(found.y, expected.y, atol=1e-4)
     assert_allclose(np.diagonal(found.y_cov, 0, 1, 2), expected.variance, rtol=1e-3)
     assert_allclose(found.log_likelihood, expected.log_likelihood, atol=1e-3)
+
+
+def test_the_first_row_of_a_gap_keeps_its_variance_in_float32():
+    matrices, u, y, _ = gappy_record(physical.rod, 2, 20, 10.0)
+    expected = np.sqrt(physical.least_squares(matrices, u, y).variance[30])
+    with engines.running("default"):
+        found = eiv.smooth(*jax.tree.map(np.float32, (eiv.StateSpace(*matrices), NOISE, u, y)))
+    assert_allclose(np.sqrt(np.diagonal(found.y_cov[30])), expected, rtol=0.25)
