@@ -13,7 +13,7 @@ import numpy as np
 from eivjax.identification import autoregression, exact
 from eivjax.identification.logs import Logs
 from eivjax.identification.model import JointModel, output_normal, radius
-from eivjax.identification.scoring import FLAT, Quadratic, Score, maximise, unit_scale
+from eivjax.identification.scoring import FLAT, Quadratic, ScoreAndInformation, maximise, unit_scale
 from eivjax.identification.search import StructureSearch, likelihood_if_allowed
 from eivjax.identification.spectra import Spectra
 from eivjax.identification.structure import Component
@@ -97,8 +97,8 @@ class _Point(NamedTuple):
     gradient: np.ndarray
     objective: _LocalLikelihood
 
-    def score(self) -> Score:
-        return Score(self.gradient, self.objective.information_at(self))
+    def score(self) -> ScoreAndInformation:
+        return ScoreAndInformation(self.gradient, self.objective.information_at(self))
 
 
 def maximum_of(

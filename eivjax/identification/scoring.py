@@ -14,7 +14,7 @@ _DAMPINGS = 12  # how often a failed step is tried again with more damping
 _GAIN_MARGIN, _TRUSTED_GAIN = 3.0, 25.0
 
 
-class Score(NamedTuple):
+class ScoreAndInformation(NamedTuple):
     """The first derivative of a log-likelihood, and its Fisher information."""
 
     gradient: np.ndarray
@@ -39,7 +39,7 @@ class Likelihood(Protocol):
     def log_likelihood(self) -> float:
         """Its value there."""
 
-    def score(self) -> Score:
+    def score(self) -> ScoreAndInformation:
         """The gradient and the information in the model's free values."""
 
 

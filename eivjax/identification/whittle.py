@@ -25,7 +25,7 @@ import numpy as np
 from eivjax.identification.delay_lines import output_groups
 from eivjax.identification.model import JointModel
 from eivjax.identification.regression import WeightRegression
-from eivjax.identification.scoring import Score
+from eivjax.identification.scoring import ScoreAndInformation
 from eivjax.identification.spectra import Spectra
 from eivjax.identification.stacks import (
     adjoint,
@@ -212,14 +212,14 @@ class Whittle:
         self._regression.remove(signals)
         return signals
 
-    def score(self) -> Score:
+    def score(self) -> ScoreAndInformation:
         """The gradient and the Fisher information in the free values."""
         changes = self._all_derivatives()
         self._regression.remove(changes.mean)
         rows, of_input = real_rows(changes.mean), self._input_values
         information = 2 * (rows @ rows.T) + changes.output @ changes.output.T
         information[of_input, of_input] += changes.input @ changes.input.T
-        return Score(self.gradient(changes), information)
+        return ScoreAndInformation(self.gradient(changes), information)
 
     def gradient(self, changes: "_Derivatives | None" = None) -> np.ndarray:
         """The gradient alone. The weights are at their best, so their changes add nothing."""
